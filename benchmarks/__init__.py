@@ -1,0 +1,1 @@
+"""Benchmarks: `python -m benchmarks` reruns them all and rewrites docs/benchmarks.md."""

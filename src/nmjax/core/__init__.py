@@ -1,0 +1,1 @@
+"""What every solver shares: results, the loop driver, derivatives and linear algebra."""
