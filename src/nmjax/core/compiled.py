@@ -1,0 +1,75 @@
+"""`jit` for arguments that mix numbers with functions, without recompiling for new numbers."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+Result = TypeVar("Result")
+
+_VALUES = (jax.Array, np.ndarray, np.generic, float)
+
+
+class _ByIdentity:
+    """Stands in for a leaf that cannot be hashed."""
+
+    def __init__(self, leaf: Any) -> None:
+        self.leaf = leaf
+
+    def __hash__(self) -> int:
+        return id(self.leaf)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.leaf is self.leaf
+
+
+def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
+    """Compile `fn(options, *trees)`. `options`, and leaves that are not numbers, are static.
+
+    A Python integer may be a value or a size. It is traced, so that a new value costs no
+    compilation, unless tracing it fails.
+    """
+
+    @functools.partial(jax.jit, static_argnums=0)
+    @functools.wraps(fn)
+    def run(signature: Any, *values: Any) -> Result:
+        options, treedef, static = signature
+        supply = iter(values)
+        leaves = [
+            next(supply) if leaf is None else leaf.leaf if isinstance(leaf, _ByIdentity) else leaf
+            for leaf in static
+        ]
+        return fn(options, *treedef.unflatten(leaves))
+
+    needs_static_integers: set[int] = set()
+
+    def call(options: Hashable, *trees: Any) -> Result:
+        leaves, treedef = jax.tree.flatten(trees)
+        static, values = _partition(leaves, trace_integers=True)
+        signature = options, treedef, static
+        if not needs_static_integers or hash(signature) not in needs_static_integers:
+            try:
+                return run(signature, *values)
+            except (TypeError, IndexError, ValueError, OverflowError):
+                if not any(type(leaf) is int for leaf in values):
+                    raise
+        static, values = _partition(leaves, trace_integers=False)
+        result = run((options, treedef, static), *values)
+        needs_static_integers.add(hash(signature))
+        return result
+
+    return call
+
+
+def _partition(leaves: list[Any], trace_integers: bool) -> tuple[tuple[Any, ...], list[Any]]:
+    static: list[Any] = []
+    values = []
+    for leaf in leaves:
+        if isinstance(leaf, _VALUES) or (trace_integers and type(leaf) is int):
+            static.append(None)
+            values.append(leaf)
+        else:
+            static.append(_ByIdentity(leaf) if leaf.__hash__ is None else leaf)
+    return tuple(static), values

@@ -1,0 +1,142 @@
+"""The one loop that runs every solver, keeps the history and gives the verdict."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Scalar
+
+from nmjax.core.loops import when, while_loop
+from nmjax.core.problem import System
+from nmjax.core.solution import History, Status
+from nmjax.core.solver import RUNNING, Iterate, Solver
+from nmjax.core.trees import select
+
+# A rank must fall by this fraction to count as progress.
+_PROGRESS = 1e-2
+
+
+class Best(NamedTuple):
+    point: Array
+    residual: Scalar
+    rank: Scalar
+    stage: Scalar
+
+
+class Outcome(NamedTuple):
+    best: Best
+    status: Scalar
+    steps: Scalar
+    evaluations: Scalar
+    derivatives: Scalar
+    history: History | None
+
+
+class Settings(NamedTuple):
+    tol: Scalar | float
+    max_steps: Scalar | int | None  # None leaves each stage its own limit.
+    history_length: int
+    verbose: bool
+
+
+class _Loop(NamedTuple):
+    state: Any
+    best: Best
+    steps: Scalar
+    milestone: Scalar  # The rank at the last step that counted as progress,
+    milestone_step: Scalar  # and that step.
+    history: History | None
+
+
+def drive(stages: Sequence[Solver], system: System, settings: Settings) -> Outcome:
+    """Run the stages in turn, until one reaches the tolerance."""
+    dtype, zero = system.start.dtype, jnp.int32(0)
+    infinity = jnp.full((), jnp.inf, dtype)
+    history = None
+    if length := settings.history_length:
+        blank = jnp.full(length, jnp.nan, dtype)
+        history = History(blank, blank, blank, blank, jnp.full(length, -1, jnp.int32))
+    outcome = Outcome(Best(system.start, infinity, infinity, zero), zero, zero, zero, zero, history)
+
+    outcome = _run_stage(stages[0], 0, system, settings, outcome)
+    for index, solver in enumerate(stages[1:], start=1):
+        needed = (outcome.status != Status.SUCCESS) & (outcome.status != Status.NONFINITE)
+        if settings.max_steps is not None:
+            needed &= outcome.steps < settings.max_steps
+        outcome = when(needed, partial(_run_stage, solver, index, system, settings), outcome)
+    return outcome
+
+
+def _run_stage(
+    solver: Solver, stage: int, system: System, settings: Settings, before: Outcome
+) -> Outcome:
+    tol = settings.tol
+    limit = settings.max_steps
+    if limit is None:
+        limit = before.steps + solver._default_steps
+
+    def observe(loop: _Loop, record: bool) -> _Loop:
+        now: Iterate = loop.state.iterate
+        rank = system.rank(now)
+        better = (now.residual <= tol) | (rank < loop.best.rank)
+        best = select(better, Best(now.point, now.residual, rank, jnp.int32(stage)), loop.best)
+        loop = loop._replace(best=best)
+        if solver._patience is not None:
+            progress = rank + _PROGRESS * jnp.abs(rank) < loop.milestone
+            loop = loop._replace(
+                milestone=jnp.where(progress, rank, loop.milestone),
+                milestone_step=jnp.where(progress, loop.steps, loop.milestone_step),
+            )
+        row = History(now.residual, now.merit, now.slack, now.step_size, jnp.int32(stage))
+        if record and loop.history is not None:
+            history = jax.tree.map(lambda all, new: all.at[loop.steps].set(new), loop.history, row)
+            loop = loop._replace(history=history)
+        if record and settings.verbose:
+            jax.debug.callback(partial(_print_row, solver._name), loop.steps, row)
+        return loop
+
+    def patient(loop: _Loop) -> Scalar | bool:
+        return solver._patience is None or loop.steps - loop.milestone_step < solver._patience
+
+    def going(loop: _Loop) -> Scalar:
+        now = loop.state.iterate
+        unsolved = (now.residual > tol) & (now.residual < jnp.inf)
+        return unsolved & (now.status == RUNNING) & (loop.steps < limit) & patient(loop)
+
+    def advance(loop: _Loop) -> _Loop:
+        state = solver._advance(system, loop.state)
+        return observe(loop._replace(state=state, steps=loop.steps + 1), record=True)
+
+    state = solver._begin(system, before.best.point)
+    infinity = jnp.full_like(before.best.rank, jnp.inf)
+    loop = _Loop(state, before.best, before.steps, infinity, before.steps, before.history)
+    loop = while_loop(going, advance, observe(loop, record=stage == 0))
+
+    last: Iterate = loop.state.iterate
+    status = jnp.where(loop.steps < limit, Status.STALLED, Status.MAX_STEPS)
+    status = jnp.where(last.status == RUNNING, status, last.status)
+    # A later stage that merely stalls does not overrule an earlier one's diagnosis.
+    diagnosed = (before.status == Status.INFEASIBLE) | (before.status == Status.UNBOUNDED)
+    status = jnp.where(diagnosed, before.status, status)
+    status = jnp.where(loop.best.residual < jnp.inf, status, Status.NONFINITE)
+    status = jnp.where(loop.best.residual <= tol, Status.SUCCESS, status)
+    return Outcome(
+        loop.best,
+        status.astype(jnp.int32),
+        loop.steps,
+        before.evaluations + last.evaluations,
+        before.derivatives + last.derivatives,
+        loop.history,
+    )
+
+
+def _print_row(solver: str, step: Array, row: History) -> None:
+    if step == 0:
+        print(f"{'step':>5} {'residual':>10} {'merit':>11} {'slack':>10} {'step size':>10}  solver")
+    print(
+        f"{int(step):5d} {row.residual:10.2e} {row.merit:11.3e} {row.slack:10.2e} "
+        f"{row.step_size:10.2e}  {solver}",
+        flush=True,
+    )

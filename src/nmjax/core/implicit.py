@@ -1,0 +1,41 @@
+"""The one derivative rule: the implicit function theorem on a system's conditions."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Scalar
+
+from nmjax.core.problem import System
+from nmjax.core.trees import frozen, select
+
+
+def with_derivative(system: System, point: Array, success: Scalar) -> Array:
+    """`point`, carrying the derivative of a solution of `system`; zero after a failure."""
+    parameters, rest = eqx.partition(system, eqx.is_inexact_array)
+    arrays, static = eqx.partition(rest, eqx.is_array)
+    # Both ends are gated, so that NaN from a failed solve leaks out in neither mode.
+    parameters = select(success, parameters, frozen(parameters))
+    return select(success, _solution(static, arrays, parameters, point), point)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solution(static: Any, arrays: Any, parameters: Any, point: Array) -> Array:
+    return point
+
+
+@partial(_solution.defjvp, symbolic_zeros=True)
+def _solution_jvp(static: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    arrays, parameters, _ = primals
+    # Calling the rule's own function makes the point move with the parameters at higher orders.
+    point = _solution(static, *primals)
+    perturbed = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[1])
+    moving, still = eqx.partition(parameters, perturbed)
+
+    def conditions(moving: Any) -> Array:
+        return eqx.combine(moving, still, arrays, static).conditions(point)
+
+    _, change = jax.jvp(conditions, (moving,), (eqx.filter(tangents[1], perturbed),))
+    return point, eqx.combine(parameters, arrays, static).solve_tangent(point, -change)

@@ -1,0 +1,27 @@
+"""The units in which a residual is measured, so that a function's scale does not matter."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from nmjax.core.problem import default_tolerance
+
+# Rounding errors of this many units in the last place are put down to the float type.
+_ROUNDING = 16
+
+
+def residual_unit(size: Array, terms: Array) -> Array:
+    """What to divide a function's value by before comparing it with the tolerance.
+
+    `size` is the function's size at the start, and `terms` the size of the terms that cancel in
+    it at the current point. The unit is the user's own, 1, with two exceptions. A small function
+    is measured against its size. A large one is allowed the rounding error of its terms, but
+    never more than its size.
+    """
+    noise = _ROUNDING * jnp.finfo(size.dtype).eps / default_tolerance(size.dtype) * terms
+    noise = jnp.where(jnp.isfinite(noise), noise, 0)
+    return jnp.clip(noise, jnp.minimum(size, 1), jnp.maximum(size, 1))
+
+
+def usable(size: Array, otherwise: Array | float = 1.0) -> Array:
+    """`size` where it can be divided by."""
+    return jnp.where((size > 0) & jnp.isfinite(size), size, otherwise)

@@ -1,0 +1,163 @@
+"""What a solve returns."""
+
+import enum
+from collections import Counter
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. Compare with `solution.status`, inside `jit` too."""
+
+    SUCCESS = 0
+    """The residual at the returned point is within tolerance."""
+    MAX_STEPS = 1
+    """The step limit was reached."""
+    STALLED = 2
+    """The solver stopped making progress at a point that is no solution."""
+    NONFINITE = 3
+    """The start, or a function's value there, is NaN or infinite."""
+    INFEASIBLE = 4
+    """No point that satisfies the constraints was found."""
+    UNBOUNDED = 5
+    """The iterates ran off towards infinity."""
+    TIME_LIMIT = 6
+    """The time limit of a traffic assignment was reached."""
+
+    @property
+    def message(self) -> str:
+        """The likely cause, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "The residual is within tolerance.",
+    Status.MAX_STEPS: (
+        "The step limit was reached. Raise `max_steps`, or pass this solution as `x0` to go on."
+    ),
+    Status.STALLED: (
+        "The solver stalled at a point that is no solution. The problem may have none, or `tol` "
+        "may be finer than the float type resolves. Try another start."
+    ),
+    Status.NONFINITE: (
+        "Non-finite values at the start. Look for NaN in `x0` and `args`, for a lower bound above "
+        "an upper one, and for a function that is undefined there."
+    ),
+    Status.INFEASIBLE: (
+        "No feasible point was found: the constraints may be infeasible. Check whether they "
+        "contradict each other or the bounds."
+    ),
+    Status.UNBOUNDED: (
+        "The iterates diverged: an objective may be unbounded below. Check its sign, or add bounds."
+    ),
+    Status.TIME_LIMIT: "The time limit was reached. Raise it, or warm start from this result.",
+}
+
+
+class History(NamedTuple):
+    """One entry for the start and one for each step. Under `jit` and `vmap`, padded with NaN."""
+
+    residual: Array
+    """The measure that is compared with `tol`."""
+    merit: Array
+    """What the solver decreases: the objective, or the size of its own equations."""
+    slack: Array
+    """The increase of the merit that the rule allowed for this step."""
+    step_size: Array
+    """The step length of a line search, or the radius of a trust region."""
+    stage: Array
+    """Index of the stage that took the step; -1 in the padding."""
+
+
+class Stats(eqx.Module):
+    """The work that a solve took."""
+
+    evaluations: Array
+    """Evaluations of the problem's functions."""
+    derivatives: Array
+    """Evaluations of a Jacobian, a gradient, or a product with a Hessian."""
+    stage: Array
+    """Index in `stages` of the solver that found the returned point."""
+    stages: tuple[str, ...] = eqx.field(static=True)
+    """Names of the solvers, in the order in which they are tried."""
+
+
+class Solution(eqx.Module):
+    """The result of `solve`: a pytree, with a leading axis on every array under `vmap`."""
+
+    x: PyTree
+    """The solution, shaped like `x0`; after a failure, the best point seen."""
+    multipliers: Any
+    """Lagrange multipliers of an equilibrium problem, and `None` for other problems."""
+    status: Array
+    """A `Status`, as an integer array."""
+    residual: Array
+    """How far `x` is from satisfying the problem's conditions, in the maximum norm."""
+    steps: Array
+    """Steps taken, over all stages."""
+    stats: Stats
+    """Evaluation counts, and which stage finished."""
+    history: History | None
+    """The course of the solve, if `history=True` was passed."""
+
+    @property
+    def success(self) -> Array:
+        """Whether the residual at `x` is within tolerance."""
+        return self.status == Status.SUCCESS.value
+
+    @property
+    def message(self) -> str:
+        """The status in words; for a batch, the count of each status."""
+        if isinstance(self.status, jax.core.Tracer):
+            return "The status is not known while tracing."
+        codes = np.asarray(self.status)
+        if codes.ndim == 0:
+            return Status(int(codes)).message
+        counts = Counter(Status(code).name for code in codes.ravel().tolist())
+        return ", ".join(f"{count} {name}" for name, count in counts.most_common())
+
+    @property
+    def solver(self) -> str:
+        """Name of the stage that found `x`; for a batch, of every stage that found one."""
+        return ", ".join(self.stats.stages[stage] for stage in np.unique(self.stats.stage))
+
+    def __repr__(self) -> str:
+        concrete = isinstance(self.status, jax.Array | np.ndarray)
+        if not concrete or any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(self)):
+            return f"Solution(x={self.x}, status={self.status})"
+        if self.status.ndim:
+            return f"Solution(batch of shape {self.status.shape}: {self.message})"
+        lines = [
+            f"status={Status(int(self.status)).name}: {self.message}",
+            f"x={summary(self.x)}",
+            f"residual={float(self.residual):.2e}, steps={int(self.steps)}, solver={self.solver}",
+        ]
+        return "Solution(\n" + "".join(f"  {line}\n" for line in lines) + ")"
+
+
+class _Verbatim(str):
+    __repr__ = str.__str__
+
+
+def summary(tree: PyTree) -> str:
+    """A pytree's numbers on one line, with long arrays cut short."""
+
+    def show(leaf: Array) -> _Verbatim:
+        text = np.array2string(
+            np.asarray(leaf), separator=", ", threshold=12, formatter={"all": "{:.6g}".format}
+        )
+        return _Verbatim(" ".join(text.split()))
+
+    return repr(jax.tree.map(show, tree))
+
+
+class SolveError(RuntimeError):
+    """Raised by `solve(..., throw=True)` when the solve fails."""
+
+
+class SolveWarning(RuntimeWarning):
+    """Issued when a solve that is not being traced fails."""

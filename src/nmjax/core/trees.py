@@ -1,0 +1,92 @@
+"""From users' pytrees and functions to flat vectors and pure functions of them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+
+class Layout(eqx.Module):
+    """Where each leaf of a pytree lies in one flat vector."""
+
+    treedef: Any = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    def __init__(self, tree: PyTree) -> None:
+        leaves, self.treedef = jax.tree.flatten(tree)
+        self.shapes = tuple(np.shape(leaf) for leaf in leaves)
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def unravel(self, vector: Array) -> PyTree:
+        """The pytree in `vector`, whose leading axes, if any, lead every leaf."""
+        sizes = [math.prod(shape) for shape in self.shapes]
+        pieces = jax.lax.split(vector, sizes, vector.ndim - 1) if len(sizes) > 1 else [vector]
+        pairs = zip(pieces, self.shapes, strict=False)
+        return self.treedef.unflatten(
+            piece.reshape(vector.shape[:-1] + shape) for piece, shape in pairs
+        )
+
+
+def ravel(tree: PyTree, dtype: Any = None) -> Array:
+    """All leaves in one vector."""
+    pieces = [jnp.asarray(leaf, dtype).reshape(-1) for leaf in jax.tree.leaves(tree)]
+    return jax.lax.concatenate(pieces, 0) if pieces else jnp.zeros(0, dtype)
+
+
+def trace(fn: Callable[..., PyTree], *examples: PyTree) -> Callable[..., Any]:
+    """Trace `fn` once, into a pytree whose leaves are all the arrays that it closes over.
+
+    Derivatives then reach closed-over values, and the user's Python never runs again.
+    """
+    return eqx.filter_closure_convert(fn, *examples)
+
+
+def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """`jnp.where` on every leaf."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def frozen(tree: PyTree) -> PyTree:
+    """`tree` with no derivative flowing through it."""
+    return jax.tree.map(lambda v: jax.lax.stop_gradient(v) if eqx.is_array(v) else v, tree)
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_floats(tree: PyTree, name: str = "x0") -> PyTree:
+    """Give every leaf one float type: that of the float arrays among them, or JAX's default."""
+    leaves, treedef = jax.tree.flatten(tree)
+    if not leaves:
+        raise ValueError(f"`{name}` is {tree!r}, which holds no numbers. Pass a starting point.")
+    itemsize = 0
+    for leaf in leaves:
+        if type(leaf) in (float, int):
+            continue
+        dtype = getattr(leaf, "dtype", None)
+        if dtype is None or dtype.kind not in "fiub" or dtype == np.float16:
+            raise TypeError(
+                f"`{name}` holds {leaf!r}. Its leaves must be real numbers or arrays of float32, "
+                "float64 or integers."
+            )
+        if dtype.kind == "f" and not getattr(leaf, "weak_type", False):
+            itemsize = max(itemsize, dtype.itemsize)
+    dtype = jax.dtypes.canonicalize_dtype(np.float32 if itemsize == 4 else np.float64)
+
+    def convert(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array):
+            return np.asarray(leaf, dtype)
+        # A weak type would be a different signature, and so a second compilation.
+        exact = leaf.dtype == dtype and not leaf.weak_type
+        return leaf if exact else jax.lax.convert_element_type(leaf, dtype)
+
+    return treedef.unflatten(map(convert, leaves))

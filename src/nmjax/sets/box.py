@@ -1,0 +1,107 @@
+"""Bounds on each variable."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from nmjax.core.trees import Layout, is_traced, ravel
+from nmjax.sets.base import ConvexSet
+
+
+class Box(ConvexSet):
+    """The points with `lower <= x <= upper`.
+
+    Args:
+        lower: A number, an array, or a pytree like `x` of those. `None` is no bound.
+        upper: Likewise.
+    """
+
+    lower: PyTree = None
+    upper: PyTree = None
+
+    def project(self, x: PyTree) -> PyTree:
+        return Layout(x).unravel(clip(ravel(x), *self._flat(x)))
+
+    def linear_oracle(self, gradient: PyTree) -> PyTree:
+        lower, upper = self._flat(gradient)
+        slope = ravel(gradient)
+        level = clip(jnp.zeros_like(slope), lower, upper)
+        corner = jnp.where(slope > 0, lower, jnp.where(slope < 0, upper, level))
+        return Layout(gradient).unravel(corner)
+
+    def _flat(self, x: PyTree, owner: str = "the Box") -> tuple[Array, Array]:
+        """Both bounds as vectors like `ravel(x)`."""
+        dtype = jnp.result_type(*jax.tree.leaves(x), float)
+        lower, upper = self._spread(x, owner, jnp)
+        return ravel(lower, dtype), ravel(upper, dtype)
+
+    def _spread(self, x: PyTree, owner: str, xp: Any) -> tuple[PyTree, PyTree]:
+        return (
+            spread(self.lower, x, -np.inf, f"`lower` of {owner}", xp),
+            spread(self.upper, x, np.inf, f"`upper` of {owner}", xp),
+        )
+
+    def _check_values(self, x: PyTree, owner: str) -> None:
+        if is_traced(self):
+            return
+        lowers, uppers = self._spread(x, owner, np)
+        pairs = zip(jax.tree.leaves_with_path(lowers), jax.tree.leaves(uppers), strict=True)
+        for (path, lower), upper in pairs:
+            empty = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+            if empty.any():
+                index = tuple(np.argwhere(empty)[0].tolist())
+                entry = jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+                raise ValueError(
+                    f"The bounds of {owner} leave no room{' at entry ' + entry if entry else ''}: "
+                    f"`lower` is {lower[index]} and `upper` is {upper[index]}. Make lower <= upper."
+                )
+
+
+def clip(point: Array, lower: Array, upper: Array) -> Array:
+    """Projection on a box; NaN where it is empty. At a tie the derivative follows the bound."""
+    inside = jnp.where(point <= lower, lower, jnp.where(point >= upper, upper, point))
+    return jnp.where(lower <= upper, inside, jnp.nan)
+
+
+def spread(value: PyTree, x: PyTree, default: float, name: str, xp: Any = jnp) -> PyTree:
+    """Broadcast a number, an array or a prefix of `x` to the structure and shapes of `x`."""
+    if value is None:
+        value = default
+    if jax.tree_util.all_leaves([x]):
+        if isinstance(value, list | tuple):
+            value = [default if entry is None else entry for entry in value]
+        try:
+            return xp.broadcast_to(xp.asarray(value), np.shape(x))
+        except (ValueError, TypeError):
+            raise _mismatch(value, x, name) from None
+    if jax.tree_util.all_leaves([value]):
+        if isinstance(x, list | tuple) and np.shape(value) == (len(x),) == _scalars_in(x):
+            return jax.tree.structure(x).unflatten(xp.asarray(value))
+        return jax.tree.map(lambda leaf: spread(value, leaf, default, name, xp), x)
+    children, treedef = jax.tree.flatten(x, is_leaf=lambda node: node is not x)
+    if isinstance(value, list | tuple) and type(x) in (list, tuple):
+        value = type(x)(value)
+    try:
+        values = treedef.flatten_up_to(value)
+    except ValueError:
+        raise _mismatch(value, x, name) from None
+    return treedef.unflatten(
+        spread(part, child, default, name, xp) for part, child in zip(values, children, strict=True)
+    )
+
+
+def _scalars_in(x: PyTree) -> tuple[int] | None:
+    leaves = jax.tree.leaves(x)
+    return (len(leaves),) if all(np.ndim(leaf) == 0 for leaf in leaves) else None
+
+
+def _mismatch(value: PyTree, x: PyTree, name: str) -> ValueError:
+    is_row = isinstance(value, list | tuple) and _scalars_in(value)
+    seen = (len(value),) if is_row else jax.tree.map(np.shape, value)
+    return ValueError(
+        f"{name} has shape {seen}, but the variables have shape {jax.tree.map(np.shape, x)}. "
+        "Pass one number, or one entry for each variable."
+    )

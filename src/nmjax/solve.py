@@ -1,0 +1,147 @@
+"""`solve`: checks the input, picks the solver, runs the driver and attaches the derivative."""
+
+import numbers
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from nmjax.core.compiled import compiled
+from nmjax.core.driver import Settings, drive
+from nmjax.core.implicit import with_derivative
+from nmjax.core.problem import Problem, default_tolerance
+from nmjax.core.solution import Solution, SolveError, SolveWarning, Stats, Status
+from nmjax.core.solver import Chain, Solver, split_start, stages_of
+from nmjax.core.trees import frozen, is_traced
+
+
+class _Options(NamedTuple):
+    """What a compiled solve is specialised to."""
+
+    history: bool
+    history_steps: int | None
+    verbose: bool
+    first_stage_only: bool
+
+
+def solve(
+    problem: Problem,
+    x0: PyTree,
+    args: PyTree = None,
+    *,
+    solver: Solver | Sequence[Solver] | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    history: bool = False,
+    verbose: bool = False,
+    throw: bool = False,
+) -> Solution:
+    """Solve a game, QVI, complementarity problem, system of equations or minimisation.
+
+    The call is compiled, and works under `jit`, `vmap`, `scan`, `grad` and `jvp`. Derivatives
+    come from the optimality conditions; those of a failed solve are zero.
+
+    Args:
+        problem: What to solve.
+        x0: The start, which fixes the shapes and the float type. For a game, one pytree per
+            player, in the container of the players. An earlier `Solution` is a warm start.
+        args: Any pytree; it is passed on to every function of the problem.
+        solver: A solver, or several to try in turn. The default depends on the problem.
+        tol: The residual to reach: by default 1e-8 in float64 and 1e-4 in float32.
+        max_steps: The limit on the steps of all stages together. By default each has its own.
+        history: Whether to fill `Solution.history`.
+        verbose: Whether to print a line for each step as it is taken.
+        throw: Whether a failure raises `SolveError` (under `jit`, a runtime error). Otherwise it
+            is a status, and a `SolveWarning` where the call is not traced.
+    """
+    _check_options(problem, tol, max_steps)
+    if solver is not None and not isinstance(solver, Solver):
+        solver = Chain(*solver) if isinstance(solver, list | tuple) else Chain(solver)
+    start, multipliers = split_start(x0)
+    inputs = problem, start, multipliers, args, tol, max_steps
+    # Outside a trace, the fallback stages are compiled only for a problem that needs them.
+    lazy = not verbose and not is_traced((start, args))
+    options = _Options(bool(history), max_steps if history else None, bool(verbose), lazy)
+
+    solution = _solve(options, inputs, solver) if lazy else None
+    if solution is None or not _known_success(solution):
+        problem._check_values(start)
+        if solution is None or len(solution.stats.stages) > 1:
+            solution = _solve(options._replace(first_stage_only=False), inputs, solver)
+        solution = _report_failure(solution, throw)
+    return _without_padding(solution) if history else solution
+
+
+@compiled
+def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
+    problem, x0, multipliers, args, tol, max_steps = inputs
+    system = problem._system(x0, args, multipliers)
+    stages = stages_of(system.default_solver() if solver is None else frozen(solver))
+    steps = options.history_steps
+    if steps is None:
+        steps = sum(stage._default_steps for stage in stages)
+    settings = Settings(
+        default_tolerance(system.start.dtype) if tol is None else frozen(tol),
+        max_steps,
+        steps + 1 if options.history else 0,
+        options.verbose,
+    )
+    outcome = drive(stages[:1] if options.first_stage_only else stages, frozen(system), settings)
+    point = with_derivative(system, outcome.best.point, outcome.status == Status.SUCCESS)
+    names = tuple(stage._name for stage in stages)
+    return Solution(
+        *system.unpack(point),
+        outcome.status,
+        outcome.best.residual,
+        outcome.steps,
+        Stats(outcome.evaluations, outcome.derivatives, outcome.best.stage, names),
+        outcome.history,
+    )
+
+
+def _check_options(problem: Any, tol: Any, max_steps: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"`problem` is {problem!r}. Pass a problem such as nm.Game(players), "
+            "nm.Equations(fn) or nm.Minimization(fn)."
+        )
+    if tol is not None and not is_traced(tol) and not (np.ndim(tol) == 0 and 0 <= tol < np.inf):
+        raise ValueError(f"`tol` must be a finite number that is not negative, but it is {tol!r}.")
+    if max_steps is not None and not is_traced(max_steps):
+        if not (isinstance(max_steps, numbers.Integral) and 0 <= int(max_steps) < 2**31):
+            raise ValueError(f"`max_steps` must be an integer in [0, 2**31), not {max_steps!r}.")
+
+
+def _known_success(solution: Solution) -> bool:
+    status = solution.status
+    return not isinstance(status, jax.core.Tracer) and int(np.asarray(status)) == Status.SUCCESS
+
+
+def _report_failure(solution: Solution, throw: bool) -> Solution:
+    if is_traced(solution.status):
+        if not throw:
+            return solution
+        messages = [f"{status.name}: {status.message}" for status in Status]
+        return eqx.branched_error_if(solution, ~solution.success, solution.status, messages)
+    if not _known_success(solution):
+        report = (
+            f"{Status(int(solution.status)).name} after {int(solution.steps)} steps, at residual "
+            f"{float(solution.residual):.2e}. {solution.message}"
+        )
+        if throw:
+            raise SolveError(report)
+        warnings.warn(report, SolveWarning, stacklevel=3)
+    return solution
+
+
+def _without_padding(solution: Solution) -> Solution:
+    if is_traced((solution.steps, solution.history)):
+        return solution
+    rows = int(solution.steps) + 1
+    # Cut on the host: a slice on the device would compile once for every length.
+    cut = jax.tree.map(lambda column: jax.device_put(np.asarray(column)[:rows]), solution.history)
+    return eqx.tree_at(lambda solution: solution.history, solution, cut)
