@@ -1,0 +1,5 @@
+"""Published test problems."""
+
+from nmjax.problems.case import Case
+
+__all__ = ["Case"]
