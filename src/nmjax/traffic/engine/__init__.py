@@ -1,0 +1,1 @@
+"""The path-based assignment engine: numba kernels, and the loop that drives them."""

@@ -1,0 +1,53 @@
+"""Running blocks on several threads.
+
+These are plain threads that belong to one solve. Numba's own thread pool is shared by the whole
+process, and its default form aborts when two Python threads use it at once.
+"""
+
+import os
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from nmjax.traffic.engine.blocks import Block, Workspace
+
+Result = TypeVar("Result")
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Team(ThreadPoolExecutor):
+    """The calling thread and some helpers, each with a workspace of its own."""
+
+    def __init__(self, spaces: Sequence[Workspace]) -> None:
+        super().__init__(max(len(spaces) - 1, 1), thread_name_prefix="nmjax-traffic")
+        self._spaces = spaces
+
+    def run(
+        self, task: Callable[[Block, Workspace], Result], blocks: Sequence[Block]
+    ) -> list[Result]:
+        """The result of `task` for each block, in order."""
+        waiting = deque(range(len(blocks)))
+        results: list[Any] = [None] * len(blocks)
+
+        def work(space: Workspace) -> None:
+            while True:
+                try:
+                    index = waiting.popleft()
+                except IndexError:
+                    return
+                results[index] = task(blocks[index], space)
+
+        try:
+            helpers = [self.submit(work, space) for space in self._spaces[1:]]
+            work(self._spaces[0])
+        finally:
+            waiting.clear()  # After Ctrl-C, helpers stop with the block that they are on.
+        for helper in helpers:
+            helper.result()
+        return results
