@@ -1,0 +1,1 @@
+"""Smooth minimisation: line searches, directions, block decomposition and optax transforms."""

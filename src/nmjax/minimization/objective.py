@@ -1,0 +1,210 @@
+"""A minimisation on one flat vector: its evaluations, residual and optimality conditions."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree, Scalar
+
+from nmjax.core.loops import when, while_loop
+from nmjax.core.problem import System, as_scalar
+from nmjax.core.scale import residual_unit, usable
+from nmjax.core.solver import Iterate
+from nmjax.core.trees import Layout, frozen, ravel, select, trace
+from nmjax.sets.base import ConvexSet, flat_projection
+from nmjax.sets.box import Box, clip
+
+# An objective's value is trusted to this many units in the last place.
+_VALUE_ROUNDING = 256
+# The gradient's rounding error is probed this many units in the last place away.
+_PROBE = 64
+# A start where the objective is singular moves this fraction of the way inside the set.
+_INWARDS = 1e-2
+
+
+class Evaluation(NamedTuple):
+    point: Array
+    value: Scalar
+    gradient: Array
+
+
+class Objective(System):
+    """`fn(x, args)` on a set. A subclass names the default solver."""
+
+    start: Array
+    first: Evaluation  # At `start`.
+    size: Scalar  # Of the gradient around the start.
+    fn: Callable[[Array], Scalar]
+    project: Callable[[Array], Array]
+    bounds: tuple[Array, Array] | None  # Those of a Box.
+    layout: Layout
+    constrained: bool = eqx.field(static=True)
+
+    def __init__(
+        self, fn: Callable[..., Any], feasible: ConvexSet | None, x0: PyTree, args: PyTree
+    ) -> None:
+        self.layout = layout = Layout(x0)
+        point = frozen(ravel(x0))
+
+        def flat(point: Array) -> Scalar:
+            return as_scalar(fn(layout.unravel(point), args), "The objective", point.dtype)
+
+        self.fn = trace(flat, point)
+        self.project = flat_projection(feasible, x0)
+        self.bounds = feasible._flat(x0) if type(feasible) is Box else None
+        self.constrained = feasible is not None
+        self.first, self.size = _survey(*frozen((self.fn, self.project, self.bounds)), point)
+        self.start = self.first.point
+
+    def unpack(self, point: Array) -> tuple[PyTree, None]:
+        return self.layout.unravel(point), None
+
+    def evaluate(self, point: Array) -> Evaluation:
+        """The value is NaN unless the point, the value and the gradient are all finite."""
+        return self.first if point is self.start else _evaluate(self.fn, self.bounds, point)
+
+    @property
+    def unit(self) -> Scalar:
+        """1, or the size of a small objective: the unit of constants that have a dimension."""
+        return jnp.minimum(self.size, 1)
+
+    def projected_gradient(self, point: Array, gradient: Array) -> Array:
+        """`point - project(point - gradient)`, without losing a small gradient to rounding."""
+        if self.bounds is not None:
+            return jnp.clip(gradient, point - self.bounds[1], point - self.bounds[0])
+        if not self.constrained:
+            return gradient
+        target = point - gradient
+        projected = self.project(target)
+        return jnp.where(projected == target, gradient, point - projected)
+
+    def residual(self, at: Evaluation, curvature: Scalar | float = jnp.inf) -> Scalar:
+        """The largest entry of the projected gradient, in the units of `residual_unit`.
+
+        Measuring the gradient's rounding error costs two evaluations. They are spent only if it
+        could matter, judging by `curvature`, a rough size of the Hessian.
+        """
+
+        def measure(unit: Array) -> Scalar:
+            return largest(self.projected_gradient(at.point, at.gradient / unit))
+
+        def allow_for_rounding(_: Scalar) -> Scalar:
+            def probe(carry: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
+                near = self.evaluate(_nearby(self.project, at.point, carry[0]))
+                return carry[0] + 1, jnp.maximum(carry[1], _terms(at, near))
+
+            carry = jnp.int32(0), jnp.abs(at.gradient)
+            _, terms = while_loop(lambda carry: carry[0] < 2, probe, carry)
+            # Only a box lets each entry have a unit of its own.
+            separable = self.bounds is not None or not self.constrained
+            return measure(residual_unit(self.size, terms if separable else largest(terms)))
+
+        plain = measure(self.unit)
+        terms = _VALUE_ROUNDING * (curvature * _radius(at.point) + largest(at.gradient))
+        near_rounding = plain <= _PROBE * jnp.finfo(plain.dtype).eps * terms
+        needed = near_rounding & (residual_unit(self.size, jnp.nan_to_num(terms)) > self.unit)
+        return jnp.where(jnp.isnan(at.value), jnp.nan, when(needed, allow_for_rounding, plain))
+
+    def rank(self, iterate: Iterate) -> Scalar:
+        # The residual decides between values that differ only by rounding.
+        rounding = jnp.finfo(iterate.merit.dtype).eps * jnp.abs(iterate.merit)
+        return iterate.merit + rounding * jnp.log2(usable(iterate.residual))
+
+    def unbounded(self, at: Evaluation) -> Scalar:
+        """Whether the point or the value has run beyond any plausible solution."""
+        eps = float(jnp.finfo(at.point.dtype).eps)
+        reach = _radius(self.start) * eps**-1.5
+        fall = self.first.value - at.value
+        return (fall > 0) & ((largest(at.point) > reach) | (fall > self.size * reach / eps**0.5))
+
+    def conditions(self, point: Array) -> Array:
+        # Any positive step gives the same solutions; this one balances the rows of the Jacobian.
+        fn, here = frozen((self.fn, point))
+        _, change = jax.jvp(jax.grad(fn), (here,), (_pattern(here, 0),))
+        step = 1 / usable(largest(jnp.where(jnp.isfinite(change), change, 0)), self.size)
+        gradient = step * jax.grad(self.fn)(point)
+        if not self.constrained:
+            return gradient
+        if self.bounds is None:
+            return point - self.project(point - gradient)
+        target = point - gradient
+        free = (self.bounds[0] < target) & (target < self.bounds[1])
+        return jnp.where(free, gradient, point - clip(frozen(target), *self.bounds))
+
+
+def decrease_between(old: Evaluation, new: Evaluation) -> Scalar:
+    """The old value minus the new, from the gradients where the values cannot resolve it.
+
+    The trapezoid rule is exact for a quadratic, and takes no notice of a constant offset.
+    """
+    measured = old.value - new.value
+    estimated = jnp.sum((old.gradient + new.gradient) * (old.point - new.point)) / 2
+    rounding = _VALUE_ROUNDING * jnp.finfo(measured.dtype).eps * jnp.abs(old.value)
+    return jnp.where(jnp.abs(measured - estimated) <= rounding, estimated, measured)
+
+
+def largest(vector: Array) -> Scalar:
+    """The maximum norm."""
+    return jnp.max(jnp.abs(vector), initial=0)
+
+
+def _radius(point: Array) -> Scalar:
+    return jnp.max(jnp.abs(point), initial=1)
+
+
+def _evaluate(
+    fn: Callable[[Array], Scalar], bounds: tuple[Array, Array] | None, point: Array
+) -> Evaluation:
+    value, gradient = jax.value_and_grad(fn)(point)
+    if bounds is not None:
+        # An infinite push against a bound, as that of a square root at 0, holds the entry there.
+        held = jnp.where(gradient > 0, point <= bounds[0], point >= bounds[1])
+        gradient = jnp.where(held & jnp.isinf(gradient), 0, gradient)
+    finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient) & jnp.isfinite(point))
+    return Evaluation(point, jnp.where(finite, value, jnp.nan), gradient)
+
+
+def _pattern(point: Array, seed: Scalar | int) -> Array:
+    """Fixed numbers in [-1, 1], spread so that no structure of a Hessian cancels them."""
+    index = jnp.arange(point.size, dtype=jnp.uint32) + 1 + jnp.uint32(seed) * 7919
+    spread = (index * index * jnp.uint32(2654435761)).astype(point.dtype) / 2.0**32 - 0.5
+    return spread + jnp.where(spread < 0, -0.5, 0.5).astype(point.dtype)
+
+
+def _nearby(project: Callable[[Array], Array], point: Array, seed: Scalar | int) -> Array:
+    """A feasible point that differs from this one in the last digits only."""
+    shift = _PROBE * jnp.finfo(point.dtype).eps * jnp.maximum(jnp.abs(point), 1)
+    return project(point + shift * _pattern(point, seed))
+
+
+def _terms(at: Evaluation, near: Evaluation) -> Array:
+    """The size of the terms that cancel in each entry of the gradient."""
+    terms = jnp.abs(near.gradient - at.gradient) / (_PROBE * jnp.finfo(at.point.dtype).eps)
+    return jnp.where(jnp.isfinite(terms), terms, 0)
+
+
+def _survey(
+    fn: Callable[[Array], Scalar],
+    project: Callable[[Array], Array],
+    bounds: tuple[Array, Array] | None,
+    point: Array,
+) -> tuple[Evaluation, Scalar]:
+    """The evaluation at a usable start, and the size of the gradient there and close by."""
+    point = project(point)
+    radius = jnp.maximum(jnp.abs(point), 1)
+    centre = (project(point + radius) + project(point - radius) + project(0 * point)) / 3
+    inside = project(point + _INWARDS * (centre - point))
+
+    # One loop makes all the evaluations, so that the objective is compiled once for them.
+    def visit(carry: tuple[Scalar, Evaluation, Evaluation]) -> tuple[Any, ...]:
+        turn, first, _ = carry
+        probing = ~jnp.isnan(first.value)
+        place = jnp.where(turn == 0, point, inside)
+        found = _evaluate(fn, bounds, jnp.where(probing, _nearby(project, first.point, 0), place))
+        return jnp.where(probing, 3, turn + 1), select(probing, first, found), found
+
+    blank = Evaluation(point, jnp.full((), jnp.nan, point.dtype), jnp.zeros_like(point))
+    _, first, near = while_loop(lambda carry: carry[0] < 3, visit, (jnp.int32(0), blank, blank))
+    return first, usable(jnp.maximum(largest(first.gradient), largest(_terms(first, near))))
