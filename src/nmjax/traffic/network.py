@@ -15,11 +15,14 @@ FACTORS = ("toll_factor", "distance_factor")
 
 
 class EntryError(ValueError):
-    """Some links or pairs hold unusable values. Readers turn `indices` into line numbers."""
+    """A link or a pair holds an unusable value. Readers turn `index` into a line number."""
 
-    def __init__(self, message: str, indices: Any = ()) -> None:
-        super().__init__(message)
-        self.indices = indices
+    def __init__(self, cause: str, index: int) -> None:
+        super().__init__(cause, index)
+        self.cause, self.index = cause, index
+
+    def __str__(self) -> str:
+        return f"At index {self.index}, {self.cause}"
 
 
 class Network(eqx.Module):
@@ -184,6 +187,26 @@ class Demand(eqx.Module):
         self.trips = _as_leaf(trips, "trips", self._pairs.origins.shape)
         check_demand(self)
 
+    @classmethod
+    def from_matrix(cls, matrix: Any, zones: Any = None) -> "Demand":
+        """Return the pairs that have trips in a matrix with a row for each origin.
+
+        Args:
+            matrix: A square array, or a pandas data frame labelled with node ids.
+            zones: The node id of each row and column; by default a data frame's labels.
+        """
+        trips = np.asarray(matrix, dtype=np.float64)
+        if zones is not None:
+            origins = destinations = as_ids(zones, "zones")
+        elif hasattr(matrix, "index") and hasattr(matrix, "columns"):
+            origins, destinations = as_ids(matrix.index, "index"), as_ids(matrix.columns, "columns")
+        else:
+            raise ValueError("Give `zones`: the node id of each row and column of the matrix.")
+        if trips.shape != (origins.size, destinations.size):
+            raise ValueError(f"`matrix` has shape {trips.shape} for {origins.size} zones.")
+        rows, columns = np.nonzero(trips)
+        return cls(origins[rows], destinations[columns], trips[rows, columns])
+
     @property
     def origins(self) -> np.ndarray:
         """The node id where each pair's trips start."""
@@ -218,7 +241,7 @@ def check_network(network: Network) -> None:
 
     def link(index: int) -> str:
         tail, head = network.node_ids[[network.tail[index], network.head[index]]].tolist()
-        return f"The link from {tail!r} to {head!r}"
+        return f"the link from {tail!r} to {head!r}"
 
     values = {}
     for name in (*LINK_VALUES, *FACTORS):
@@ -251,13 +274,29 @@ def check_demand(demand: Demand) -> None:
 
     def pair(index: int) -> str:
         return (
-            f"The pair from {demand.origins.item(index)!r} to {demand.destinations.item(index)!r}"
+            f"the pair from {demand.origins.item(index)!r} to {demand.destinations.item(index)!r}"
         )
 
     trips = _as_leaf(demand.trips, "trips", demand.origins.shape)
     if not _is_traced(trips):
         unusable = ~np.isfinite(trips) | (trips < 0)
         _refuse(unusable, pair, "trips", trips, "Trips must be finite and not negative.")
+
+
+def link_values(network: Network, values: Any, name: str) -> np.ndarray:
+    """Return `values` as float64, having checked that there is one for each link."""
+    array = np.asarray(values, dtype=np.float64)
+    if array.shape != network.tail.shape:
+        raise ValueError(
+            f"`{name}` has shape {array.shape}, but the network has {network.num_links:,} links."
+        )
+    return array
+
+
+def saturation(network: Network, flow: np.ndarray) -> np.ndarray:
+    """Each link's flow over its capacity; 0 for a link that has none."""
+    capacity = np.asarray(network.capacity)
+    return np.divide(flow, capacity, out=np.zeros_like(flow), where=capacity > 0)
 
 
 def _refuse(
@@ -267,7 +306,7 @@ def _refuse(
     if indices.size:
         first = int(indices[0])
         others = f" ({indices.size - 1:,} more are like it)" if indices.size > 1 else ""
-        raise EntryError(f"{describe(first)} has {name} {values[first]:g}{others}. {cure}", indices)
+        raise EntryError(f"{describe(first)} has {name} {values[first]:g}{others}. {cure}", first)
 
 
 def _is_traced(value: Any) -> bool:

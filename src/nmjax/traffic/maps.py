@@ -1,0 +1,143 @@
+"""A map of congestion. matplotlib is imported only when one is drawn."""
+
+import importlib.util
+import os
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nmjax.core.files import atomic_path
+from nmjax.traffic.ids import listing
+from nmjax.traffic.network import Network, link_values, saturation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+# Ever darker, so that the order survives in grey and for colour-blind readers.
+_COLOURS = ("#c9d3d9", "#a9c8a0", "#f0b83c", "#e8702a", "#c4202c", "#5a0f3c")
+_RATIO_STEPS = (0, 0.25, 0.5, 0.75, 1, 1.25)
+_MOST_LABELS = 60
+
+
+def plot_congestion(
+    network: Network,
+    flow: Any,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    ax: "Axes | None" = None,
+    title: str | None = None,
+) -> "Axes":
+    """Draw each link, coloured by flow over capacity and as wide as its flow.
+
+    The two directions of a road lie side by side, each on its right. Needs the extra `plot`.
+
+    Args:
+        network: A network with coordinates. Longitudes and latitudes are drawn to scale.
+        flow: The flow of each link, such as `assign(...).flow`.
+        path: Where to save the map: a `.png`, `.svg`, `.pdf` or `.jpg` file.
+        ax: The axes to draw on; by default those of a new figure.
+        title: Plain text for the top of the map.
+    """
+    points = check_drawable(network, path)
+    flow = link_values(network, flow, "flow")
+    ax = ax or _new_axes(on_screen=path is None)
+    is_placed = np.isfinite(points).all(axis=1)
+    if not is_placed.all():
+        unplaced = listing(network.node_ids[~is_placed].tolist())
+        warnings.warn(f"The map leaves out nodes with no coordinates: {unplaced}.", stacklevel=2)
+    stretch = _latitude_stretch(points[is_placed])
+    drawn = is_placed[network.tail] & is_placed[network.head]
+    _draw_links(ax, network, flow, points, drawn, stretch)
+    if is_placed.sum() <= _MOST_LABELS:
+        _label_nodes(ax, network.node_ids[is_placed], points[is_placed])
+    ax.set_aspect(stretch, adjustable="datalim")
+    ax.autoscale_view()
+    ax.set_axis_off()
+    if title:
+        ax.set_title(title, parse_math=False, usetex=False)
+    if path is not None:
+        with atomic_path(path) as scratch:
+            ax.get_figure().savefig(scratch, dpi=150)  # type: ignore[union-attr]
+    return ax
+
+
+def check_drawable(network: Network, path: str | os.PathLike[str] | None) -> np.ndarray:
+    """Return the coordinates, or raise whatever would stop a map, before any work is done."""
+    if importlib.util.find_spec("matplotlib") is None:
+        raise ModuleNotFoundError(
+            'Maps need matplotlib. Install it with: pip install "nmjax[plot]"', name="matplotlib"
+        )
+    if path is not None and Path(path).suffix.lower() not in _FORMATS:
+        raise ValueError(f"Cannot write {path}: a map's name ends in {', '.join(_FORMATS)}.")
+    if network.coordinates is None or not np.isfinite(network.coordinates).all(axis=1).any():
+        raise ValueError(
+            "A map needs coordinates. Give a table of node, x and y with the option `nodes` when "
+            "the network is read."
+        )
+    return network.coordinates
+
+
+def _new_axes(on_screen: bool) -> "Axes":
+    # A figure that is only saved stays out of pyplot, which would want a display and keep it open.
+    if on_screen:
+        from matplotlib.pyplot import figure as make_figure
+    else:
+        from matplotlib.figure import Figure as make_figure  # type: ignore[assignment]
+    return make_figure(figsize=(9, 8), layout="constrained").add_subplot()
+
+
+def _latitude_stretch(points: np.ndarray) -> float:
+    """How much longer a unit of y is than one of x: more than 1 if they look like degrees."""
+    is_degrees = np.all(np.abs(points) <= (180, 80)) and np.all(np.ptp(points, axis=0) < 10)
+    return float(1 / np.cos(np.radians(points[:, 1].mean()))) if is_degrees else 1.0
+
+
+def _draw_links(
+    ax: "Axes",
+    network: Network,
+    flow: np.ndarray,
+    points: np.ndarray,
+    drawn: np.ndarray,
+    stretch: float,
+) -> None:
+    from matplotlib.collections import LineCollection
+    from matplotlib.colors import BoundaryNorm, ListedColormap
+
+    # The capacity of a link with a constant cost is a placeholder, often 1.
+    ratio = np.where(np.asarray(network.b) > 0, saturation(network, flow), 0.0)
+    links = np.flatnonzero(drawn)[np.argsort(ratio[drawn], kind="stable")]  # The worst on top.
+    widest = np.clip(200 / np.sqrt(network.num_links), 1.5, 8)
+    widths = widest * (0.1 + 0.9 * flow[links] / (flow.max() or 1))
+
+    scale = np.array([1, stretch])
+    segments = scale * np.stack([points[network.tail[links]], points[network.head[links]]], axis=1)
+    along = segments[:, 1] - segments[:, 0]
+    right = along[:, ::-1] * (1, -1) / np.maximum(np.hypot(*along.T), 1e-300)[:, None]
+    extent = np.max(np.nanmax(scale * points, axis=0) - np.nanmin(scale * points, axis=0))
+    units_per_point = extent / (0.9 * 72 * min(ax.bbox.size) / ax.figure.dpi)
+    segments += (right * (0.55 * widths * units_per_point)[:, None])[:, None]
+
+    colours = ListedColormap(_COLOURS[:-1]).with_extremes(over=_COLOURS[-1])
+    lines = LineCollection(
+        list(segments / scale),
+        array=ratio[links],
+        cmap=colours,
+        norm=BoundaryNorm(_RATIO_STEPS, colours.N),
+        linewidths=widths,
+        capstyle="round",
+    )
+    ax.add_collection(lines)
+    label = f"flow / capacity (the widest line carries {round(flow.max(), 0 if flow.max() > 100 else 2):,.10g})"
+    ax.figure.colorbar(lines, ax=ax, extend="max", shrink=0.6, label=label)
+
+
+def _label_nodes(ax: "Axes", ids: np.ndarray, points: np.ndarray) -> None:
+    ax.margins(0.1)
+    box = {"boxstyle": "round", "facecolor": "white", "edgecolor": "#555555", "linewidth": 0.6}
+    for node_id, (x, y) in zip(ids.tolist(), points.tolist(), strict=True):
+        ax.text(
+            x, y, str(node_id), ha="center", va="center", bbox=box, parse_math=False, usetex=False
+        )

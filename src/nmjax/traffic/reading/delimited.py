@@ -1,0 +1,197 @@
+"""CSV and its relatives: finding the separator and the header, and telling rows from remarks."""
+
+import csv
+import re
+from array import array
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+
+from nmjax.traffic.reading import numerals
+from nmjax.traffic.reading.columns import Layout, normalise
+from nmjax.traffic.reading.errors import ReadError, quoted
+from nmjax.traffic.reading.source import Source
+from nmjax.traffic.reading.table import Cells, Table
+
+# The space comes last, since the words of a title could pass for a header.
+SEPARATORS = ("\t", ";", ",", "|", " ")
+TOTALS = {"total", "totals", "sum", "grandtotal", "all"}
+_HEAD_ROWS = 100
+_COMMENT_MARKS = ("#", "~", "//")
+
+
+@dataclass(frozen=True)
+class Header:
+    """The row that names the columns, the line on which it ends, and the file's separator."""
+
+    cells: list[str]
+    line: int
+    separator: str
+
+    @property
+    def usual_mark(self) -> str | None:
+        """Semicolons go with decimal commas so often that `1.500` is in doubt among them."""
+        return None if self.separator == ";" else "."
+
+
+def rows(source: Source, separator: str, after: int = 0) -> Iterator[tuple[int, list[str]]]:
+    """The rows that follow the line `after`, each with the line on which it ends."""
+    lines: Iterator[str] = islice(source.lines(), after, None)
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    line = after
+    try:
+        for row in reader:
+            line += 1
+            if after + reader.line_num != line:
+                _check_quotes(source, line, row, separator)
+                line = after + reader.line_num
+            yield line, row
+    except csv.Error:
+        raise source.error(line + 1, "a cell is too long. Is a quotation mark left open?") from None
+
+
+def _check_quotes(source: Source, line: int, row: list[str], separator: str) -> None:
+    """A cell may span lines, but a stray quotation mark must not swallow whole rows."""
+    inner = (text for cell in row for text in cell.split("\n")[1:])
+    if any(text.count(separator) >= max(len(row) - 2, 2) for text in inner):
+        raise source.error(line, "a quotation mark is left open, and hides the rows below it.")
+
+
+def first_rows(source: Source, separator: str) -> list[tuple[int, list[str]]]:
+    """The first rows that hold anything, as far as they can be split at `separator`."""
+    head: list[tuple[int, list[str]]] = []
+    # Either the separator is wrong, or reading the body meets the same fault.
+    with suppress(ReadError):
+        head.extend(islice((row for row in rows(source, separator) if any(row[1])), _HEAD_ROWS))
+    return head
+
+
+def find_header(source: Source, layout: Layout, chosen: Mapping[str, str]) -> tuple[Header, int]:
+    """The row that most resembles a header, and how many required fields it names."""
+    best, best_score = Header([], 1, ","), (0, 0)
+    for separator in SEPARATORS:
+        for line, row in first_rows(source, separator):
+            if separator == " " and row[0] in _COMMENT_MARKS:
+                row = row[1:]
+            if len(row) < 2 or len(row) > 1000 or not re.search(r"[^\W\deE]", "".join(row)):
+                continue
+            found = layout.candidates(row, chosen)
+            score = (len(found.keys() & layout.required), len(found))
+            if score > best_score:
+                best, best_score = Header(row, line, separator), score
+        if best_score[0] == len(layout.required):
+            break
+    return best, best_score[0]
+
+
+def no_header(source: Source, layout: Layout) -> ReadError:
+    """The error for a file in which no row names any field."""
+    line, text = next((n, text) for n, text in enumerate(source.lines(), 1) if text.strip())
+    return source.error(
+        line,
+        f"the file starts with {quoted(text)}, and no row names the columns of a {layout.kind} "
+        f"table: {', '.join(layout.required)}. Add such a row, or give your own names with the "
+        "option `columns`.",
+    )
+
+
+def read_table(source: Source, layout: Layout, header: Header, chosen: Mapping[str, str]) -> Table:
+    """The cells of each field, from the rows below `header`."""
+    if not header.cells:
+        raise no_header(source, layout)
+    positions = layout.match(header.cells, chosen, f"{source.name}, line {header.line}")
+    columns: dict[str, list[str]] = {field: [] for field in positions}
+    lines = array("q")
+    body = data_rows(source, header, [positions[field] for field in layout.ids], positions.values())
+    spellings: dict[str, str] = {}
+    # Short batches keep the garbage collector idle; one copy of each id keeps the memory small.
+    while batch := list(islice(body, 256)):
+        batch_lines, batch_rows = zip(*batch, strict=True)
+        lines.extend(batch_lines)
+        cells = list(zip(*batch_rows, strict=False))
+        for field, index in positions.items():
+            column = cells[index]
+            is_id = field in layout.ids
+            columns[field] += map(spellings.setdefault, column, column) if is_id else column
+    fields: dict[str, Cells] = dict(columns)
+    return Table(
+        source.name,
+        fields,
+        lambda row: f"line {lines[row]}",
+        header.usual_mark,
+        source.encoding_is_guess,
+    )
+
+
+def data_rows(
+    source: Source, header: Header, ids: list[int], used: Iterable[int]
+) -> Iterator[tuple[int, list[str]]]:
+    """The rows below `header` that hold data; each reaches all the `used` columns."""
+    named = len(header.cells)
+    while not header.cells[named - 1].strip():
+        named -= 1
+    width, needed = len(header.cells), max(used) + 1
+    first, last = ids[0], ids[-1]
+    repeated = header.cells[last]
+    is_after_gap = False
+    for line, row in rows(source, header.separator, header.line):
+        is_ordinary = (
+            len(row) == width
+            and row[first]
+            and row[last]
+            and row[last] != repeated
+            and not row[0].startswith(_COMMENT_MARKS)
+            and (width == named or not any(row[named:]))
+        )
+        if not is_ordinary:
+            filled = [cell.strip() for cell in row if cell.strip()]
+            if not filled:
+                is_after_gap = True
+                continue
+            if _is_remark(row, filled, header, ids) or (is_after_gap and _is_footnote(filled)):
+                continue
+            _check_width(source, line, row, header, named, needed)
+        is_after_gap = False
+        yield line, row
+
+
+def _is_remark(row: list[str], filled: list[str], header: Header, ids: list[int]) -> bool:
+    """Whether a row is a comment, the header once more, a row of units, or a total."""
+    if filled[0].startswith(_COMMENT_MARKS) and row[0].strip():
+        return not any(cell.startswith("#") for cell in filled[1:])
+    if filled == [cell.strip() for cell in header.cells if cell.strip()]:
+        return True
+    names = [row[index].strip() for index in ids if index < len(row) and row[index].strip()]
+    if len(names) < len(ids) and normalise(filled[0]) in TOTALS:
+        return True
+    return not names and not any(map(numerals.is_number, filled))
+
+
+def _is_footnote(filled: list[str]) -> bool:
+    """Whether a row is a sentence, rather than data with the wrong separator."""
+    text = filled[0]
+    return len(filled) == 1 and " " in text and not re.search(r"^\d|[,;\t|]\s*[\d.]+$", text)
+
+
+def _check_width(
+    source: Source, line: int, row: list[str], header: Header, named: int, needed: int
+) -> None:
+    text = quoted(header.separator.join(row))
+    # Without separators to mark an empty cell, a short row could lack any of them.
+    if len(row) < (named if header.separator == " " else needed):
+        raise source.error(
+            line,
+            f"the row {text} has {len(row)} of the header's {named} cells. Is the file cut short? "
+            "If the row is a remark, start it with #.",
+        )
+    extra = [cell for cell in row[named:] if cell.strip(" ;")]
+    # Spreadsheets pad the header above a note in the margin. A number there has been pushed out.
+    if (extra and len(row) > len(header.cells)) or any(map(numerals.is_number, extra)):
+        hint = {
+            ",": "A number or a name that holds a comma needs quotation marks.",
+            " ": "A name that holds a space needs quotation marks.",
+        }.get(header.separator, "Every column needs a name.")
+        raise source.error(line, f"the row {text} has more cells than the header's {named}. {hint}")

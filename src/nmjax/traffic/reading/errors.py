@@ -1,0 +1,27 @@
+"""How the readers complain, and the sizes past which they refuse a file."""
+
+import inspect
+import warnings
+
+MAX_TEXT_BYTES = 500_000_000
+MAX_NODES = 10_000_000
+MAX_LINKS = 10_000_000
+MAX_PAIRS = 50_000_000
+
+
+class ReadError(ValueError):
+    """A broken or ambiguous input. The message gives the file, the line and the cause."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's call of the reader, however deep the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__package__") == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def quoted(text: str, limit: int = 60) -> str:
+    """Users' text for a message: short, and with control characters spelled out."""
+    text = text.strip()
+    return repr(text if len(text) <= limit else text[:limit] + "...")

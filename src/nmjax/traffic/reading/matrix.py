@@ -1,0 +1,100 @@
+"""Demand laid out as a matrix: a row for each origin and a column for each destination."""
+
+import re
+from itertools import pairwise
+
+import numpy as np
+
+from nmjax.traffic.ids import loose_key
+from nmjax.traffic.reading import delimited, numerals
+from nmjax.traffic.reading.columns import LINKS, TRIPS, normalise
+from nmjax.traffic.reading.delimited import Header
+from nmjax.traffic.reading.errors import quoted, warn
+from nmjax.traffic.reading.source import Source
+from nmjax.traffic.reading.table import Table
+
+_CORNER = re.compile(r"(from|origins?|o)(to|destinations?|dest|d)|")
+_TRANSPOSED_CORNER = re.compile(r"(to|destinations?|dest|d)(from|origins?|o)?")
+
+
+def find_header(source: Source) -> tuple[Header, int] | None:
+    """The row of destinations and the position of the column of origins, if there are such."""
+    for separator in delimited.SEPARATORS:
+        head = [row for row in delimited.first_rows(source, separator) if len(row[1]) > 1]
+        for index, ((line, cells), (_, below)) in enumerate(pairwise(head)):
+            column = next((i for i, cell in enumerate(below) if cell.strip()), 0)
+            origins = [row[column] for _, row in head[index + 1 :] if len(row) > column]
+            if separator == " " and len(cells) == len(below) - 1:
+                cells = ["", *cells]  # Spaces leave no trace of an empty corner.
+            if _heads_matrix(cells[column:], below[column:], origins):
+                return Header(cells, line, separator), column
+    return None
+
+
+def _heads_matrix(cells: list[str], below: list[str], origins: list[str]) -> bool:
+    labels = [cell for cell in cells[1:] if cell.strip()]
+    if not labels or not cells[1].strip() or numerals.is_number(cells[0]):
+        return False
+    filled = [cell for cell in below[1:4] if any(map(str.isalnum, cell))]
+    if filled and not any(map(numerals.is_number, filled)):
+        return False  # The row above is a title, and `below` may be the header.
+    if set(map(loose_key, labels)) & set(map(loose_key, origins)):
+        return True
+    fields = TRIPS.candidates(labels, {}).keys() | LINKS.candidates(labels, {}).keys()
+    is_long_table = any(len(label) > 2 for label in labels) and fields - {"trips"}
+    return bool(_CORNER.fullmatch(normalise(cells[0]))) and not is_long_table
+
+
+def read_matrix(
+    source: Source, header: Header, column: int, decimal: str | None
+) -> tuple[Table, np.ndarray, np.ndarray, np.ndarray]:
+    """The table of cells, and the origin, destination and trips of each of them."""
+    if _TRANSPOSED_CORNER.fullmatch(normalise(header.cells[column])):
+        raise source.error(
+            header.line,
+            f"the corner {quoted(header.cells[column])} suggests that the rows are destinations. "
+            "They must be origins: transpose the matrix if need be, and write from/to there.",
+        )
+    start, stop = column + 1, len(header.cells)
+    while stop > start + 1 and normalise(header.cells[stop - 1]) in {"", *delimited.TOTALS}:
+        stop -= 1
+    width = stop - start
+    # The destinations come first among the labels, as if they were rows on the header's line.
+    labels, label_lines, cells = header.cells[start:stop], [header.line] * width, []
+    for line, row in delimited.data_rows(source, header, [column], [stop - 1]):
+        if normalise(row[column]) not in delimited.TOTALS:
+            labels.append(row[column])
+            label_lines.append(line)
+            cells += row[start:stop]
+
+    def position(cell: int) -> str:
+        return f"line {label_lines[width + cell // width]}, column {quoted(labels[cell % width])}"
+
+    table = Table(source.name, {"trips": cells}, position, header.usual_mark)
+    table.settle_mark((), decimal)
+    zones = Table(
+        source.name,
+        {"zone": labels},
+        lambda label: f"line {label_lines[label]}",
+        table.mark,
+        source.encoding_is_guess,
+    )
+    [ids] = zones.ids("zone")
+    destinations, origins = ids[:width], ids[width:]
+    _refuse_repeats(zones, destinations, 0, "column")
+    _refuse_repeats(zones, origins, width, "row")
+    if 0 < origins.size < width and np.array_equal(origins, destinations[: origins.size]):
+        warn(
+            f"{zones.place(ids.size - 1)}: the matrix ends after {origins.size} of its {width} "
+            "zones. Is the file cut short?"
+        )
+    trips = table.numbers("trips", blank=0.0)
+    return table, np.repeat(origins, width), np.tile(destinations, origins.size), trips
+
+
+def _refuse_repeats(zones: Table, ids: np.ndarray, offset: int, what: str) -> None:
+    seen = set()
+    for index, zone in enumerate(ids.tolist()):
+        if zone in seen:
+            raise zones.error(offset + index, f"the matrix has a second {what} for {zone!r}.")
+        seen.add(zone)

@@ -1,0 +1,191 @@
+"""From a path to clean text: archives, encodings and line ends."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from nmjax.traffic.ids import listing
+from nmjax.traffic.reading import errors
+from nmjax.traffic.reading.errors import ReadError
+
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_COMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError)
+_MEMBER_WORDS = {
+    "network": {"net", "network", "link", "links", "edges", "roads"},
+    "demand": {"trips", "trip", "demand", "od", "matrix"},
+    "node": {"node", "nodes", "coordinates", "places"},
+}
+_WORKBOOK = "is a spreadsheet workbook. Save the sheet as CSV, or read it into a data frame."
+
+
+@dataclass(frozen=True)
+class Source:
+    """The text of a file, with `\\n` line ends."""
+
+    name: str
+    text: str
+    encoding_is_guess: bool = False
+
+    def error(self, line: int, cause: str) -> ReadError:
+        return ReadError(f"{self.name}, line {line}: {cause}")
+
+    def line_at(self, offset: int) -> int:
+        return self.text.count("\n", 0, offset) + 1
+
+    def lines(self) -> Iterator[str]:
+        """Each line with its end, split a block at a time so that stopping early is cheap."""
+        start = 0
+        while start < len(self.text):
+            stop = self.text.find("\n", start + 2**16) + 1 or len(self.text)
+            yield from io.StringIO(self.text[start:stop])
+            start = stop
+
+
+def load(path: str | os.PathLike[str], kind: str, encoding: str | None) -> Source:
+    """Read a file. `kind` picks the member of a zip archive that holds several."""
+    name = os.fspath(path)
+    file, member = _split_archive_path(Path(name).expanduser())
+    if file.is_file() and file.stat().st_size > errors.MAX_TEXT_BYTES:
+        raise _too_large(name)
+    with file.open("rb") as stream:
+        data = _read_limited(stream, name)
+    try:
+        if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            name, data = _unzip(data, str(file), member, kind)
+        elif member:
+            raise ReadError(f"{file} is not a zip archive, so it cannot hold {member!r}.")
+        for signature, compressor in _COMPRESSORS.items():
+            if data.startswith(signature):
+                data = _read_limited(compressor.open(io.BytesIO(data)), name)
+    except ReadError:
+        raise
+    except (zipfile.BadZipFile, *_DAMAGE) as error:
+        raise ReadError(f"{name} cannot be unpacked; it may be cut short: {error}") from None
+    return _decode(data, name, encoding)
+
+
+def _split_archive_path(path: Path) -> tuple[Path, str | None]:
+    """Split `city.zip/net.tntp` into the archive and its member."""
+    for parent in path.parents:
+        if parent.is_file():
+            return parent, path.relative_to(parent).as_posix()
+    return path, None
+
+
+def _too_large(name: str) -> ReadError:
+    return ReadError(f"{name} holds more than the limit of {errors.MAX_TEXT_BYTES:,} bytes.")
+
+
+def _read_limited(stream: Any, name: str) -> bytes:
+    blocks, size = [], 0
+    while block := stream.read(2**22):
+        size += len(block)
+        if size > errors.MAX_TEXT_BYTES:
+            raise _too_large(name)
+        blocks.append(block)
+    return b"".join(blocks)
+
+
+def _unzip(data: bytes, name: str, member: str | None, kind: str) -> tuple[str, bytes]:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = archive.namelist()
+        if "[Content_Types].xml" in names or "mimetype" in names:
+            raise ReadError(f"{name} {_WORKBOOK}")
+        files = [n for n in names if not n.endswith("/") and not re.search(r"(^|/)\.[^./]", n)]
+        if member is not None:
+            chosen = [n for n in files if n == member]
+        elif len(files) == 1:
+            chosen = files
+        else:
+            chosen = [n for n in files if _last_kind_named(n) == kind]
+        if len(chosen) != 1:
+            raise ReadError(
+                f"{name} holds {listing(files) or 'no file'}. Name the {kind} file among them by "
+                f"a path such as {name}/{(chosen or files or ['FILE'])[0]}."
+            )
+        name = f"{name}/{chosen[0]}"
+        if archive.getinfo(chosen[0]).file_size > errors.MAX_TEXT_BYTES:
+            raise _too_large(name)
+        with archive.open(chosen[0]) as stream:
+            return name, _read_limited(stream, name)
+
+
+def _last_kind_named(member: str) -> str | None:
+    """What a file's name says that it holds: `network_trips.csv` holds demand."""
+    words = re.findall("[a-z]+", PurePosixPath(member).name.lower())
+    kinds = [kind for word in words for kind, known in _MEMBER_WORDS.items() if word in known]
+    return kinds[-1] if kinds else None
+
+
+def _decode(data: bytes, name: str, code_page: str | None) -> Source:
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ReadError(f"{name} {_WORKBOOK}")
+    if code_page is not None:
+        try:
+            b" ".decode(code_page, "ignore")
+        except LookupError:
+            raise ValueError(f"The option `encoding` is {code_page!r}, which is unknown.") from None
+    encoding, is_guess = _marked_encoding(data), False
+    if encoding is None and not _is_utf8(data):
+        encoding, is_guess = code_page or "cp1252", code_page is None
+    try:
+        text = data.decode(encoding or "utf-8", "backslashreplace" if is_guess else "strict")
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].decode(error.encoding, "replace").count("\n") + 1
+        cause = f"this is not valid {error.encoding} text. Save the file as UTF-8."
+        raise ReadError(f"{name}, line {line}: {cause}") from None
+    text = _tidy(text)
+    if "\0" in text:
+        raise ReadError(f"{name} is not a text file. Networks and demand come as TNTP or CSV.")
+    if not text or text.isspace():
+        raise ReadError(f"{name} is empty.")
+    return Source(name, text, is_guess)
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark, or the zero bytes of wide digits, give away."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    head = data[:4096].rstrip(b"\0")
+    zeros = tuple(head[offset::4].count(0) > len(head) / 16 for offset in range(4))
+    return {
+        (False, True, False, True): "utf-16-le",
+        (True, False, True, False): "utf-16-be",
+        (False, True, True, True): "utf-32-le",
+        (True, True, True, False): "utf-32-be",
+    }.get(zeros)  # type: ignore[arg-type]
+
+
+def _is_utf8(data: bytes) -> bool:
+    try:
+        return data.isascii() or bool(data.decode("utf-8"))
+    except UnicodeDecodeError:
+        return False
+
+
+def _tidy(text: str) -> str:
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if not text.isascii():
+        # Invisible leftovers of pasting, and of joining files.
+        text = text.replace("\ufeff", "").replace("\u200b", "")
+    return text.rstrip("\x1a\0")
