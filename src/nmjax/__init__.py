@@ -3,7 +3,7 @@
 from nmjax import rules
 from nmjax.core.solution import History, Solution, SolveError, SolveWarning, Stats, Status
 from nmjax.core.solver import Chain, SolverState
-from nmjax.sets import Box, ConvexSet
+from nmjax.sets import Ball, Box, BoxHyperplane, ConvexSet, Simplex
 from nmjax.solve import solve
 
 __version__ = "0.1.0"

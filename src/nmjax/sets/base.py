@@ -5,9 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, PyTree
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
-from nmjax.core.trees import Layout, ravel, trace
+from nmjax.core.trees import Layout, is_traced, ravel, trace
+from nmjax.sets.knapsack import Knapsack
 
 
 class ConvexSet(eqx.Module):
@@ -25,6 +29,43 @@ class ConvexSet(eqx.Module):
 
     def _check_values(self, x: PyTree, owner: str) -> None:
         """Raise if concrete parameters leave the set empty."""
+
+    def _check_eagerly(self, x: PyTree) -> None:
+        """Outside a trace an empty set raises; inside one it projects to NaN."""
+        if not is_traced(x):
+            self._check_values(x, f"the {type(self).__name__}")
+
+    def _knapsack(self, x: PyTree) -> Knapsack | None:
+        """The set as bounds and one equality on `ravel(x)`, if it has that form."""
+        return None
+
+    def _per_row(self, rows: ArrayLike, xp: Any) -> "ConvexSet | None":
+        """One set for each of `rows`, as a leading axis on every leaf; `None` if they share it."""
+        return None
+
+
+def float_vector(x: PyTree) -> Array:
+    """`ravel(x)`, with integers turned into floats."""
+    return ravel(x, jnp.result_type(*jax.tree.leaves(x), float))
+
+
+def one_number(value: Any, name: str, xp: Any) -> Any:
+    if value is None or isinstance(value, str | dict):
+        raise TypeError(f"{name} must be a number, but it is {value!r}.")
+    value = xp.asarray(value)
+    if value.size != 1:
+        raise ValueError(f"{name} must be one number, but it has shape {value.shape}.")
+    return value.reshape(())
+
+
+def one_per_row(value: Any, rows: ArrayLike, name: str, xp: Any) -> Any:
+    value, count = xp.asarray(value), np.shape(rows)[0]
+    if value.shape not in ((), (count,)):
+        raise ValueError(
+            f"{name} of the blocks has shape {value.shape}, but there are {count} blocks. "
+            "Pass one number, or one for each block."
+        )
+    return xp.broadcast_to(value, (count,))
 
 
 def check_set(feasible: Any, name: str = "`feasible`") -> None:

@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from nmjax.core.trees import Layout, is_traced, ravel
-from nmjax.sets.base import ConvexSet
+from nmjax.sets.base import ConvexSet, float_vector
+from nmjax.sets.knapsack import Knapsack
 
 
 class Box(ConvexSet):
@@ -23,14 +24,23 @@ class Box(ConvexSet):
     upper: PyTree = None
 
     def project(self, x: PyTree) -> PyTree:
-        return Layout(x).unravel(clip(ravel(x), *self._flat(x)))
+        self._check_eagerly(x)
+        return Layout(x).unravel(clip(float_vector(x), *self._flat(x)))
 
     def linear_oracle(self, gradient: PyTree) -> PyTree:
+        self._check_eagerly(gradient)
         lower, upper = self._flat(gradient)
-        slope = ravel(gradient)
+        slope = float_vector(gradient)
         level = clip(jnp.zeros_like(slope), lower, upper)
         corner = jnp.where(slope > 0, lower, jnp.where(slope < 0, upper, level))
-        return Layout(gradient).unravel(corner)
+        return Layout(gradient).unravel(jnp.where(lower <= upper, corner, jnp.nan))
+
+    def _knapsack(self, x: PyTree) -> Knapsack:
+        lower, upper = self._flat(x)
+        return Knapsack(jnp.zeros_like(lower), jnp.zeros((), lower.dtype), lower, upper)
+
+    def _per_row(self, rows: ArrayLike, xp: Any) -> "Box":
+        return Box(*self._spread(rows, "the blocks", xp))
 
     def _flat(self, x: PyTree, owner: str = "the Box") -> tuple[Array, Array]:
         """Both bounds as vectors like `ravel(x)`."""
