@@ -7,3 +7,6 @@ from nmjax.sets import Ball, Box, BoxHyperplane, ConvexSet, Simplex
 from nmjax.solve import solve
 
 __version__ = "0.1.0"
+from nmjax.equilibria.game import Game, Player
+from nmjax.equilibria.interior import InteriorPoint
+from nmjax.equilibria.variational import QVI, Complementarity

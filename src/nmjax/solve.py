@@ -13,7 +13,8 @@ from jaxtyping import ArrayLike, PyTree
 from nmjax.core.compiled import compiled
 from nmjax.core.driver import Settings, drive
 from nmjax.core.implicit import with_derivative
-from nmjax.core.problem import Problem, default_tolerance
+from nmjax.core.problem import Problem
+from nmjax.core.scale import default_tolerance
 from nmjax.core.solution import Solution, SolveError, SolveWarning, Stats, Status
 from nmjax.core.solver import Chain, Solver, split_start, stages_of
 from nmjax.core.trees import frozen, is_traced

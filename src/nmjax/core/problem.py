@@ -13,10 +13,6 @@ if TYPE_CHECKING:
     from nmjax.core.solver import Iterate, Solver
 
 
-def default_tolerance(dtype: Any) -> float:
-    return 1e-8 if jnp.dtype(dtype).itemsize >= 8 else 1e-4
-
-
 class System(eqx.Module):
     """A problem with its `args` bound, on one flat vector of unknowns: the point.
 

@@ -1,12 +1,16 @@
 """The units in which a residual is measured, so that a function's scale does not matter."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from nmjax.core.problem import default_tolerance
-
 # Rounding errors of this many units in the last place are put down to the float type.
 _ROUNDING = 16
+
+
+def default_tolerance(dtype: Any) -> float:
+    return 1e-8 if jnp.dtype(dtype).itemsize >= 8 else 1e-4
 
 
 def residual_unit(size: Array, terms: Array) -> Array:

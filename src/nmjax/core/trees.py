@@ -25,6 +25,10 @@ class Layout(eqx.Module):
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    def like(self) -> PyTree:
+        """A pytree of these shapes that holds no data."""
+        return self.treedef.unflatten(np.broadcast_to(0.0, shape) for shape in self.shapes)
+
     def unravel(self, vector: Array) -> PyTree:
         """The pytree in `vector`, whose leading axes, if any, lead every leaf."""
         sizes = [math.prod(shape) for shape in self.shapes]

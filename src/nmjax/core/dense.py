@@ -1,0 +1,91 @@
+"""Factorisations of dense square matrices."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from nmjax.core.loops import when, while_loop
+from nmjax.core.scale import usable
+
+LinearMap = Callable[[Array], Array]
+
+# Up to this size, elimination in array code beats the call to LAPACK, most of all in a batch.
+_SMALL = 12
+
+
+def factor(matrix: Array) -> LinearMap:
+    """`rhs -> inverse(matrix) @ rhs`, for a vector or a matrix. Non-finite if it is singular."""
+    if len(matrix) > _SMALL:
+        factors = jax.scipy.linalg.lu_factor(matrix)
+        return lambda rhs: jax.scipy.linalg.lu_solve(factors, rhs)
+    inverse = _invert(matrix)
+    return lambda rhs: product(inverse, rhs)
+
+
+def product(matrix: Array, other: Array) -> Array:
+    """`matrix @ other` in full precision, which accelerators do not give float32 by default."""
+    if other.ndim == 1 and matrix.shape[-1] <= _SMALL:
+        return jnp.sum(matrix * other, axis=-1)  # Fuses with its neighbours; a dot does not.
+    return jnp.matmul(matrix, other, precision="highest")
+
+
+def _invert(matrix: Array) -> Array:
+    """Gauss-Jordan elimination in place, with partial pivoting."""
+    size = len(matrix)
+    index = jnp.arange(size, dtype=jnp.int32)
+
+    def exchange(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k, table, column_of = carry
+        column = jax.lax.dynamic_index_in_dim(table, k, 1, False, allow_negative_indices=False)
+        p = jax.lax.argmax(jnp.where(column_of < 0, jnp.abs(column), -1), 0, jnp.int32)
+        row = jax.lax.dynamic_index_in_dim(table, p, 0, False, allow_negative_indices=False)
+        pivot = jax.lax.dynamic_index_in_dim(column, p, 0, False, allow_negative_indices=False)
+        row = jnp.where(index == k, 1, row) / pivot
+        rest = jnp.where(index == k, 0, table) - column[:, None] * row
+        return k + 1, jnp.where((index == p)[:, None], row, rest), jnp.where(index == p, k, column_of)
+
+    start = jnp.int32(0), matrix, jnp.full(size, -1, jnp.int32)
+    _, table, column_of = while_loop(lambda carry: carry[0] < size, exchange, start)
+    row_of = jnp.sum(jnp.where(column_of == index[:, None], index, 0), axis=1)
+    return table.at[row_of[:, None], column_of].get(mode="promise_in_bounds")
+
+
+def factor_shifted(matrix: Array) -> LinearMap:
+    """Like `factor`, after a shift of the diagonal that is tiny beside each row.
+
+    The shift makes the Newton systems of redundant constraints and ignored variables solvable.
+    """
+    rows = usable(jnp.max(jnp.abs(matrix), axis=1))
+    shift = jnp.finfo(matrix.dtype).eps ** 0.7 * jnp.eye(len(matrix), dtype=matrix.dtype)
+    solve = factor(matrix / rows[:, None] + shift)
+    return lambda rhs: solve((rhs.T / rows).T)
+
+
+def factor_least_norm(matrix: Array) -> LinearMap:
+    """The inverse where there is one, and else the pseudo-inverse of the equilibrated matrix."""
+    rows = usable(jnp.max(jnp.abs(matrix), axis=1))
+    columns = usable(jnp.max(jnp.abs(matrix / rows[:, None]), axis=0))
+    matrix = matrix / rows[:, None] / columns
+    cutoff = jnp.finfo(matrix.dtype).eps ** 0.75
+
+    def pseudo_inverse(_: Array) -> Array:
+        return jnp.linalg.pinv(matrix, rtol=cutoff)
+
+    if len(rows) != len(columns):
+        inverse = pseudo_inverse(matrix)
+        return lambda rhs: product(inverse, rhs / rows) / columns
+
+    probe = jnp.cos(jnp.arange(1, len(rows) + 1, dtype=matrix.dtype) ** 2)
+    regular = jnp.max(jnp.abs((solve := factor(matrix))(probe))) * cutoff < 0.01
+    # The decomposition is far dearer than elimination, so it is made only when needed.
+    inverse = when(~regular & jnp.all(jnp.isfinite(matrix)), pseudo_inverse, jnp.zeros_like(matrix))
+
+    def apply(rhs: Array) -> Array:
+        rhs = rhs / rows
+        # Masking the input too keeps a singular factorisation out of the transposed map.
+        direct = jnp.where(regular, solve(jnp.where(regular, rhs, 0)), 0)
+        return (direct + product(inverse, rhs)) / columns
+
+    return apply

@@ -1,0 +1,1 @@
+"""Systems of equations on a set: trust region and spectral residual methods."""

@@ -1,0 +1,1 @@
+"""Games, QVIs and complementarity problems, all lowered to one KKT system."""

@@ -1,0 +1,184 @@
+"""Generalized Nash games, declared player by player."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree, Scalar
+
+from nmjax.core.problem import Problem, as_scalar, check_callable
+from nmjax.core.trees import is_traced, ravel
+from nmjax.equilibria.constraints import check_constraints, evaluate
+from nmjax.equilibria.kkt import KKTSystem, ModelFunction
+from nmjax.equilibria.multipliers import Constraints
+from nmjax.sets.box import Box
+
+Function = Callable[[PyTree, PyTree], PyTree]
+
+
+class Player(eqx.Module):
+    """A player, who minimises a cost over its own strategy while the others' stay fixed.
+
+    Args:
+        objective: `objective(x, args)`, a scalar. `x` holds every player's strategy.
+        lower: Lower bounds on the strategy: a number, an array, or a pytree like it.
+        upper: Upper bounds, likewise.
+        ineq: `ineq(x, args) <= 0`, any pytree of arrays. It may involve rivals, and binds only
+            this player.
+        eq: `eq(x, args) = 0`, likewise.
+    """
+
+    objective: Function
+    lower: PyTree = None
+    upper: PyTree = None
+    ineq: Function | None = None
+    eq: Function | None = None
+
+    def __check_init__(self) -> None:
+        check_callable(self.objective, "A player's objective")
+        check_constraints(self, "ineq", "eq")
+
+
+class Game(Problem):
+    """A generalized Nash game: each player's cost and constraints may depend on all strategies.
+
+    Args:
+        players: A list, tuple or dict of `Player`. `x0`, and the `x` that every function
+            receives, hold one strategy per player in the same container.
+        shared_ineq: `shared_ineq(x, args) <= 0`, which binds every player.
+        shared_eq: `shared_eq(x, args) = 0`, likewise.
+        variational: Whether all players have the same multipliers on the shared constraints.
+            If not, each has its own, and the equilibrium found depends on the start.
+        weights: Rosen's weights, a positive number for each player, in the players' container.
+            A player's multipliers on the shared constraints are the common ones over its weight,
+            so a heavier player gives way less.
+    """
+
+    players: Sequence[Player] | Mapping[Any, Player]
+    shared_ineq: Function | None = None
+    shared_eq: Function | None = None
+    variational: bool = eqx.field(static=True, default=True)
+    weights: PyTree = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.players, list | tuple | dict) or not self.players:
+            raise TypeError(
+                f"`players` must be a list or dict of nm.Player, not {self.players!r}, and not empty."
+            )
+        for name, player in zip(self._names, self._members, strict=True):
+            if not isinstance(player, Player):
+                raise TypeError(f"{name.capitalize()} is {player!r}. Wrap it: nm.Player(cost).")
+        check_constraints(self, "shared_ineq", "shared_eq")
+        if self.weights is not None and not self.variational:
+            raise ValueError("`weights` tie the players' multipliers. Drop `variational=False`.")
+
+    @property
+    def _structure(self) -> Any:
+        return jax.tree.structure(self.players, is_leaf=lambda node: node is not self.players)
+
+    @property
+    def _members(self) -> list[Player]:
+        return self._structure.flatten_up_to(self.players)
+
+    @property
+    def _names(self) -> list[str]:
+        if isinstance(self.players, dict):
+            keys = self._structure.flatten_up_to(type(self.players)((k, k) for k in self.players))
+            return [f"player {key!r}" for key in keys]
+        return [f"player {index}" for index in range(len(self.players))]
+
+    def _by_player(self, tree: PyTree, name: str) -> tuple[Any, list[PyTree]]:
+        """The container of `tree`, and its entry for each player."""
+        entries, structure = jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
+        if isinstance(self.players, dict):
+            wanted = f"a dict with the keys {list(self.players)}"
+            fits = isinstance(tree, dict) and tree.keys() == self.players.keys()
+            if fits:
+                tree = type(self.players)((key, tree[key]) for key in self.players)
+                structure, entries = self._structure, self._structure.flatten_up_to(tree)
+        else:
+            wanted = f"a list of {len(self.players)}"
+            fits = isinstance(tree, list | tuple) and len(tree) == len(self.players)
+        if not fits:
+            count = f"{len(tree)} entries of " if isinstance(tree, list | tuple | dict) else ""
+            raise ValueError(
+                f"The game has {len(self.players)} players, but `{name}` has {count}shape "
+                f"{jax.tree.map(np.shape, tree)}. Pass {wanted}: one entry for each player."
+            )
+        return structure, entries
+
+    def _bounds(self, strategies: list[PyTree]) -> tuple[Array, Array] | None:
+        if all(player.lower is None and player.upper is None for player in self._members):
+            return None
+        lower, upper = zip(
+            *(
+                Box(player.lower, player.upper)._flat(strategy, name)
+                for name, player, strategy in zip(self._names, self._members, strategies, strict=True)
+            ),
+            strict=True,
+        )
+        dtype = ravel(strategies).dtype
+        return ravel(lower, dtype), ravel(upper, dtype)
+
+    def _weights(self) -> list[Any]:
+        weights = self.weights
+        if eqx.is_array(weights) and weights.ndim == 1:
+            weights = list(weights)
+        return self._by_player(weights, "weights")[1]
+
+    def _outcomes(self, y: PyTree, x: PyTree, args: PyTree, copies: bool) -> list[tuple[Any, ...]]:
+        """Each player's cost and constraints, when it alone moves from `x` to `y`."""
+        structure, strategies = self._by_player(x, "x0")
+        moves = structure.flatten_up_to(y)
+        dtype = jax.tree.leaves(x)[0].dtype
+        shared = (self.shared_ineq, self.shared_eq) if copies else (None, None)
+        outcomes = []
+        for i, (name, player) in enumerate(zip(self._names, self._members, strict=True)):
+            joint = structure.unflatten([*strategies[:i], moves[i], *strategies[i + 1 :]])
+            outcomes.append(
+                (
+                    as_scalar(player.objective(joint, args), f"The objective of {name}", dtype),
+                    evaluate(player.ineq, f"`ineq` of {name}", joint, args),
+                    evaluate(player.eq, f"`eq` of {name}", joint, args),
+                    evaluate(shared[0], "`shared_ineq`", joint, args),
+                    evaluate(shared[1], "`shared_eq`", joint, args),
+                )
+            )
+        return outcomes
+
+    def _system(self, x0: PyTree, args: PyTree, multipliers: Any) -> KKTSystem:
+        structure, strategies = self._by_player(x0, "x0")
+        x0 = structure.unflatten(strategies)
+
+        def model(y: PyTree, x: PyTree) -> tuple[Scalar, Constraints, Constraints]:
+            costs, *columns = zip(*self._outcomes(y, x, args, not self.variational), strict=True)
+            ineq, eq, ineq_copies, eq_copies = map(structure.unflatten, columns)
+            if not self.variational:
+                return sum(costs), Constraints(ineq, None, ineq_copies), Constraints(eq, None, eq_copies)
+            if self.weights is not None:
+                pairs = zip(self._weights(), structure.flatten_up_to(y), structure.flatten_up_to(x), strict=True)
+                y = structure.unflatten(_slowed(*pair) for pair in pairs)
+            shared_ineq = evaluate(self.shared_ineq, "`shared_ineq`", y, args)
+            shared_eq = evaluate(self.shared_eq, "`shared_eq`", y, args)
+            return sum(costs), Constraints(ineq, shared_ineq), Constraints(eq, shared_eq)
+
+        return KKTSystem(ModelFunction(model, x0), x0, self._bounds(strategies), multipliers, structure)
+
+    def _check_values(self, x0: PyTree) -> None:
+        strategies = self._by_player(x0, "x0")[1]
+        for name, player, strategy in zip(self._names, self._members, strategies, strict=True):
+            Box(player.lower, player.upper)._check_values(strategy, name)
+        if self.weights is not None and not is_traced(self.weights):
+            with jax.ensure_compile_time_eval():
+                for name, weight in zip(self._names, self._weights(), strict=True):
+                    if not (np.ndim(weight) == 0 and weight > 0):
+                        raise ValueError(f"The weight of {name} is {weight}. Make it a positive number.")
+
+
+def _slowed(weight: Scalar, move: PyTree, strategy: PyTree) -> PyTree:
+    """Equal to `move` where `move == strategy`, with its derivative divided by the weight."""
+    weight = jnp.where(weight > 0, weight, jnp.nan)
+    return jax.tree.map(lambda y, x: x + (y - x) / weight.astype(x.dtype), move, strategy)

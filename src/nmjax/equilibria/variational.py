@@ -1,0 +1,86 @@
+"""Quasi-variational inequalities, and complementarity problems as their simplest case."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree, Scalar
+
+from nmjax.core.problem import Problem, check_callable
+from nmjax.core.trees import Layout, ravel
+from nmjax.equilibria.constraints import check_constraints, evaluate
+from nmjax.equilibria.kkt import KKTSystem, ModelFunction
+from nmjax.equilibria.multipliers import Constraints
+from nmjax.sets.box import Box
+
+
+class QVI(Problem):
+    r"""Find $x \in K(x)$ with $F(x) \cdot (y - x) \ge 0$ for all $y \in K(x)$.
+
+    Args:
+        operator: $F$, as `operator(x, args)`, shaped like `x`.
+        ineq: `ineq(y, x, args) <= 0` for the `y` in $K(x)$.
+        eq: `eq(y, x, args) = 0`, likewise.
+        lower: Lower bounds: a number, an array, or a pytree like `x`.
+        upper: Upper bounds, likewise.
+    """
+
+    operator: Callable[[PyTree, PyTree], PyTree]
+    ineq: Callable[[PyTree, PyTree, PyTree], PyTree] | None = None
+    eq: Callable[[PyTree, PyTree, PyTree], PyTree] | None = None
+    lower: PyTree = None
+    upper: PyTree = None
+
+    def __check_init__(self) -> None:
+        check_callable(self.operator, "`operator`")
+        check_constraints(self, "ineq", "eq", signature="(y, x, args)")
+
+    def _system(self, x0: PyTree, args: PyTree, multipliers: Any, name: str = "QVI") -> KKTSystem:
+        def model(y: PyTree, x: PyTree) -> tuple[Scalar, Constraints, Constraints]:
+            value, move = self.operator(x, args), ravel(y)
+            if Layout(value).size != move.size or not jax.tree.leaves(value):
+                raise ValueError(
+                    f"The {name}'s function returned shape {jax.tree.map(np.shape, value)}, but `x` "
+                    f"has shape {jax.tree.map(np.shape, x)}. Return one value for each variable."
+                )
+            return (
+                jnp.sum(ravel(value, move.dtype) * move),
+                Constraints(evaluate(self.ineq, "`ineq`", y, x, args)),
+                Constraints(evaluate(self.eq, "`eq`", y, x, args)),
+            )
+
+        free = self.lower is None and self.upper is None
+        bounds = None if free else Box(self.lower, self.upper)._flat(x0, f"the {name}")
+        return KKTSystem(ModelFunction(model, x0), x0, bounds, multipliers)
+
+    def _check_values(self, x0: PyTree) -> None:
+        Box(self.lower, self.upper)._check_values(x0, "the QVI")
+
+
+class Complementarity(Problem):
+    r"""The mixed complementarity problem on a box.
+
+    Find $x$ within the bounds with $F_i(x) \ge 0$ where $x_i$ is at its lower bound,
+    $F_i(x) \le 0$ where it is at its upper bound, and $F_i(x) = 0$ between them.
+
+    Args:
+        fn: $F$, as `fn(x, args)`, shaped like `x`.
+        lower: Lower bounds: a number, an array, or a pytree like `x`. `None` is no bound.
+        upper: Upper bounds, likewise.
+    """
+
+    fn: Callable[[PyTree, PyTree], PyTree]
+    lower: PyTree = 0.0
+    upper: PyTree = None
+
+    def __check_init__(self) -> None:
+        check_callable(self.fn, "`fn`")
+
+    def _system(self, x0: PyTree, args: PyTree, multipliers: Any) -> KKTSystem:
+        inequality = QVI(self.fn, lower=self.lower, upper=self.upper)
+        return inequality._system(x0, args, multipliers, "complementarity problem")
+
+    def _check_values(self, x0: PyTree) -> None:
+        Box(self.lower, self.upper)._check_values(x0, "the complementarity problem")
