@@ -67,3 +67,13 @@ def push(sums: Array, decrease: Scalar | float) -> Array:
 def largest(sums: Array) -> Scalar:
     """The largest recent value minus the current one."""
     return jnp.max(sums, initial=0)
+
+
+def check_fraction(name: str, value: Any) -> None:
+    if not (isinstance(value, numbers.Real) and 0 <= float(value) <= 1):
+        raise ValueError(f"`{name}` must be a number from 0 to 1, not {value!r}.")
+
+
+def no_slack(value: Scalar) -> Scalar:
+    """Zero, in the float type of the objective."""
+    return jnp.zeros((), jnp.result_type(value, float))

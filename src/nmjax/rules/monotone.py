@@ -1,16 +1,15 @@
 """The rule that allows no increase."""
 
-import jax.numpy as jnp
 from jaxtyping import Scalar
 
-from nmjax.rules.base import Progress, Rule
+from nmjax.rules.base import Progress, Rule, no_slack
 
 
 class Monotone(Rule):
     """No slack: $S = 0$, so every step must decrease the objective."""
 
     def init(self, value: Scalar) -> Scalar:
-        return jnp.zeros((), jnp.result_type(value, float))
+        return no_slack(value)
 
     def slack(self, memory: Scalar) -> Scalar:
         return memory
