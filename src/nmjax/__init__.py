@@ -3,6 +3,11 @@
 from nmjax import rules
 from nmjax.core.solution import History, Solution, SolveError, SolveWarning, Stats, Status
 from nmjax.core.solver import Chain, SolverState
+from nmjax.minimization.lbfgs import LBFGS
+from nmjax.minimization.line_search import Armijo, ArmijoQuadratic, LineSearch, Quadratic, Wolfe
+from nmjax.minimization.newton_cg import NewtonCG
+from nmjax.minimization.problem import Minimization
+from nmjax.minimization.spectral import SpectralGradient
 from nmjax.sets import Ball, Box, BoxHyperplane, ConvexSet, Simplex
 from nmjax.solve import solve
 

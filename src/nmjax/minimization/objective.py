@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.loops import when, while_loop
-from nmjax.core.problem import System, as_scalar
+from nmjax.core.problem import System, as_scalar, default_tolerance
 from nmjax.core.scale import residual_unit, usable
 from nmjax.core.solver import Iterate
 from nmjax.core.trees import Layout, frozen, ravel, select, trace
@@ -70,6 +70,21 @@ class Objective(System):
         """1, or the size of a small objective: the unit of constants that have a dimension."""
         return jnp.minimum(self.size, 1)
 
+    @property
+    def curved(self) -> bool:
+        """Whether there is a set other than a box, whose surface need not follow the axes."""
+        return self.constrained and self.bounds is None
+
+    def unblocked(self, point: Array, direction: Array) -> Array:
+        """`direction`, less the entries that push against a bound that they lie on."""
+        if self.bounds is None:
+            return direction
+        blocked = jnp.where(direction < 0, point <= self.bounds[0], point >= self.bounds[1])
+        return jnp.where(blocked, 0, direction)
+
+    def free_gradient(self, at: Evaluation) -> Array:
+        return -self.unblocked(at.point, -at.gradient)
+
     def projected_gradient(self, point: Array, gradient: Array) -> Array:
         """`point - project(point - gradient)`, without losing a small gradient to rounding."""
         if self.bounds is not None:
@@ -98,8 +113,10 @@ class Objective(System):
             carry = jnp.int32(0), jnp.abs(at.gradient)
             _, terms = while_loop(lambda carry: carry[0] < 2, probe, carry)
             # Only a box lets each entry have a unit of its own.
-            separable = self.bounds is not None or not self.constrained
-            return measure(residual_unit(self.size, terms if separable else largest(terms)))
+            allowed = residual_unit(self.size, largest(terms) if self.curved else terms)
+            residual = measure(allowed)
+            # Only what rounding explains is forgiven, however loose the tolerance.
+            return jnp.where(residual <= default_tolerance(residual.dtype), residual, plain)
 
         plain = measure(self.unit)
         terms = _VALUE_ROUNDING * (curvature * _radius(at.point) + largest(at.gradient))
@@ -134,15 +151,25 @@ class Objective(System):
         return jnp.where(free, gradient, point - clip(frozen(target), *self.bounds))
 
 
-def decrease_between(old: Evaluation, new: Evaluation) -> Scalar:
+def decrease_between(old: Evaluation, new: Evaluation, linear: Scalar | None = None) -> Scalar:
     """The old value minus the new, from the gradients where the values cannot resolve it.
 
     The trapezoid rule is exact for a quadratic, and takes no notice of a constant offset.
+    `linear` is the old gradient times the step, for a caller who knows it more exactly.
     """
-    measured = old.value - new.value
-    estimated = jnp.sum((old.gradient + new.gradient) * (old.point - new.point)) / 2
+    measured, step = old.value - new.value, new.point - old.point
+    if linear is None:
+        estimated = -jnp.sum((old.gradient + new.gradient) * step) / 2
+    else:
+        estimated = -linear - jnp.sum((new.gradient - old.gradient) * step) / 2
     rounding = _VALUE_ROUNDING * jnp.finfo(measured.dtype).eps * jnp.abs(old.value)
+    rounding += slope_rounding(old)
     return jnp.where(jnp.abs(measured - estimated) <= rounding, estimated, measured)
+
+
+def slope_rounding(at: Evaluation) -> Scalar:
+    """How much the value can change when the point moves in its last digits."""
+    return _PROBE * jnp.finfo(at.value.dtype).eps * jnp.sum(jnp.abs(at.gradient * at.point))
 
 
 def largest(vector: Array) -> Scalar:

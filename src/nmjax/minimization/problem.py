@@ -7,7 +7,9 @@ from jaxtyping import PyTree, Scalar
 
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.solver import Solver
+from nmjax.minimization.lbfgs import LBFGS
 from nmjax.minimization.objective import Objective
+from nmjax.minimization.spectral import SpectralGradient
 from nmjax.sets.base import ConvexSet, check_set
 
 
@@ -38,4 +40,4 @@ class Minimization(Problem):
 
 class _WholeObjective(Objective):
     def default_solver(self) -> Solver:
-        raise NotImplementedError
+        return SpectralGradient() if self.curved else LBFGS()
