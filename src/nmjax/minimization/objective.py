@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.loops import when, while_loop
-from nmjax.core.problem import System, as_scalar, default_tolerance
-from nmjax.core.scale import residual_unit, usable
+from nmjax.core.problem import System, as_scalar
+from nmjax.core.scale import default_tolerance, residual_unit, usable
 from nmjax.core.solver import Iterate
 from nmjax.core.trees import Layout, frozen, ravel, select, trace
 from nmjax.sets.base import ConvexSet, flat_projection
