@@ -1,0 +1,142 @@
+"""Our games, stated for Optimistix and for NashOpt as their own users would state them."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+from jaxtyping import Array, PyTree
+
+import nmjax as nm
+from tests.support.kkt import Duals, bounds, flat, natural_residual, unflat
+
+# Optimistix stops on small steps, not on the residual, so each run gets the loosest that suffices.
+OPTIMISTIX_TOLERANCES = tuple(10.0**-digits for digits in range(2, 13))
+OPTIMISTIX_STEPS = 1000
+FIRST_MULTIPLIER = 1.0
+
+
+def _values(fn: Callable[..., PyTree] | None, x: PyTree, args: PyTree) -> Array:
+    return flat(None if fn is None else fn(x, args))
+
+
+class FischerBurmeister:
+    """The KKT conditions of a game's variational equilibrium, as one square system.
+
+    The unknowns are the strategies, then one multiplier for each private inequality, shared
+    inequality, finite lower bound, finite upper bound and private equality, in that order.
+    """
+
+    def __init__(self, game: nm.Game, like: list[Array], args: PyTree = None) -> None:
+        self.game, self.like = game, like
+        boxes = jax.jit(lambda: list(map(bounds, game.players, like)))()
+        self.lower, self.upper = (np.concatenate(side) for side in zip(*boxes, strict=True))
+        self.has_lower, self.has_upper = map(np.flatnonzero, np.isfinite([self.lower, self.upper]))
+
+        def shape(fn: Callable[..., PyTree] | None) -> np.ndarray:
+            return np.zeros(jax.eval_shape(lambda x: _values(fn, x, args), like).shape)
+
+        self.parts = (
+            [shape(player.ineq) for player in game.players],
+            shape(game.shared_ineq),
+            self.has_lower,
+            self.has_upper,
+            [shape(player.eq) for player in game.players],
+        )
+        self.multipliers = sum(part.size for part in jax.tree.leaves(self.parts))
+
+    def _on_bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        zeros = jnp.zeros(self.lower.size)
+        return tuple(
+            values if index.size == zeros.size else zeros.at[index].set(values)
+            for index, values in ((self.has_lower, lower), (self.has_upper, upper))
+        )
+
+    def __call__(self, z: Array, args: PyTree) -> Array:
+        point, duals = z[: self.lower.size], z[self.lower.size :]
+        x = unflat(point, self.like)
+        private, shared, lower, upper, equality = unflat(duals, self.parts)
+
+        def lagrangian(own: Array, i: int) -> tuple[Array, tuple[Array, Array]]:
+            player, joint = self.game.players[i], [*x[:i], own, *x[i + 1 :]]
+            g, h = _values(player.ineq, joint, args), _values(player.eq, joint, args)
+            return player.objective(joint, args) + private[i] @ g + equality[i] @ h, (g, h)
+
+        rows = [jax.grad(lagrangian, has_aux=True)(own, i) for i, own in enumerate(x)]
+        g_shared, pull_back = jax.vjp(lambda x: _values(self.game.shared_ineq, x, args), x)
+        lower, upper = self._on_bounds(lower, upper)
+        stationarity = flat([row[0] for row in rows]) + flat(pull_back(shared)) - lower + upper
+        slack = jnp.concatenate(
+            [
+                -flat([row[1][0] for row in rows]),
+                -g_shared,
+                (point - self.lower)[self.has_lower],
+                (self.upper - point)[self.has_upper],
+            ]
+        )
+        price = duals[: slack.size]
+        # The tiny constant keeps the derivative finite where both vanish.
+        complementarity = jnp.sqrt(price**2 + slack**2 + 1e-40) - price - slack
+        return jnp.concatenate([stationarity, complementarity, flat([row[1][1] for row in rows])])
+
+    def solve(self, x0: Array, tol: Array, args: PyTree = None) -> tuple[Array, Array]:
+        """The joint strategy and multipliers that Levenberg-Marquardt ends at."""
+        z0 = jnp.concatenate([x0, jnp.full(self.multipliers, FIRST_MULTIPLIER)])
+        solver = optx.LevenbergMarquardt(rtol=tol, atol=tol)
+        z = optx.least_squares(
+            self, solver, z0, args, max_steps=OPTIMISTIX_STEPS, throw=False
+        ).value
+        return z[: x0.size], z[x0.size :]
+
+    def residual(self, x: Array, duals: Array, args: PyTree = None) -> Array:
+        """The natural residual by which nmjax is judged too."""
+        private, shared, lower, upper, equality = unflat(duals, self.parts)
+        lower, upper = (unflat(side, self.like) for side in self._on_bounds(lower, upper))
+        players = list(map(Duals, private, equality, lower, upper))
+        multipliers = SimpleNamespace(players=players, shared_ineq=shared, shared_eq=None)
+        return natural_residual(self.game, unflat(x, self.like), multipliers, args)
+
+
+def nashopt_can_state(game: nm.Game, like: list[Array]) -> bool:
+    """It has only shared constraints, which can stand for private ones that involve no rival."""
+    point = unflat(np.random.default_rng(0).uniform(0.5, 1, sum(own.size for own in like)), like)
+    for i, player in enumerate(game.players):
+        if player.eq is not None:
+            return False
+        if player.ineq is not None:
+            alone = [own if j == i else 2 * own for j, own in enumerate(point)]
+            if not np.array_equal(player.ineq(point, None), player.ineq(alone, None)):
+                return False
+    return True
+
+
+def nashopt_game(system: FischerBurmeister) -> Any:
+    """The same game as a `nashopt.GNEP`."""
+    import nashopt
+
+    game, like = system.game, system.like
+    inequalities = [*(player.ineq for player in game.players), game.shared_ineq]
+    count = sum(part.size for part in jax.tree.leaves(system.parts[:2]))
+
+    def constraints(x: Array) -> Array:
+        return flat([fn(unflat(x, like), None) for fn in inequalities if fn is not None])
+
+    return nashopt.GNEP(
+        [own.size for own in like],
+        [lambda x, p=player: p.objective(unflat(x, like), None) for player in game.players],
+        g=constraints if count else None,
+        ng=count,
+        lb=system.lower,
+        ub=system.upper,
+        variational=count > 0,
+    )
+
+
+def nashopt_multipliers(gnep: Any, solution: Any) -> np.ndarray:
+    """NashOpt's multipliers, in the order of `FischerBurmeister`."""
+    rows = list(zip(solution.lam, gnep.ng + np.array(gnep.nlb), strict=True))
+    lower = [row[gnep.ng : end] for row, end in rows]
+    return np.concatenate([solution.lam[0][: gnep.ng], *lower, *(row[end:] for row, end in rows)])
