@@ -15,3 +15,4 @@ __version__ = "0.1.0"
 from nmjax.equilibria.game import Game, Player
 from nmjax.equilibria.interior import InteriorPoint
 from nmjax.equilibria.variational import QVI, Complementarity
+from nmjax.minimization.blocks import BlockGradient, BlockMinimization, FrankWolfe, GaussSouthwell, Terms

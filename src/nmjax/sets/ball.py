@@ -47,6 +47,9 @@ class Ball(ConvexSet):
         center = spread(self.center, rows, 0.0, "`center` of the blocks", xp)
         return Ball(one_per_row(self.radius, rows, "`radius`", xp), center=center)
 
+    def _tightest_rows(self) -> list[Any]:
+        return [np.argmin(self.radius)]
+
     def _check_values(self, x: PyTree, owner: str) -> None:
         name = f"`radius` of {owner}"
         if not is_traced(self.radius) and not one_number(self.radius, name, np) >= 0:

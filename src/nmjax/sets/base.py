@@ -39,9 +39,13 @@ class ConvexSet(eqx.Module):
         """The set as bounds and one equality on `ravel(x)`, if it has that form."""
         return None
 
-    def _per_row(self, rows: ArrayLike, xp: Any) -> "ConvexSet | None":
-        """One set for each of `rows`, as a leading axis on every leaf; `None` if they share it."""
-        return None
+    def _per_row(self, rows: ArrayLike, xp: Any) -> "ConvexSet":
+        """A built-in set for each of `rows`, as a leading axis on every leaf."""
+        raise NotImplementedError
+
+    def _tightest_rows(self) -> list[Any]:
+        """For a result of `_per_row`: if any row's set is empty, so is one of these."""
+        raise NotImplementedError
 
 
 def float_vector(x: PyTree) -> Array:

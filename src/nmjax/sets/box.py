@@ -42,6 +42,10 @@ class Box(ConvexSet):
     def _per_row(self, rows: ArrayLike, xp: Any) -> "Box":
         return Box(*self._spread(rows, "the blocks", xp))
 
+    def _tightest_rows(self) -> list[Any]:
+        empty = _no_room(self.lower, self.upper)
+        return [np.argmax(empty.reshape(len(empty), -1).any(axis=1))]
+
     def _flat(self, x: PyTree, owner: str = "the Box") -> tuple[Array, Array]:
         """Both bounds as vectors like `ravel(x)`."""
         dtype = jnp.result_type(*jax.tree.leaves(x), float)
@@ -60,7 +64,7 @@ class Box(ConvexSet):
         lowers, uppers = self._spread(x, owner, np)
         pairs = zip(jax.tree.leaves_with_path(lowers), jax.tree.leaves(uppers), strict=True)
         for (path, lower), upper in pairs:
-            empty = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+            empty = _no_room(lower, upper)
             if empty.any():
                 index = tuple(np.argwhere(empty)[0].tolist())
                 entry = jax.tree_util.keystr(path) + (str(list(index)) if index else "")
@@ -101,6 +105,10 @@ def spread(value: PyTree, x: PyTree, default: float, name: str, xp: Any = jnp) -
     return treedef.unflatten(
         spread(part, child, default, name, xp) for part, child in zip(values, children, strict=True)
     )
+
+
+def _no_room(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    return ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
 
 
 def _scalars_in(x: PyTree) -> tuple[int] | None:

@@ -52,6 +52,12 @@ class BoxHyperplane(ConvexSet):
         a = spread(self.a, rows, 0.0, "`a` of the blocks", xp)
         return BoxHyperplane(a, one_per_row(self.b, rows, "`b`", xp), box.lower, box.upper)
 
+    def _tightest_rows(self) -> list[Any]:
+        rows = (leaf.reshape(len(leaf), -1) for leaf in (self.a, self.lower, self.upper))
+        least, most = _shares(*rows).sum(axis=-1)
+        overshoot = np.maximum(least - self.b, self.b - most)
+        return [*Box(self.lower, self.upper)._tightest_rows(), np.argmax(overshoot)]
+
     def _check_values(self, x: PyTree, owner: str) -> None:
         box = Box(self.lower, self.upper)
         box._check_values(x, owner)
@@ -64,7 +70,7 @@ class BoxHyperplane(ConvexSet):
         )
         if not (np.isfinite(a).all() and np.isfinite(b)):
             raise ValueError(f"`a` and `b` of {owner} must be finite, but they are {a} and {b}.")
-        shares = np.sort(a[a != 0] * np.stack([lower, upper])[:, a != 0], axis=0)
+        shares = _shares(a, lower, upper)
         least, most = shares.sum(axis=1)
         eps = np.finfo(jnp.result_type(*jax.tree.leaves(x), float)).eps
         below, above = 8 * eps * np.abs(shares).sum(axis=1)
@@ -73,3 +79,8 @@ class BoxHyperplane(ConvexSet):
                 f"The equality of {owner} cannot hold: within the bounds, a @ x ranges from "
                 f"{least} to {most}, but `b` is {b}. Change `b`, or widen the bounds."
             )
+
+
+def _shares(a: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """`Knapsack.shares` on the host, stacked."""
+    return np.sort(a * np.where(a == 0, 0, np.stack([lower, upper])), axis=0)

@@ -39,6 +39,23 @@ class Knapsack(NamedTuple):
         positive, negative = self.a > 0, self.a < 0
         return (positive & up) | (negative & down), (positive & down) | (negative & up)
 
+    def face(self, x: Array) -> "Knapsack":
+        """The smallest face that holds `x`."""
+        held = (x <= self.lower) | (x >= self.upper)
+        lower, upper = jnp.where(held, x, self.lower), jnp.where(held, x, self.upper)
+        return Knapsack(self.a, jnp.sum(self.a * x), lower, upper)
+
+    def without_drift(self, x: Array) -> Array:
+        """`x`, with a rounding error in the equality shared among the entries inside the bounds."""
+        gap, off_plane = self.excess(x)
+        normal = jnp.where(off_plane & (self.lower < x) & (x < self.upper), self.a, 0)
+        return jnp.clip(x - normal * (gap / _squared_norm(normal)), self.lower, self.upper)
+
+    def excess(self, x: Array) -> tuple[Scalar, Scalar]:
+        """`a @ x - b`, and whether that is more than one rounding."""
+        gap = jnp.sum(self.a * x) - self.b
+        return gap, jnp.abs(gap) > jnp.finfo(x.dtype).eps * jnp.sum(jnp.abs(self.a * x))
+
     def per_share(self, values: Array) -> Array:
         """`values / a`, without a division by zero."""
         return values / jnp.where(self.a == 0, 1, self.a)
@@ -61,18 +78,13 @@ def nearest(knapsack: Knapsack, point: Array) -> Array:
     Each shift starts from the last, so that a distant point still lands on the hyperplane.
     """
     a, b, lower, upper = knapsack
-    eps = jnp.finfo(point.dtype).eps
-
-    def excess(x: Array) -> tuple[Scalar, Scalar]:
-        gap = jnp.sum(a * x) - b
-        return gap, jnp.abs(gap) > eps * jnp.sum(jnp.abs(a * x))
 
     def fix(state: _Fixing) -> _Fixing:
         normal = jnp.where(state.free, a, 0)
         shift = (jnp.sum(a * state.shifted) - b) / _squared_norm(normal)
         shifted = state.shifted - shift * normal
         x = jnp.clip(shifted, lower, upper)
-        gap, off_plane = excess(x)
+        gap, off_plane = knapsack.excess(x)
         fixed = state.free & (jnp.sign(gap) * jnp.sign(a) * (x - shifted) > 0)
         gaining = jnp.any(fixed) | (jnp.abs(shift) < jnp.abs(state.shift))
         going = off_plane & gaining & (state.turns < point.size + _REFINEMENTS)
@@ -84,7 +96,8 @@ def nearest(knapsack: Knapsack, point: Array) -> Array:
     x = jnp.clip(point, lower, upper)
     free = (a != 0) & (lower < upper)
     infinity = jnp.full((), jnp.inf, point.dtype)
-    start = _Fixing(jnp.where(free, point, x), free, infinity, excess(x)[1] & ~empty, jnp.int32(0))
+    going = knapsack.excess(x)[1] & ~empty
+    start = _Fixing(jnp.where(free, point, x), free, infinity, going, jnp.int32(0))
     shifted = while_loop(lambda state: state.going, fix, start).shifted
     x = jnp.clip(shifted, lower, upper)
     return jnp.where(empty | ~jnp.all(jnp.isfinite(x)), jnp.nan, x)

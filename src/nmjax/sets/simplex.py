@@ -38,6 +38,9 @@ class Simplex(ConvexSet):
     def _per_row(self, rows: ArrayLike, xp: Any) -> "Simplex":
         return Simplex(one_per_row(self.total, rows, "`total`", xp))
 
+    def _tightest_rows(self) -> list[Any]:
+        return [np.argmin(self.total), np.argmax(self.total)]
+
     def _check_values(self, x: PyTree, owner: str) -> None:
         name = f"`total` of {owner}"
         if not is_traced(self) and not 0 <= one_number(self.total, name, np) < np.inf:

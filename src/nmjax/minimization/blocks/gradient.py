@@ -1,0 +1,32 @@
+"""Projected gradient directions."""
+
+from typing import ClassVar
+
+import equinox as eqx
+from jaxtyping import Array, Scalar
+
+from nmjax.minimization.blocks.moves import Move, projected_gradient
+from nmjax.minimization.blocks.product import BlockSet
+from nmjax.minimization.blocks.sweep import BlockDescent
+from nmjax.minimization.blocks.views import View
+from nmjax.minimization.line_search import Armijo, LineSearch
+from nmjax.minimization.objective import Evaluation
+
+
+class BlockGradient(BlockDescent):
+    r"""Each block searches along $P(x - \lambda \nabla f) - x$, with a spectral $\lambda$.
+
+    It works on any set, and is the default for `BlockMinimization`. It is proved to converge with
+    `Armijo`, the default `search`, and with `Quadratic`. The keyword options are those of
+    `BlockDescent`; `repeats` is 1 by default.
+    """
+
+    search: LineSearch = eqx.field(default=Armijo(), kw_only=True)
+
+    _products: ClassVar[int] = 0
+
+    def _move(self, view: View, feasible: BlockSet, at: Evaluation, gradient_step: Scalar) -> Move:
+        return projected_gradient(feasible, at, gradient_step)
+
+    def _settle(self, feasible: BlockSet, point: Array) -> Array:
+        return point
