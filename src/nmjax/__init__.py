@@ -16,3 +16,6 @@ from nmjax.equilibria.game import Game, Player
 from nmjax.equilibria.interior import InteriorPoint
 from nmjax.equilibria.variational import QVI, Complementarity
 from nmjax.minimization.blocks import BlockGradient, BlockMinimization, FrankWolfe, GaussSouthwell, Terms
+from nmjax.equations.problem import Equations
+from nmjax.equations.spectral_residual import SpectralResidual
+from nmjax.equations.trust_region import TrustRegion

@@ -4,6 +4,7 @@ import abc
 from typing import Protocol, runtime_checkable
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.jacobian import Linearization
@@ -22,13 +23,28 @@ class EquationForm(eqx.Module):
     def residual(self, here: Linearization) -> Scalar:
         """The system's own residual, at the point that `here.point` stands for."""
 
+    def measure(self, value: Array, terms: Array) -> Scalar | None:
+        """The residual from the value and the size of its terms alone, where they suffice."""
+        return None
+
     def enter(self, point: Array) -> Array:
+        """The `u` for a point of the system."""
         return point
 
     def leave(self, u: Array) -> Array:
+        """The point of the system for a `u`."""
         return u
 
 
 @runtime_checkable
 class HasEquations(Protocol):
     def as_equations(self, form: str) -> EquationForm: ...
+
+
+def moderated(size: Array) -> Array:
+    """The size to scale a function to: its own, unless that is extreme.
+
+    The published methods have constants in the units of the equations, so ordinary problems are
+    left exactly as the user wrote them.
+    """
+    return jnp.clip(size, 1e-1, 1e4)

@@ -162,6 +162,10 @@ class KKTSystem(System):
         flat = frozen(multipliers._flat)[: Layout(new).size]
         return finite(flat).astype(self.lower.dtype)
 
+    @property
+    def has_bounds(self) -> bool:
+        return self.layout.parts.like()[2] is not None
+
     def default_solver(self) -> Solver:
         from nmjax.equilibria.default import default_solver
 
@@ -208,7 +212,7 @@ class KKTSystem(System):
     def unpack(self, point: Array) -> tuple[PyTree, Multipliers]:
         n = self.function.x.size
         parts = [(point * self.unit)[n:]]
-        if self.layout.parts.like()[2] is not None:
+        if self.has_bounds:
             value = self.value(point)
             parts += [jnp.where(at, jnp.abs(value) * self.scale, 0)[:n] for at in self.sides(point, value)]
         return self.function.x.unravel(point[:n]), Multipliers(jnp.concatenate(parts), self.layout)

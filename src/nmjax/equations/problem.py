@@ -1,0 +1,117 @@
+"""Systems of equations on a convex set."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree, Scalar
+
+from nmjax.core.jacobian import DENSE_LIMIT, Linearization, finite, probes
+from nmjax.core.problem import Problem, System, check_callable
+from nmjax.core.scale import residual_unit, usable
+from nmjax.core.solver import Chain, Solver
+from nmjax.core.trees import Layout, frozen, ravel, trace
+from nmjax.equations.form import EquationForm, moderated
+from nmjax.equations.spectral_residual import SpectralResidual
+from nmjax.equations.trust_region import untuned
+from nmjax.sets.base import ConvexSet, check_set, flat_projection
+from nmjax.sets.box import Box
+
+
+class Equations(Problem):
+    """Find `x` in a convex set with `fn(x, args) = 0`.
+
+    Args:
+        fn: Returns any pytree of arrays. There may be more or fewer equations than unknowns.
+        feasible: A set such as `Box(lower, upper)`. `fn` is evaluated only inside it.
+    """
+
+    fn: Callable[[PyTree, PyTree], PyTree]
+    feasible: ConvexSet | None = None
+
+    def __check_init__(self) -> None:
+        check_callable(self.fn, "`fn`")
+        check_set(self.feasible)
+
+    def _system(self, x0: PyTree, args: PyTree, multipliers: Any) -> "EquationSystem":
+        return EquationSystem(self, x0, args)
+
+    def _check_values(self, x0: PyTree) -> None:
+        if self.feasible is not None:
+            self.feasible._check_values(x0, "`feasible`")
+
+
+class EquationSystem(System, EquationForm):
+    fn: Callable[[Array], Array]
+    projection: Callable[[Array], Array]
+    layout: Layout
+    start: Array
+    size: Array  # Of each equation, around the start.
+    scale: Scalar  # The user's equations over ours.
+    set_binds: bool = eqx.field(static=True)
+
+    def __init__(self, problem: Equations, x0: PyTree, args: PyTree) -> None:
+        self.layout = layout = Layout(x0)
+
+        def flat_fn(point: Array) -> Array:
+            values = problem.fn(layout.unravel(point), args)
+            if not Layout(values).size:
+                raise ValueError(f"`fn` returned {values!r}. It must return at least one number.")
+            return ravel(values, point.dtype)
+
+        self.fn = trace(flat_fn, ravel(x0))
+        self.projection = flat_projection(problem.feasible, x0)
+        fn, project = frozen((self.fn, self.projection))
+        start = project(frozen(ravel(x0)))
+
+        # Secants need no derivative, and are not misled by one that happens to vanish.
+        reach = 0.01 * jnp.maximum(jnp.abs(start), 1) * probes(1, start)[0]
+        points = jax.lax.map(project, start + jnp.array([[0], [1], [-1]], start.dtype) * reach)
+        values = jnp.abs(jax.lax.map(fn, points))
+        secants = jnp.max(finite(jnp.abs(values[1:] - values[0])), axis=0) / 0.01
+        size = jnp.maximum(finite(values[0]), secants)
+        largest = usable(jnp.max(size))
+        self.size, self.scale = usable(size, largest), largest / moderated(largest)
+
+        # A set may be what makes a root unique, as a simplex does for a stationary distribution.
+        loose = problem.feasible is None or (isinstance(problem.feasible, Box) and size.size >= start.size)
+        self.set_binds = not loose
+
+        # Where `fn` is undefined on the boundary, a neighbour in the set may do.
+        defined = jnp.all(jnp.isfinite(values), axis=1)
+        on_boundary = jnp.any(points[1:] != start + jnp.stack([reach, -reach]))
+        inside = project((points[1] + points[2]) / 2)
+        self.start = jnp.where(~defined[0] & on_boundary, inside, start)
+
+    def default_solver(self) -> Solver:
+        if self.start.size <= DENSE_LIMIT:
+            return untuned(matrix_free=False)
+        if self.size.shape != self.start.shape:
+            return untuned(matrix_free=True)
+        return Chain(untuned(matrix_free=True), SpectralResidual())
+
+    def as_equations(self, form: str) -> EquationForm:
+        return self
+
+    def value(self, u: Array) -> Array:
+        return self.fn(u) / self.scale
+
+    def project(self, u: Array) -> Array:
+        return self.projection(u)
+
+    def residual(self, here: Linearization) -> Scalar:
+        return self.measure(here.value, here.row_sizes(self.value, jnp.abs(here.point)))
+
+    def conditions(self, point: Array) -> Array:
+        if not self.set_binds:
+            return self.value(point)
+        return jnp.concatenate([self.value(point), point - self.project(point)])
+
+    def measure(self, value: Array, terms: Array) -> Scalar:
+        unit = residual_unit(self.size, terms * self.scale)
+        return jnp.max(jnp.abs(value) * self.scale / unit)
+
+    def unpack(self, point: Array) -> tuple[PyTree, None]:
+        return self.layout.unravel(point), None

@@ -1,0 +1,228 @@
+"""The projected trust-region method for equations on a convex set, monotone or not."""
+
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree, Scalar
+
+from nmjax.core.jacobian import Linearization, finite, linearize, refuse_dense
+from nmjax.core.loops import while_loop
+from nmjax.core.checks import check_between, check_choice
+from nmjax.core.scale import usable
+from nmjax.core.solution import Status
+from nmjax.core.solver import Iterate, Solver, give_up
+from nmjax.core.trees import select
+from nmjax.equations.form import EquationForm, HasEquations
+from nmjax.equations.ratio import Reductions, no_reductions, reduction_ratio, remember
+from nmjax.equations.subproblem import dense_step, inexact_newton_step, shortened
+from nmjax.rules import MaxOfRecent, Progress, Rule
+from nmjax.rules.base import check_rule
+
+_MAX_TRIALS = 60
+
+
+class _State(NamedTuple):
+    iterate: Iterate
+    here: Linearization
+    gradient: Array
+    radius: Scalar
+    memory: PyTree
+    reductions: Reductions
+
+
+class _Trial(NamedTuple):
+    point: Array
+    radius: Scalar
+    actual: Scalar
+    predicted: Scalar
+    ratio: Scalar
+    accepted: Scalar
+    count: Scalar
+
+
+def _setting(default: Any) -> Any:
+    return eqx.field(static=True, default=default, kw_only=True)
+
+
+class TrustRegion(Solver):
+    r"""The nonmonotone trust-region method NTR; with `Monotone()`, Tong and Qi's MTR.
+
+    It decreases $\Psi = \|F\|^2 / 2$ along the best convex combination of a projected gradient
+    step and a projected, regularised trust-region step. It converges superlinearly under an error
+    bound, even where the Jacobian is singular. It solves `Equations`, and equilibrium problems
+    through a reformulation.
+
+    Galli, Kanzow and Sciandrone (2018), Comput. Optim. Appl. 69, 629-652, after Tong and Qi
+    (2004), J. Optim. Theory Appl. 123, 187-211.
+
+    Args:
+        rule: The nonmonotone rule.
+        form: For an equilibrium problem: `"hadamard"`, the published form, in which bounds are
+            ordinary constraints that iterates may violate, or `"fischer_burmeister"`.
+        ratio: How the slack $S$ enters the ratio of the actual reduction $a$ to the predicted
+            one $p$. `"toint"` adds to $p$ what was predicted since the reference iterate,
+            `"numerator"` is $(a + S) / p$, and `"both"` is $(a + S) / (p + S)$.
+        matrix_free: Whether to take Krylov steps and never form the Jacobian.
+        regularization: $C$ in the subproblem's weight $\mu = C \|F\|$.
+        radius: The first radius.
+        min_radius: The least radius that a step starts from.
+        max_radius: The largest radius.
+        shrink: The radius's factor after a rejected trial.
+        grow: Its factor after a ratio of at least `good_ratio`.
+        min_ratio: The least ratio that is accepted.
+        good_ratio: The least ratio at which the radius grows.
+        eta: Caps the gradient step's predicted decrease at this fraction of $\Psi$.
+        sigma: The fraction of that decrease that a step must predict.
+        patience: Steps without progress after which it stops as stalled; `None` for no limit.
+    """
+
+    rule: Rule = MaxOfRecent(50)
+    form: Literal["hadamard", "fischer_burmeister"] = _setting("hadamard")
+    ratio: Literal["toint", "numerator", "both"] = _setting("toint")
+    matrix_free: bool = _setting(False)
+    regularization: float = _setting(1e-2)
+    radius: float = _setting(5.0)
+    min_radius: float = _setting(5.0)
+    max_radius: float = _setting(1e3)
+    shrink: float = _setting(0.5)
+    grow: float = _setting(2.0)
+    min_ratio: float = _setting(1e-4)
+    good_ratio: float = _setting(0.75)
+    eta: float = _setting(0.9)
+    sigma: float = _setting(0.5)
+    patience: int | None = _setting(None)
+
+    _default_steps: ClassVar[int] = 500
+
+    def __check_init__(self) -> None:
+        check_rule(self.rule)
+        check_choice("form", self.form, ("hadamard", "fischer_burmeister"))
+        check_choice("ratio", self.ratio, ("toint", "numerator", "both"))
+        for name in "shrink", "min_ratio", "good_ratio", "eta", "sigma":
+            check_between(name, getattr(self, name), 0, 1)
+        for name in "regularization", "radius", "min_radius":
+            check_between(name, getattr(self, name), 0, jnp.inf)
+        check_between("max_radius", self.max_radius, self.min_radius, jnp.inf)
+        check_between("grow", self.grow, 1, jnp.inf)
+
+    @property
+    def _patience(self) -> int | None:  # type: ignore[override]
+        return self.patience
+
+    def _begin(self, system: Any, point: Array) -> _State:
+        self._require(system, HasEquations, "Equations and equilibrium problems")
+        form = system.as_equations(self.form)
+        u = form.enter(point)
+        if not self.matrix_free:
+            refuse_dense(u.size, "TrustRegion")
+        here, gradient = self._linearize(form, u)
+        merit = _half_square(here.value)
+        radius = jnp.full_like(merit, self.radius)
+        iterate = Iterate.first(form.leave(u), form.residual(here), merit, derivatives=1)
+        memories = self.rule.init(merit), no_reductions(self.rule, merit)
+        return _State(iterate, here, gradient, radius, *memories)
+
+    def _advance(self, system: Any, state: _State) -> _State:
+        form = system.as_equations(self.form)
+        slack = self.rule.slack(state.memory)
+        trial = self._search(form, state, slack)
+        here, gradient = self._linearize(form, jnp.where(trial.accepted, trial.point, state.here.point))
+
+        old = state.iterate
+        distance = jnp.linalg.norm(here.point - state.here.point)
+        progress = Progress(
+            trial.actual,
+            self.shrink ** (trial.count - 1).astype(slack.dtype),
+            jnp.max(jnp.abs(gradient)),
+            jnp.linalg.norm(gradient - state.gradient) / usable(distance),
+        )
+        iterate = Iterate(
+            form.leave(here.point),
+            form.residual(here),
+            _half_square(here.value),
+            slack,
+            trial.radius,
+            old.evaluations + trial.count,
+            old.derivatives + 1,
+            give_up((~trial.accepted, Status.STALLED)),
+        )
+        radius = jnp.where(trial.ratio >= self.good_ratio, self.grow, 1) * trial.radius
+        memories = select(
+            trial.accepted,
+            (
+                self.rule.update(state.memory, progress),
+                remember(state.reductions, trial.actual, trial.predicted),
+            ),
+            (state.memory, state.reductions),
+        )
+        return _State(iterate, here, gradient, radius, *memories)
+
+    def _linearize(self, form: EquationForm, u: Array) -> tuple[Linearization, Array]:
+        here = linearize(form.value, u, dense=not self.matrix_free)
+        (gradient,) = jax.linear_transpose(here.matvec(form.value), u)(here.value)
+        return here, finite(gradient)
+
+    def _search(self, form: EquationForm, state: _State, slack: Scalar) -> _Trial:
+        """Shrink the radius until a combined step passes both tests."""
+        (u, value, matrix), gradient, merit = state.here, state.gradient, state.iterate.merit
+        matvec = state.here.matvec(form.value)
+        norm, steepness = jnp.linalg.norm(value), usable(jnp.linalg.norm(gradient))
+        gamma = jnp.minimum(1, jnp.minimum(self.max_radius, self.eta * merit / steepness) / steepness)
+        if matrix is None:
+            newton = inexact_newton_step(matvec, u, value, 1e-3)
+
+        def attempt(last: _Trial) -> _Trial:
+            radius = last.radius * self.shrink
+            if matrix is None:
+                region_step = shortened(newton, radius)
+            else:
+                region_step = dense_step(matrix, value, self.regularization * norm, radius)
+            downhill = form.project(u - radius / self.max_radius * gamma * gradient) - u
+            region_step = form.project(u + finite(region_step)) - u
+
+            image, difference = matvec(region_step), matvec(downhill - region_step)
+            mix = -jnp.sum((value + image) * difference) / usable(jnp.sum(difference**2))
+            mix = jnp.clip(mix, 0, 1)
+            # Projected once more, since rounding may carry the combination outside.
+            point = form.project(u + (region_step + mix * (downhill - region_step)))
+            predicted = _decrease(value, image + mix * difference)
+            actual = _decrease(value, form.value(point) - value)
+            ratio = reduction_ratio(self.ratio, actual, predicted, slack, state.reductions)
+            enough = predicted >= -self.sigma * jnp.sum(gradient * downhill)
+            accepted = enough & (ratio >= self.min_ratio) & jnp.any(point != u)
+            return _Trial(point, radius, actual, predicted, ratio, accepted, last.count + 1)
+
+        def going(trial: _Trial) -> Scalar:
+            moves = (trial.count == 0) | jnp.any(trial.point != u)
+            return ~trial.accepted & moves & (trial.count < _MAX_TRIALS)
+
+        radius = jnp.clip(state.radius, self.min_radius, self.max_radius) / self.shrink
+        zero = jnp.zeros_like(merit)
+        return while_loop(going, attempt, _Trial(u, radius, zero, zero, zero, jnp.bool_(False), jnp.int32(0)))
+
+
+def untuned(matrix_free: bool) -> TrustRegion:
+    """The settings that the default solvers use: closer to Newton's method than the published."""
+    return TrustRegion(
+        MaxOfRecent(10),
+        form="fischer_burmeister",
+        matrix_free=matrix_free,
+        regularization=1e-10,
+        radius=1e3 if matrix_free else 1e2,
+        min_radius=1.0,
+        max_radius=1e12,
+        shrink=0.25,
+        grow=4.0,
+        patience=40,
+    )
+
+
+def _half_square(value: Array) -> Scalar:
+    return jnp.sum(value**2) / 2
+
+
+def _decrease(value: Array, change: Array) -> Scalar:
+    """Of half the squared norm, without subtracting two squares."""
+    return -jnp.sum(change * (value + change / 2))
