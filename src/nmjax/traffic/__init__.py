@@ -10,8 +10,23 @@ for _package in ("numba", "scipy", "tqdm"):
         )
 
 from nmjax.traffic.assignment import assign  # noqa: E402
+from nmjax.traffic.maps import plot_congestion  # noqa: E402
+from nmjax.traffic.differentiable import equilibrium_flow, link_cost  # noqa: E402
 from nmjax.traffic.network import Demand, Network  # noqa: E402
-from nmjax.traffic.reading import read_demand, read_network  # noqa: E402
+from nmjax.traffic.reading import ReadError, read_demand, read_network  # noqa: E402
 from nmjax.traffic.result import Assignment  # noqa: E402
+from nmjax.traffic.synthetic import generate_city  # noqa: E402
+from nmjax.traffic.writing import write_flows  # noqa: E402
 
-__all__ = ["Assignment", "Demand", "Network", "assign", "read_demand", "read_network"]
+__all__ = [
+    "Assignment",
+    "Demand",
+    "Network",
+    "ReadError",
+    "assign", "equilibrium_flow", "link_cost",
+    "generate_city",
+    "plot_congestion",
+    "read_demand",
+    "read_network",
+    "write_flows",
+]

@@ -47,9 +47,9 @@ def as_ids(values: Any, name: str) -> np.ndarray:
 def _as_id(item: Any, where: str) -> int | str:
     if isinstance(item, str) and item:
         return str(item)
-    if isinstance(item, float | np.floating) and abs(item) < 2**53 and item == int(item):
+    if isinstance(item, float | np.floating) and abs(float(item)) < 2**53 and item == int(item):
         return int(item)
-    if isinstance(item, int | np.integer) and not isinstance(item, bool) and abs(item) < 2**63:
+    if isinstance(item, int | np.integer) and not isinstance(item, bool) and abs(int(item)) < 2**63:
         return int(item)
     raise ValueError(f"`{where}` is {item!r}, but a node id is a 64-bit integer or text.")
 

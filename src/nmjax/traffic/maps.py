@@ -10,7 +10,7 @@ import numpy as np
 
 from nmjax.core.files import atomic_path
 from nmjax.traffic.ids import listing
-from nmjax.traffic.network import Network, link_values, saturation
+from nmjax.traffic.network import Network, congestion, link_values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,7 +68,8 @@ def check_drawable(network: Network, path: str | os.PathLike[str] | None) -> np.
     """Return the coordinates, or raise whatever would stop a map, before any work is done."""
     if importlib.util.find_spec("matplotlib") is None:
         raise ModuleNotFoundError(
-            'Maps need matplotlib. Install it with: pip install "nmjax[plot]"', name="matplotlib"
+            'Maps need matplotlib. In a clone of nmjax, run: pip install ".[plot]"',
+            name="matplotlib",
         )
     if path is not None and Path(path).suffix.lower() not in _FORMATS:
         raise ValueError(f"Cannot write {path}: a map's name ends in {', '.join(_FORMATS)}.")
@@ -106,8 +107,7 @@ def _draw_links(
     from matplotlib.collections import LineCollection
     from matplotlib.colors import BoundaryNorm, ListedColormap
 
-    # The capacity of a link with a constant cost is a placeholder, often 1.
-    ratio = np.where(np.asarray(network.b) > 0, saturation(network, flow), 0.0)
+    ratio = congestion(network, flow)
     links = np.flatnonzero(drawn)[np.argsort(ratio[drawn], kind="stable")]  # The worst on top.
     widest = np.clip(200 / np.sqrt(network.num_links), 1.5, 8)
     widths = widest * (0.1 + 0.9 * flow[links] / (flow.max() or 1))
@@ -130,7 +130,8 @@ def _draw_links(
         capstyle="round",
     )
     ax.add_collection(lines)
-    label = f"flow / capacity (the widest line carries {round(flow.max(), 0 if flow.max() > 100 else 2):,.10g})"
+    most = f"{flow.max():,.0f}" if flow.max() >= 100 else f"{flow.max():.3g}"
+    label = f"flow / capacity (the widest line carries {most})"
     ax.figure.colorbar(lines, ax=ax, extend="max", shrink=0.6, label=label)
 
 

@@ -293,10 +293,10 @@ def link_values(network: Network, values: Any, name: str) -> np.ndarray:
     return array
 
 
-def saturation(network: Network, flow: np.ndarray) -> np.ndarray:
-    """Each link's flow over its capacity; 0 for a link that has none."""
-    capacity = np.asarray(network.capacity)
-    return np.divide(flow, capacity, out=np.zeros_like(flow), where=capacity > 0)
+def congestion(network: Network, flow: np.ndarray) -> np.ndarray:
+    """Flow over capacity; 0 where the cost is constant, since that capacity is a placeholder."""
+    is_congestible = np.asarray(network.b) > 0
+    return np.divide(flow, network.capacity, out=np.zeros_like(flow), where=is_congestible)
 
 
 def _refuse(

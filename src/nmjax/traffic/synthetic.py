@@ -16,7 +16,7 @@ _BLOCK_KM = 0.4
 _AVENUE_EVERY = 4
 _MISSING_STREETS = 0.12
 # Vehicle-kilometres as the crow flies, over the capacity-kilometres of all roads.
-_LOAD = 0.27
+_LOAD = 0.38
 MAX_SIZE = 200
 
 
@@ -29,7 +29,7 @@ def generate_city(size: int = 33, *, seed: int = 0) -> tuple[Network, Demand]:
     and coordinates in km, capacities and trips in vehicles an hour.
 
     Args:
-        size: Junctions along each side, from 4 to 200. There are about `3.6 * size**2` links
+        size: Junctions along each side, from 4 to 200. There are about `4 * size**2` links
             and `(size / 3)**2` zones, with trips between every two zones.
         seed: The same seed gives the same city.
     """

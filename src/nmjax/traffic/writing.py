@@ -1,15 +1,15 @@
 """Writing link flows as CSV or TNTP."""
 
-import codecs
 import gzip
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
 from nmjax.core.files import atomic_path
-from nmjax.traffic.network import Network, link_values, saturation
+from nmjax.traffic.network import Demand, Network, congestion, link_values
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
@@ -38,20 +38,21 @@ def write_flows(
         result: What `assign` returned.
         decimal: `","` writes CSV with decimal commas and semicolons, for spreadsheets set up so.
     """
-    if decimal not in (".", ","):
-        raise ValueError(f"The option `decimal` is {decimal!r}, but it must be '.' or ','.")
-    flow, cost = (
-        link_values(network, result.flow, "flow"),
-        link_values(network, result.cost, "cost"),
-    )
+    flow = link_values(network, result.flow, "flow")
+    cost = link_values(network, result.cost, "cost")
+    ends = {"from_node": network.from_node, "to_node": network.to_node}
     if flow_format(path, network) == ".tntp":
-        data = _tntp(network, flow, cost)
+        columns = (column.tolist() for column in (*ends.values(), flow, cost))
+        _write_rows(path, [("From", "To", "Volume", "Cost"), *zip(*columns, strict=True)], "\t")
     else:
-        data = _csv(network, flow, cost, decimal)
-    if Path(path).suffix.lower() == ".gz":
-        data = gzip.compress(data, mtime=0)
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(data)
+        values = {"flow": flow, "cost": cost, "volume_capacity_ratio": congestion(network, flow)}
+        _write_csv(path, ends, values, decimal)
+
+
+def write_pairs(path: str | os.PathLike[str], demand: Demand, *, decimal: str = ".") -> None:
+    """Write a demand as a CSV table of origin, destination and trips."""
+    ends = {"origin": demand.origins, "destination": demand.destinations}
+    _write_csv(path, ends, {"trips": np.asarray(demand.trips)}, decimal)
 
 
 def flow_format(path: str | os.PathLike[str], network: Network) -> str:
@@ -67,24 +68,28 @@ def flow_format(path: str | os.PathLike[str], network: Network) -> str:
     return suffix
 
 
-def _tntp(network: Network, flow: np.ndarray, cost: np.ndarray) -> bytes:
-    columns = (network.from_node, network.to_node, flow, cost)
-    rows = [("From", "To", "Volume", "Cost"), *zip(*(c.tolist() for c in columns), strict=True)]
-    return "".join("\t".join(map(str, row)) + "\n" for row in rows).encode()
+def _write_csv(
+    path: str | os.PathLike[str],
+    ids: Mapping[str, np.ndarray],
+    values: Mapping[str, np.ndarray],
+    decimal: str,
+) -> None:
+    if decimal not in (".", ","):
+        raise ValueError(f"The option `decimal` is {decimal!r}, but it must be '.' or ','.")
+    columns = [[_id_cell(node_id) for node_id in column.tolist()] for column in ids.values()]
+    columns += [[str(x).replace(".", decimal) for x in c.tolist()] for c in values.values()]
+    rows = [(*ids, *values), *zip(*columns, strict=True)]
+    _write_rows(path, rows, ";" if decimal == "," else ",")
 
 
-def _csv(network: Network, flow: np.ndarray, cost: np.ndarray, decimal: str) -> bytes:
-    separator = ";" if decimal == "," else ","
-    ids = np.array([_id_cell(node_id) for node_id in network.node_ids.tolist()], dtype=object)
-    numbers = [
-        [str(value).replace(".", decimal) for value in column.tolist()]
-        for column in (flow, cost, saturation(network, flow))
-    ]
-    header = ("from_node", "to_node", "flow", "cost", "volume_capacity_ratio")
-    rows = [header, *zip(ids[network.tail], ids[network.head], *numbers, strict=True)]
-    text = "".join(separator.join(row) + "\n" for row in rows)
+def _write_rows(path: str | os.PathLike[str], rows: list[tuple[Any, ...]], separator: str) -> None:
+    text = "".join(separator.join(map(str, row)) + "\n" for row in rows)
     # Spreadsheets take UTF-8 for a legacy code page unless it is marked.
-    return (b"" if text.isascii() else codecs.BOM_UTF8) + text.encode()
+    data = text.encode("ascii" if text.isascii() else "utf-8-sig")
+    if Path(path).suffix.lower() == ".gz":
+        data = gzip.compress(data, mtime=0)
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(data)
 
 
 def _id_cell(node_id: int | str) -> str:

@@ -62,9 +62,19 @@ class Layout:
     def match(self, header: Sequence[str], chosen: Mapping[str, str], place: str) -> dict[str, int]:
         """The position of each field that `header` has, or an error that starts with `place`."""
         found = self.candidates(header, chosen)
+        for other in (LINKS, TRIPS, NODES):
+            fields = other.candidates(header, {}).keys()
+            if set(other.required) <= fields and len(fields) > max(len(found), 2) and not chosen:
+                cause = f"this is a {other.kind} table, not a {self.kind} table. {SWAPPED}"
+                raise ReadError(f"{place}: {cause}")
         wanted = [field for field in self.names if field in self.required or field in chosen]
         if missing := [field for field in wanted if field not in found]:
-            raise ReadError(f"{place}: {self._describe_missing(header, missing, chosen)}")
+            names = " or ".join(repr(chosen.get(field, field)) for field in missing)
+            seen = listing(cell.strip()[:40] for cell in header if cell.strip())
+            raise ReadError(
+                f"{place}: there is no column {names}; the columns are {seen}. Rename the column, "
+                "or name it with the option `columns`."
+            )
         for field, indices in found.items():
             if len(indices) > 1:
                 rivals = " and ".join(quoted(header[index]) for index in indices[:2])
@@ -75,20 +85,6 @@ class Layout:
         positions = {field: indices[0] for field, indices in found.items()}
         self._warn_of_near_misses(header, positions, place)
         return positions
-
-    def _describe_missing(
-        self, header: Sequence[str], missing: list[str], chosen: Mapping[str, str]
-    ) -> str:
-        for other in (LINKS, TRIPS, NODES):
-            fields = other.candidates(header, {}).keys()
-            if other is not self and len(fields) >= 3 and set(other.required) <= fields:
-                return f"this is a {other.kind} table, not a {self.kind} table. {SWAPPED}"
-        names = " or ".join(repr(chosen.get(field, field)) for field in missing)
-        seen = listing(cell.strip()[:40] for cell in header if cell.strip())
-        return (
-            f"there is no column {names}; the columns are {seen}. Rename the column, or name it "
-            "with the option `columns`."
-        )
 
     def _warn_of_near_misses(
         self, header: Sequence[str], positions: Mapping[str, int], place: str

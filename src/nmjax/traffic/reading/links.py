@@ -1,7 +1,9 @@
 """From a table of links, and perhaps one of nodes, to a `Network`."""
 
 import os
+from collections import Counter
 from collections.abc import Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from nmjax.traffic.reading import delimited, errors, tntp
 from nmjax.traffic.reading.columns import LINKS, NODES, check_options
 from nmjax.traffic.reading.errors import ReadError, warn
 from nmjax.traffic.reading.source import load
+from nmjax.traffic.reading.spellings import likely_slips
 from nmjax.traffic.reading.table import Table, from_frame
 
 
@@ -67,6 +70,8 @@ def read_network(
         ),
     }
     node_ids, tail, head = number_ends(from_node, to_node)
+    if node_ids.dtype == object:
+        _warn_of_slips(table, from_node, to_node)
     through = np.ones(node_ids.size, dtype=bool)
     if "FIRST THRU NODE" in tags:
         through = node_ids >= int(tags["FIRST THRU NODE"].value)
@@ -101,6 +106,13 @@ def _link_table(
         return tntp.read_links(source, tags, chosen), tags, True
     header, _ = delimited.find_header(source, LINKS, chosen)
     return delimited.read_table(source, LINKS, header, chosen), {}, False
+
+
+def _warn_of_slips(table: Table, from_node: np.ndarray, to_node: np.ndarray) -> None:
+    """A misspelt name makes a new node, and the network is solved all the same."""
+    for name, near in islice(likely_slips(Counter([*from_node, *to_node])), 5):
+        row = int(np.argmax((from_node == name) | (to_node == name)))
+        warn(f"{table.place(row)}: {name!r} is on this row only. Is it meant to be {near!r}?")
 
 
 def _two_way_rows(

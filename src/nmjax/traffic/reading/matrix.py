@@ -13,6 +13,7 @@ from nmjax.traffic.reading.errors import quoted, warn
 from nmjax.traffic.reading.source import Source
 from nmjax.traffic.reading.table import Table
 
+_NOTES = {"note", "notes", "remark", "remarks", "comment", "comments"}
 _CORNER = re.compile(r"(from|origins?|o)(to|destinations?|dest|d)|")
 _TRANSPOSED_CORNER = re.compile(r"(to|destinations?|dest|d)(from|origins?|o)?")
 
@@ -20,7 +21,11 @@ _TRANSPOSED_CORNER = re.compile(r"(to|destinations?|dest|d)(from|origins?|o)?")
 def find_header(source: Source) -> tuple[Header, int] | None:
     """The row of destinations and the position of the column of origins, if there are such."""
     for separator in delimited.SEPARATORS:
-        head = [row for row in delimited.first_rows(source, separator) if len(row[1]) > 1]
+        head = [
+            (line, row)
+            for line, row in delimited.first_rows(source, separator)
+            if len(row) > 1 and not row[0].startswith(delimited.COMMENT_MARKS)
+        ]
         for index, ((line, cells), (_, below)) in enumerate(pairwise(head)):
             column = next((i for i, cell in enumerate(below) if cell.strip()), 0)
             origins = [row[column] for _, row in head[index + 1 :] if len(row) > column]
@@ -56,12 +61,12 @@ def read_matrix(
             "They must be origins: transpose the matrix if need be, and write from/to there.",
         )
     start, stop = column + 1, len(header.cells)
-    while stop > start + 1 and normalise(header.cells[stop - 1]) in {"", *delimited.TOTALS}:
+    while stop > start + 1 and _is_margin(header.cells[stop - 1]):
         stop -= 1
     width = stop - start
     # The destinations come first among the labels, as if they were rows on the header's line.
     labels, label_lines, cells = header.cells[start:stop], [header.line] * width, []
-    for line, row in delimited.data_rows(source, header, [column], [stop - 1]):
+    for line, row in delimited.data_rows(source, header, [column], stop):
         if normalise(row[column]) not in delimited.TOTALS:
             labels.append(row[column])
             label_lines.append(line)
@@ -90,6 +95,10 @@ def read_matrix(
         )
     trips = table.numbers("trips", blank=0.0)
     return table, np.repeat(origins, width), np.tile(destinations, origins.size), trips
+
+
+def _is_margin(label: str) -> bool:
+    return not label.strip() or normalise(label) in delimited.TOTALS | _NOTES
 
 
 def _refuse_repeats(zones: Table, ids: np.ndarray, offset: int, what: str) -> None:

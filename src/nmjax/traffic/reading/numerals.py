@@ -6,6 +6,7 @@ from decimal import Decimal
 
 _OTHER_MARK = {".": ",", ",": "."}
 _SPELLINGS = str.maketrans("\u2212\u2019\xa0\u202f\u2009", "-'   ", "$€£¥")
+_SPELLINGS |= {ord(character) + 0xFEE0: ord(character) for character in "0123456789.,+-"}  # Wide.
 
 
 def _number_pattern(mark: str) -> re.Pattern[str]:

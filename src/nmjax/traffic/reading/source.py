@@ -11,6 +11,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -33,6 +34,7 @@ _MEMBER_WORDS = {
     "demand": {"trips", "trip", "demand", "od", "matrix"},
     "node": {"node", "nodes", "coordinates", "places"},
 }
+_BLOCK = 2**16
 _WORKBOOK = "is a spreadsheet workbook. Save the sheet as CSV, or read it into a data frame."
 
 
@@ -50,13 +52,19 @@ class Source:
     def line_at(self, offset: int) -> int:
         return self.text.count("\n", 0, offset) + 1
 
-    def lines(self) -> Iterator[str]:
-        """Each line with its end, split a block at a time so that stopping early is cheap."""
-        start = 0
+    def offset_after(self, line: int) -> int:
+        return sum(map(len, islice(self.lines(), line)))
+
+    def blocks(self, start: int = 0) -> Iterator[str]:
+        """The text from `start` on, in pieces of whole lines that fit the processor's cache."""
         while start < len(self.text):
-            stop = self.text.find("\n", start + 2**16) + 1 or len(self.text)
-            yield from io.StringIO(self.text[start:stop])
+            stop = self.text.find("\n", start + _BLOCK) + 1 or len(self.text)
+            yield self.text[start:stop]
             start = stop
+
+    def lines(self) -> Iterator[str]:
+        """Each line with its end, split only as far as it is asked for."""
+        return chain.from_iterable(map(io.StringIO, self.blocks()))
 
 
 def load(path: str | os.PathLike[str], kind: str, encoding: str | None) -> Source:
@@ -143,21 +151,22 @@ def _decode(data: bytes, name: str, code_page: str | None) -> Source:
             b" ".decode(code_page, "ignore")
         except LookupError:
             raise ValueError(f"The option `encoding` is {code_page!r}, which is unknown.") from None
-    encoding, is_guess = _marked_encoding(data), False
-    if encoding is None and not _is_utf8(data):
-        encoding, is_guess = code_page or "cp1252", code_page is None
+    encoding = _marked_encoding(data) or ("utf-8" if _is_utf8(data) else code_page)
     try:
-        text = data.decode(encoding or "utf-8", "backslashreplace" if is_guess else "strict")
+        text = _guess(data) if encoding is None else data.decode(encoding)
     except UnicodeDecodeError as error:
         line = error.object[: error.start].decode(error.encoding, "replace").count("\n") + 1
         cause = f"this is not valid {error.encoding} text. Save the file as UTF-8."
         raise ReadError(f"{name}, line {line}: {cause}") from None
     text = _tidy(text)
     if "\0" in text:
-        raise ReadError(f"{name} is not a text file. Networks and demand come as TNTP or CSV.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ReadError(
+            f"{name}, line {line}: a zero byte shows that this is not TNTP or CSV text."
+        )
     if not text or text.isspace():
         raise ReadError(f"{name} is empty.")
-    return Source(name, text, is_guess)
+    return Source(name, text, encoding_is_guess=encoding is None)
 
 
 def _marked_encoding(data: bytes) -> str | None:
@@ -180,6 +189,12 @@ def _is_utf8(data: bytes) -> bool:
         return data.isascii() or bool(data.decode("utf-8"))
     except UnicodeDecodeError:
         return False
+
+
+def _guess(data: bytes) -> str:
+    """Windows-1252 for the bytes that are not UTF-8, so that one stray byte spoils no other."""
+    legacy = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
+    return data.decode("utf-8", "surrogateescape").translate(legacy)
 
 
 def _tidy(text: str) -> str:

@@ -1,14 +1,16 @@
 """Columns of cells that remember where they came from, and their conversion to values."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from nmjax.traffic.ids import as_ids, loose_key
-from nmjax.traffic.reading import numerals
+from nmjax.traffic.ids import as_ids
+from nmjax.traffic.reading import numerals, spellings
 from nmjax.traffic.reading.columns import Layout
 from nmjax.traffic.reading.errors import ReadError, quoted, warn
 
@@ -17,10 +19,8 @@ Cells = list[str] | np.ndarray
 _YES = {"yes", "y", "true", "t", "1", "1.0", "x"}
 _NO = {"no", "n", "false", "f", "0", "0.0"}
 _DASHES = {"", "-", "\u2013", "\u2014"}
-# Codes that would change if they were taken for numbers: 007, 2E1, $5, 12 345.
-_CODE = re.compile(r"^0\d|^\+|[eE]\d|[^-+.,\deE]")
-# Spreadsheets show long numbers like this, and then save what they show.
-_ROUNDED_BY_SPREADSHEET = re.compile(r"\d([.,]\d{1,9})?E\+(1[1-9]|[2-9]\d)")
+# Codes that would change if they were taken for numbers: 007, +44, 2E1, $5.
+_CODE = re.compile(r"^0\d|^\+|[eE]\d|[$€£¥]")
 
 
 @dataclass
@@ -47,13 +47,14 @@ class Table:
 
     def settle_mark(self, id_fields: tuple[str, ...], decimal: str | None) -> None:
         """Take the decimal mark from the user, or else from the numbers that leave no doubt."""
-        proven = {decimal} if decimal else numerals.proven_marks(self._number_texts(id_fields))
-        if proven:
-            self.mark = proven.pop() if len(proven) == 1 else None
-
-    def _number_texts(self, id_fields: tuple[str, ...]) -> list[str]:
         fields = self.columns.items()
-        return ["\n".join(c) for name, c in fields if name not in id_fields and isinstance(c, list)]
+        texts = [
+            "\n".join(c) for name, c in fields if name not in id_fields and isinstance(c, list)
+        ]
+        if proven := {decimal} if decimal else numerals.proven_marks(texts):
+            self.mark = proven.pop() if len(proven) == 1 else None
+        elif any("," in text for text in texts):
+            self.mark = None
 
     def numbers(self, field: str, blank: float | None = None) -> np.ndarray:
         """A column as float64. An empty cell or a dash is `blank`, if that is given."""
@@ -112,45 +113,40 @@ class Table:
         if whole:
             cell = next(cell for cell, number in numbers.items() if number is None)
             cause = f"the node id {quoted(cell)} is not a 64-bit whole number."
-            raise self.error(_first_row(columns, cell), cause)
-        names = {cell: cell.strip() for cell in distinct}
-        self._check_names(names, columns)
+            raise self.error(_first_row(columns, cell.strip()), cause)
+        names = self._names(columns)
         return [_look_up(names, cells, object) for cells in columns]
 
     def _whole_id(self, cell: str, whole: bool) -> int | None:
-        if _ROUNDED_BY_SPREADSHEET.fullmatch(cell) or (not whole and _CODE.search(cell)):
+        if spellings.ROUNDED_BY_SPREADSHEET.fullmatch(cell) or (not whole and _CODE.search(cell)):
             return None
         return numerals.whole_number(cell, self.mark)
 
-    def _check_names(self, names: Mapping[str, str], columns: list[list[str]]) -> None:
-        spellings: dict[int | str, str] = {}
-        for cell, name in names.items():
-            first = spellings.setdefault(loose_key(name), cell)
-            if not name:
-                cause = "a node id is empty."
-            elif name.startswith("#"):
-                cause = f"the node id {quoted(name)} starts with #, which marks a comment."
-            elif _ROUNDED_BY_SPREADSHEET.fullmatch(name):
-                cause = (
-                    f"the node id {name} has lost its last digits in a spreadsheet. Format the "
-                    "column as text there, and save it again."
+    def _names(self, columns: list[list[str]]) -> dict[str, str]:
+        """The node that each distinct cell names."""
+        cells = Counter(chain.from_iterable(columns))
+        counts: Counter[str] = Counter()
+        for cell, count in cells.items():
+            counts[cell.strip()] += count
+        for name, cause in spellings.unusable(counts):
+            raise self.error(_first_row(columns, name), cause)
+        usual = spellings.usual_spellings(counts)
+        for name, other in usual.items():
+            if name != other and not spellings.is_same_place(name, other):
+                raise self.error(
+                    _first_row(columns, name),
+                    f"is {quoted(name)} the node {quoted(other)} of "
+                    f"{self.position(_first_row(columns, other))}? Spell them alike if so, and "
+                    "otherwise give one of them another name.",
                 )
-            elif names[first] != name:
-                cause = (
-                    f"is {quoted(name)} the node {quoted(first)} of "
-                    f"{self.position(_first_row(columns, first))}? Spell them alike if so, and "
-                    "otherwise give one of them another name."
-                )
-            else:
-                continue
-            raise self.error(_first_row(columns, cell), cause)
-        guessed = [cell for cell in names if self.encoding_is_guess and not names[cell].isascii()]
+        guessed = [name for name in counts if self.encoding_is_guess and not name.isascii()]
         if guessed:
             warn(
                 f"{self.place(_first_row(columns, guessed[0]))}: the file is not Unicode, and was "
                 f"read as Windows-1252, which gives {quoted(guessed[0])}. If that is misspelt, "
                 "give the code page with the option `encoding`."
             )
+        return {cell: usual[cell.strip()] for cell in cells}
 
     def _convert(self, cells: list[str], convert: Callable[[str], Any], dtype: Any) -> np.ndarray:
         values: dict[str, Any] = dict.fromkeys(cells)
@@ -170,8 +166,9 @@ def _look_up(values: Mapping[str, Any], cells: list[str], dtype: Any) -> np.ndar
     return np.fromiter(map(values.__getitem__, cells), dtype, len(cells))
 
 
-def _first_row(columns: list[list[str]], cell: str) -> int:
-    return min(cells.index(cell) for cells in columns if cell in cells)
+def _first_row(columns: list[list[str]], name: str) -> int:
+    rows = enumerate(zip(*columns, strict=True))
+    return next(row for row, cells in rows if name in map(str.strip, cells))
 
 
 def _as_text(cells: Cells) -> list[str]:

@@ -205,6 +205,8 @@ def read_trips(source: Source, tags: Mapping[str, Tag]) -> Table:
     if stray := re.search(r"^[ \t]*\d[\d.]*[ \t]*:|^[ \t]*\d[-+.e\d \t;]*$", preamble, re.M):
         line = preamble.count("\n", 0, stray.start()) + 1
         raise source.error(line, "these numbers come before the first line `Origin N`.")
+    if not first and "TOTAL OD FLOW" not in tags and "END OF METADATA" not in source.text.upper():
+        raise ReadError(f"{source.name} has no line `Origin N`. Is the file cut short?")
     before, *blocks = text[len(preamble) :].split("origin")
     line = preamble.count("\n") + before.count("\n") + 1
     origins: list[str] = []

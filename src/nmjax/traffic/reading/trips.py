@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from nmjax.traffic.ids import number_ends
 from nmjax.traffic.network import Demand, EntryError
 from nmjax.traffic.reading import delimited, errors, matrix, tntp
 from nmjax.traffic.reading.columns import TRIPS, check_options
 from nmjax.traffic.reading.errors import ReadError, warn
 from nmjax.traffic.reading.source import load
 from nmjax.traffic.reading.table import Table, from_frame
+
+# The golden ratio in 64 bits, which folds two ids into one key with next to no collisions.
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 def read_demand(
@@ -73,8 +75,7 @@ def _build(
 
 def _warn_of_repeats(table: Table, demand: Demand, rows: np.ndarray) -> None:
     """Several rows for a pair may be trip purposes, or may have been pasted twice."""
-    zones, origins, destinations = number_ends(demand.origins, demand.destinations)
-    keys = origins * zones.size + destinations
+    keys = _hashes(demand.origins) * _MIXER + _hashes(demand.destinations)
     ordered = np.sort(keys)
     repeated = ordered[1:][ordered[1:] == ordered[:-1]]
     if repeated.size:
@@ -83,3 +84,9 @@ def _warn_of_repeats(table: Table, demand: Demand, rows: np.ndarray) -> None:
             f"{table.place(second)}: this pair is also on {table.position(first)}. The trips of "
             f"repeated pairs add up ({repeated.size:,} in all)."
         )
+
+
+def _hashes(ids: np.ndarray) -> np.ndarray:
+    if ids.dtype == object:
+        ids = np.fromiter(map(hash, ids), np.int64, ids.size)
+    return ids.view(np.uint64)
