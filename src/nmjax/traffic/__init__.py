@@ -10,8 +10,8 @@ for _package in ("numba", "scipy", "tqdm"):
         )
 
 from nmjax.traffic.assignment import assign  # noqa: E402
-from nmjax.traffic.maps import plot_congestion  # noqa: E402
 from nmjax.traffic.differentiable import equilibrium_flow, link_cost  # noqa: E402
+from nmjax.traffic.maps import plot_congestion  # noqa: E402
 from nmjax.traffic.network import Demand, Network  # noqa: E402
 from nmjax.traffic.reading import ReadError, read_demand, read_network  # noqa: E402
 from nmjax.traffic.result import Assignment  # noqa: E402
@@ -23,8 +23,10 @@ __all__ = [
     "Demand",
     "Network",
     "ReadError",
-    "assign", "equilibrium_flow", "link_cost",
+    "assign",
+    "equilibrium_flow",
     "generate_city",
+    "link_cost",
     "plot_congestion",
     "read_demand",
     "read_network",

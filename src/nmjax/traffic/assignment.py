@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from nmjax.core.solution import SolveWarning
+from nmjax.core.trees import is_traced
 from nmjax.rules import Monotone, Rule
 from nmjax.traffic.engine import costs
 from nmjax.traffic.engine.blocks import Block, Workspace, split_into_blocks
@@ -68,7 +69,9 @@ def assign(
     """
     began = time.perf_counter()
     network, demand = _checked(network, demand)
-    _check_options(gap, search, time_limit, max_rounds, threads)
+    check_options(
+        gap=gap, max_rounds=max_rounds, threads=threads, search=search, time_limit=time_limit
+    )
     memory = start_memory(rule)
     limits = Limits(float(gap), max_rounds, math.inf if time_limit is None else began + time_limit)
 
@@ -145,7 +148,7 @@ def check_types(network: Any, demand: Any) -> None:
 def _checked(network: Network, demand: Demand) -> tuple[Network, Demand]:
     """Copies with float64 NumPy leaves of full shape, whatever `eqx.tree_at` has put there."""
     check_types(network, demand)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((network, demand))):
+    if is_traced((network, demand)):
         raise TypeError(
             "`assign` cannot be traced. Under jit, grad or vmap use `equilibrium_flow`."
         )
@@ -157,7 +160,9 @@ def _checked(network: Network, demand: Demand) -> tuple[Network, Demand]:
     )
 
 
-def _check_options(gap: Any, search: Any, time_limit: Any, max_rounds: Any, threads: Any) -> None:
+def check_options(
+    *, gap: Any, max_rounds: Any, threads: Any, search: Any = "armijo", time_limit: Any = None
+) -> None:
     if search not in ("armijo", "quadratic"):
         raise ValueError(f'`search` must be "armijo" or "quadratic", not {search!r}.')
     for name, value, kind, least in (

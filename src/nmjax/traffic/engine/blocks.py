@@ -8,13 +8,15 @@ import numpy as np
 
 from nmjax.traffic.engine import store
 from nmjax.traffic.engine.choices import Choices, find_choices
-from nmjax.traffic.engine.columns import BlockPairs, empty_tracer, renew_paths
+from nmjax.traffic.engine.columns import BlockPairs, empty_tracer, measure, renew_paths
 from nmjax.traffic.engine.compiler import Index, indices
 from nmjax.traffic.engine.hierarchy import Hierarchy
 from nmjax.traffic.engine.store import Paths
 from nmjax.traffic.engine.trees import LANES, empty_trees, grow_trees
 
 _GROWTH_BEFORE_COMPACTING = 1.5
+# A new path must save more than this share of the mean excess cost. Below 1, some pair does.
+_NEGLIGIBLE = 0.5
 
 
 class Workspace:
@@ -37,6 +39,10 @@ class Block:
         self.paths = Paths(np.zeros(rows.size + 1, Index), indices(0), np.empty(0))
         self._compact_size = 0
         self._choice_paths = indices(0)
+
+    def nbytes(self) -> int:
+        """Roughly the memory in use."""
+        return 16 * int(self.trie.size[0]) + 48 * self.rows.size
 
     def is_routed(self) -> bool:
         """Whether every pair has a path."""
@@ -68,9 +74,7 @@ class Block:
         """Add a flow for each path to the links."""
         store.load(self.trie, self.paths.leaf, path_flow, np.empty(self.trie.size[0]), link_flow)
 
-    def renew(
-        self, hierarchy: Hierarchy, cost: np.ndarray, tolerance: float, space: Workspace
-    ) -> float:
+    def renew(self, space: Workspace, hierarchy: Hierarchy, cost: np.ndarray) -> float:
         """Drop unused paths and add the shortest. Return the excess cost over the shortest."""
         if self.trie.size[0] > _GROWTH_BEFORE_COMPACTING * self._compact_size > 0:
             self._compact()
@@ -78,24 +82,15 @@ class Block:
             space.sums = np.empty(2 * self.trie.size[0])
         store.sum_along(self.trie, cost, space.sums)
         grow_trees(hierarchy, self.pairs.origins, space.trees)
+        saving = np.empty(self.rows.size)
+        excess = measure(space.trees, self.pairs, self.paths, space.sums, saving)
+        negligible = _NEGLIGIBLE * excess / self.rows.size
         room = self.paths.leaf.size + self.rows.size
         new = Paths(indices(self.rows.size + 1), indices(room), np.empty(room))
-        fitted = False
-        while not fitted:
-            fitted, excess = renew_paths(
-                hierarchy,
-                space.trees,
-                self.pairs,
-                self.paths,
-                space.sums,
-                tolerance,
-                space.tracer,
-                self.trie,
-                new,
-            )
-            if not fitted:
-                room = 2 * self.trie.size[0] + LANES * space.tracer.known.size
-                self.trie = store.enlarged(self.trie, room)
+        given = hierarchy, space.trees, self.pairs, self.paths, saving, negligible, space.tracer
+        while not renew_paths(*given, self.trie, new):
+            room = 2 * self.trie.size[0] + LANES * space.tracer.known.size
+            self.trie = store.enlarged(self.trie, room)
         self.paths = Paths(new.start, new.leaf[: new.start[-1]], new.flow[: new.start[-1]])
         self._compact_size = self._compact_size or self.trie.size[0]
         return excess

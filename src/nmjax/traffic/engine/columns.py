@@ -70,51 +70,65 @@ def _trace(
 
 
 @kernel
+def measure(
+    trees: Trees, pairs: BlockPairs, paths: Paths, path_cost: np.ndarray, saving: np.ndarray
+) -> float:
+    """Return the cost that the paths have in excess of the shortest.
+
+    `saving` gets what each pair's trips would gain if its cheapest path were the shortest.
+    """
+    excess = 0.0
+    for lane in range(pairs.origins.size):
+        for pair in range(pairs.start[lane], pairs.start[lane + 1]):
+            shortest = pairs.shortest[pair] = trees.distance[pairs.destination[pair], lane]
+            cheapest = np.inf
+            for path in range(paths.start[pair], paths.start[pair + 1]):
+                if paths.flow[path] > 0:
+                    cost = path_cost[paths.leaf[path]]
+                    excess += paths.flow[path] * (cost - shortest)
+                    cheapest = min(cheapest, cost)
+            saving[pair] = pairs.trips[pair] * (cheapest - shortest)
+    return excess
+
+
+@kernel
 def renew_paths(
     hierarchy: Hierarchy,
     trees: Trees,
     pairs: BlockPairs,
     old: Paths,
-    path_cost: np.ndarray,
-    tolerance: float,
+    saving: np.ndarray,
+    negligible: float,
     tracer: Tracer,
     trie: Trie,
     new: Paths,
-) -> tuple[bool, float]:
-    """Keep the used paths, and add each shortest path that beats them by the relative tolerance.
+) -> bool:
+    """Keep the used paths, and add the shortest unless its saving is negligible.
 
-    A pair without a used path puts its trips on the shortest. Returns whether the trie had
-    room, and the cost that the old paths have in excess of the shortest.
+    A pair without a used path puts its trips on the shortest. Returns whether the trie had room.
     """
-    excess, count = 0.0, 0
+    count = np.uint64(0)
     new.start[0] = 0
     for lane in range(pairs.origins.size):
         if trie.size[0] + tracer.known.size > trie.parent.size:
-            return False, excess
+            return False
         tracer.clock[0] += 1
         tree = tracer.clock[0]
         tracer.known[pairs.origins[lane]] = tree
         tracer.entry[pairs.origins[lane]] = ROOT
         for pair in range(pairs.start[lane], pairs.start[lane + 1]):
-            destination = pairs.destination[pair]
-            shortest = trees.distance[destination, lane]
-            pairs.shortest[pair] = shortest
-            first, cheapest = count, np.inf
+            first = count
             for path in range(old.start[pair], old.start[pair + 1]):
-                if old.flow[path] > 0:
-                    cost = path_cost[old.leaf[path]]
-                    excess += old.flow[path] * (cost - shortest)
-                    cheapest = min(cheapest, cost)
-                    new.leaf[count], new.flow[count] = old.leaf[path], old.flow[path]
-                    count += 1
-            if shortest * (1 + tolerance) < cheapest:
-                leaf = _trace(hierarchy, trees.via[:, lane], tree, destination, tracer, trie)
+                new.leaf[count], new.flow[count] = old.leaf[path], old.flow[path]
+                count += np.uint64(old.flow[path] > 0)
+            if (saving[pair] > negligible or count == first) and pairs.shortest[pair] < np.inf:
+                via = trees.via[:, lane]
+                leaf = _trace(hierarchy, via, tree, pairs.destination[pair], tracer, trie)
                 is_new = True
                 for path in range(first, count):
                     is_new &= new.leaf[path] != leaf
-                if is_new:
-                    new.leaf[count] = leaf
-                    new.flow[count] = pairs.trips[pair] if count == first else 0.0
-                    count += 1
+                new.leaf[count] = leaf
+                new.flow[count] = pairs.trips[pair] if count == first else 0.0
+                count += np.uint64(is_new)
             new.start[pair + 1] = count
-    return True, excess
+    return True

@@ -67,7 +67,8 @@ def build_hierarchy(
     up = up[_argsort(tail[up], nodes)]
     up_start = np.concatenate([[0], np.cumsum(np.bincount(tail[up], minlength=nodes))])
     down = np.flatnonzero(~climbs)
-    down = down[_argsort(head[down], nodes)]
+    # By tail, so that no descent has to wait for the one before it.
+    down = down[_argsort(tail[down], nodes)]
     descents = np.column_stack([tail[down], head[down], down.astype(Index)])
     needed = np.zeros(nodes, bool)
     needed[rank[is_destination]] = True

@@ -10,12 +10,16 @@ from nmjax.core.solution import Status
 from nmjax.traffic.engine import costs
 from nmjax.traffic.engine.blocks import Block, Workspace
 from nmjax.traffic.engine.choices import Choices, join
-from nmjax.traffic.engine.compiler import Index, indices
 from nmjax.traffic.engine.hierarchy import Hierarchy, customize
-from nmjax.traffic.engine.shift import Search, sweep
+from nmjax.traffic.engine.restricted import equilibrate
+from nmjax.traffic.engine.shift import Search
 from nmjax.traffic.engine.slack import Memory
 from nmjax.traffic.engine.team import Team
 
+_BLOCKS_PER_STAGE = 6
+_MOST_STAGES = 8
+_HUGE_COST = 1e290
+_ROUND_REDUCTION = 0.01  # The share of its excess cost that a round's sweeps aim to leave.
 _PATIENCE = 30  # Rounds without a new least gap or objective, before the solve counts as stalled.
 
 
@@ -47,49 +51,70 @@ class Engine(NamedTuple):
 
 
 def route_all(engine: Engine) -> None:
-    """Put the trips of each pair that has no used path on its shortest path."""
-    _reload(engine)
-    customize(engine.hierarchy, engine.links.cost)
+    """Put the trips of each pair that has no path on its shortest path.
 
-    def route(block: Block, space: Workspace) -> None:
-        if not block.is_routed():
-            block.renew(engine.hierarchy, engine.links.cost, 0.0, space)
-
-    engine.team.run(route, engine.blocks)
+    Origins are routed in a few stages, so that the later ones avoid the jams of the earlier.
+    """
+    flow = np.zeros(engine.links.flow.size)
+    waiting = [block for block in engine.blocks if not block.is_routed()]
+    for block in engine.blocks:
+        if block.is_routed():
+            block.load(block.paths.flow, flow)
+    stages = min(-(-len(waiting) // _BLOCKS_PER_STAGE), _MOST_STAGES)
+    for stage in range(stages):
+        costs.set_flows(engine.links, flow)
+        # Overflowing costs must not pass for missing roads. The first round reports them.
+        cost = np.minimum(engine.links.cost, _HUGE_COST)
+        customize(engine.hierarchy, cost)
+        engine.team.run(Block.renew, waiting[stage::stages], engine.hierarchy, cost)
+        for block in waiting[stage::stages]:
+            block.load(block.paths.flow, flow)
+    costs.set_flows(engine.links, flow)
 
 
 def iterate(
     engine: Engine, limits: Limits, report: Callable[[Round], None]
 ) -> tuple[Status, list[Round]]:
-    """Run rounds until a limit is met. The last entry of the history is of the final flows."""
+    """Run rounds until a limit is met. The history's last entry is for the final flows."""
     history: list[Round] = []
-    may_be_last = True
+    # Shifts update the link flows in place, so rounding slowly parts them from the path flows.
+    # A verdict only stands on link flows that were summed from the paths.
+    summed = True
     while True:
-        # Shifts update the link flows in place, so rounding slowly parts them from the path
-        # flows. A verdict only stands on link flows that were summed from the paths.
-        if may_be_last:
-            _reload(engine)
-        else:
-            costs.set_flows(engine.links, engine.links.flow)
         with np.errstate(over="ignore", invalid="ignore"):
             total = float(np.sum(engine.links.flow * engine.links.cost))
             objective = costs.integral(engine.links)
-        excess, choices = _renew(engine, 0.1 * limits.gap)
+        excess, choices = _renew(engine)
         gap = max(excess / total, 0.0) if total else 0.0
         this = Round(gap, objective, time.perf_counter(), *engine.search.counts.tolist())
         status = _verdict([*history, this], limits)
-        if status is not None and not may_be_last:
-            may_be_last = True
+        if status is not None and not summed:
+            _reload(engine)
+            summed = True
             continue
         history.append(this)
         report(this)
         if status is not None:
             return status, history
-        left = _equilibrate(engine, choices, excess, limits.gap * total, limits.deadline)
-        may_be_last = left <= limits.gap * total or time.perf_counter() >= limits.deadline
+
+        enough = limits.gap * total
+        left = equilibrate(
+            choices,
+            engine.links,
+            engine.search,
+            engine.memory,
+            excess=excess,
+            goal=max(_ROUND_REDUCTION * excess, 0.1 * enough),
+            deadline=limits.deadline,
+        )
         flow = choices.flow
         for block in engine.blocks:
             flow = block.take_flows(flow)
+        summed = left <= enough or time.perf_counter() >= limits.deadline
+        if summed:
+            _reload(engine)
+        else:
+            costs.set_flows(engine.links, engine.links.flow)
 
 
 def _verdict(history: list[Round], limits: Limits) -> Status | None:
@@ -116,39 +141,13 @@ def _reload(engine: Engine) -> None:
     costs.set_flows(engine.links, flow)
 
 
-def _renew(engine: Engine, tolerance: float) -> tuple[float, Choices]:
+def _renew(engine: Engine) -> tuple[float, Choices]:
     """Grow all trees. Return the excess cost over them, and the next restricted problem."""
     customize(engine.hierarchy, engine.links.cost)
 
     def renew(block: Block, space: Workspace) -> tuple[float, Choices]:
-        excess = block.renew(engine.hierarchy, engine.links.cost, tolerance, space)
+        excess = block.renew(space, engine.hierarchy, engine.links.cost)
         return excess, block.choices(space)
 
     results = engine.team.run(renew, engine.blocks)
     return sum(excess for excess, _ in results), join([choices for _, choices in results])
-
-
-def _equilibrate(
-    engine: Engine, choices: Choices, excess: float, enough: float, deadline: float
-) -> float:
-    """Sweep until the restricted problem's excess cost has fallen well; return what is left."""
-    count = choices.start.size - 1
-    everything, split = np.arange(count, dtype=Index), indices(count)
-    goal = max(0.1 * excess, 0.3 * enough)
-
-    def visit(visits: np.ndarray, excess: float) -> tuple[float, int]:
-        negligible = 0.3 * excess / max(visits.size, 1)
-        return sweep(
-            choices, visits, negligible, engine.links, engine.search, engine.memory, split, 1.0
-        )
-
-    for _ in range(20):
-        excess, kept = visit(everything, excess)
-        if excess <= goal or time.perf_counter() >= deadline:
-            break
-        inner = excess
-        for _ in range(5):
-            inner, kept = visit(split[:kept], inner)
-            if inner <= goal / 2:
-                break
-    return excess

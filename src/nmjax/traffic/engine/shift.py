@@ -32,7 +32,7 @@ def start_search(quadratic: bool, links: int) -> Search:
 
 
 @inlined
-def difference(choices: Choices, source: int, target: int, search: Search) -> tuple[int, int]:
+def _difference(choices: Choices, source: int, target: int, search: Search) -> tuple[int, int]:
     """Put in `touched` the links of `source` alone, then of `target` alone; return their ends."""
     links, on_path, touched = choices.links, search.on_path, search.touched
     begin, end = choices.link_start[target], choices.link_start[target + 1]
@@ -60,13 +60,12 @@ def _shift(
     count: int,
     gain: float,
     most: float,
-    omega: float,
 ) -> float:
     """Move flow between the touched links, saving `gain` a trip at first; return how much."""
     curvature = 0.0
     for position in range(count):
         curvature += links.slope[search.touched[position]]
-    step = most if curvature * most <= omega * gain else omega * gain / curvature
+    step = most if curvature * most <= gain else gain / curvature
     allowed = slack(memory)
     change, undoing = step, False
     # Trials are made in place. The first nearly always passes, so undoing the others is cheap.
@@ -98,7 +97,6 @@ def sweep(
     search: Search,
     memory: Memory,
     split: np.ndarray,
-    omega: float,
 ) -> tuple[float, int]:
     """Shift flow once for each choice in `visits` whose excess cost is not negligible.
 
@@ -126,10 +124,8 @@ def sweep(
         excess = spent - trips * cheapest
         total += excess
         if excess > negligible and dearest > cheapest:
-            losing, count = difference(choices, source, target, search)
-            step = _shift(
-                links, search, memory, losing, count, dearest - cheapest, flow[source], omega
-            )
+            losing, count = _difference(choices, source, target, search)
+            step = _shift(links, search, memory, losing, count, dearest - cheapest, flow[source])
             used += (flow[target] == 0) - (flow[source] == step)
             flow[source] -= step
             flow[target] += step

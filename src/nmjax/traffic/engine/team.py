@@ -28,10 +28,8 @@ class Team(ThreadPoolExecutor):
         super().__init__(max(len(spaces) - 1, 1), thread_name_prefix="nmjax-traffic")
         self._spaces = spaces
 
-    def run(
-        self, task: Callable[[Block, Workspace], Result], blocks: Sequence[Block]
-    ) -> list[Result]:
-        """The result of `task` for each block, in order."""
+    def run(self, task: Callable[..., Result], blocks: Sequence[Block], *args: Any) -> list[Result]:
+        """The result of `task(block, workspace, *args)` for each block, in order."""
         waiting = deque(range(len(blocks)))
         results: list[Any] = [None] * len(blocks)
 
@@ -41,7 +39,7 @@ class Team(ThreadPoolExecutor):
                     index = waiting.popleft()
                 except IndexError:
                     return
-                results[index] = task(blocks[index], space)
+                results[index] = task(blocks[index], space, *args)
 
         try:
             helpers = [self.submit(work, space) for space in self._spaces[1:]]
