@@ -35,10 +35,24 @@ class Secant(NamedTuple):
     curvature: Scalar  # Their inner product, or 0 unless that is safely positive.
 
 
-class _Records(NamedTuple):
+class Records(NamedTuple):
+    """The least value and residual so far. A run that breaks neither for long has stalled."""
+
     value: Scalar
     residual: Scalar
     step: Scalar  # When either was last broken.
+
+    def update(self, value: Scalar, residual: Scalar, step: Scalar) -> "Records":
+        lower = value < self.value - 16 * jnp.finfo(value.dtype).eps * jnp.abs(self.value)
+        closer = residual < 0.9 * self.residual
+        return Records(
+            jnp.where(lower, value, self.value),
+            jnp.where(closer, residual, self.residual),
+            jnp.where(lower | closer, step, self.step),
+        )
+
+    def stalled(self, step: Scalar) -> Scalar:
+        return step - self.step > _PATIENCE + self.step // 2
 
 
 class _State(NamedTuple):
@@ -49,7 +63,7 @@ class _State(NamedTuple):
     memory: PyTree
     restarted: Scalar
     steps: Scalar
-    records: _Records
+    records: Records
 
 
 class Descent(Solver):
@@ -96,7 +110,7 @@ class Descent(Solver):
             self.rule.init(at.value),
             jnp.bool_(False),
             zero,
-            _Records(at.value, residual, zero),
+            Records(at.value, residual, zero),
         )
 
     def _advance(self, system: Objective, state: _State) -> _State:
@@ -119,9 +133,9 @@ class Descent(Solver):
         residual = system.residual(new, jnp.where(moved, lipschitz, jnp.inf))
         progress = Progress(step.decrease, step.size, residual, lipschitz)
         steps = state.steps + 1
-        records = _update_records(state.records, new.value, residual, steps)
+        records = state.records.update(new.value, residual, steps)
         # A failed search is tried once more, along the gradient.
-        stalled = (~moved & state.restarted) | (steps > _PATIENCE + records.step * 3 // 2)
+        stalled = (~moved & state.restarted) | records.stalled(steps)
         iterate = Iterate(
             new.point,
             residual,
@@ -178,13 +192,3 @@ def _secant(system: Objective, old: Evaluation, new: Evaluation) -> Secant:
     curvature = jnp.sum(products)
     safe = curvature > jnp.finfo(step.dtype).eps * jnp.sum(jnp.abs(products))
     return Secant(step, change, jnp.where(safe, curvature, 0))
-
-
-def _update_records(records: _Records, value: Scalar, residual: Scalar, step: Scalar) -> _Records:
-    lower = value < records.value - 16 * jnp.finfo(value.dtype).eps * jnp.abs(records.value)
-    closer = residual < 0.9 * records.residual
-    return _Records(
-        jnp.where(lower, value, records.value),
-        jnp.where(closer, residual, records.residual),
-        jnp.where(lower | closer, step, records.step),
-    )

@@ -6,8 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
+from nmjax.core.checks import check_count
 from nmjax.minimization.descent import Secant
-from nmjax.minimization.line_search import LineSearch, Wolfe, check_count
+from nmjax.minimization.line_search import LineSearch, Wolfe
 from nmjax.minimization.newton_like import NewtonLike
 from nmjax.minimization.objective import Evaluation, Objective
 from nmjax.rules import MaxOfRecent, Rule

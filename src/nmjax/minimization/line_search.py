@@ -1,7 +1,6 @@
 """Line searches. Each accepts a step when `decrease + slack >= required`."""
 
 import abc
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree, Scalar
 
+from nmjax.core.checks import check_between, check_count
 from nmjax.core.loops import while_loop
 from nmjax.core.trees import select
 
@@ -263,13 +263,3 @@ def _interpolated_minimum(short: _Probe, long: _Probe) -> Scalar:
 def check_search(search: Any) -> None:
     if not isinstance(search, LineSearch):
         raise TypeError(f"`search` must be a line search such as nm.Armijo(), not {search!r}.")
-
-
-def check_between(name: str, value: Any, low: float, high: float) -> None:
-    if not (isinstance(value, numbers.Real) and low < float(value) < high):
-        raise ValueError(f"`{name}` must lie strictly between {low} and {high}, not {value!r}.")
-
-
-def check_count(name: str, value: Any) -> None:
-    if not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise ValueError(f"`{name}` must be an integer from 1 up, not {value!r}.")

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
+from nmjax.core.checks import check_count
 from nmjax.core.loops import while_loop
 from nmjax.minimization.descent import inner
-from nmjax.minimization.line_search import LineSearch, Wolfe, check_count
+from nmjax.minimization.line_search import LineSearch, Wolfe
 from nmjax.minimization.newton_like import NewtonLike
 from nmjax.minimization.objective import Evaluation, Objective, largest
 from nmjax.rules import MaxOfRecent, Rule

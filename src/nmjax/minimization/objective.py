@@ -63,7 +63,7 @@ class Objective(System):
 
     def evaluate(self, point: Array) -> Evaluation:
         """The value is NaN unless the point, the value and the gradient are all finite."""
-        return self.first if point is self.start else _evaluate(self.fn, self.bounds, point)
+        return self.first if point is self.start else evaluate(self.fn, self.bounds, point)
 
     @property
     def unit(self) -> Scalar:
@@ -107,7 +107,7 @@ class Objective(System):
 
         def allow_for_rounding(_: Scalar) -> Scalar:
             def probe(carry: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
-                near = self.evaluate(_nearby(self.project, at.point, carry[0]))
+                near = self.evaluate(self.project(_nearby(at.point, carry[0])))
                 return carry[0] + 1, jnp.maximum(carry[1], _terms(at, near))
 
             carry = jnp.int32(0), jnp.abs(at.gradient)
@@ -181,7 +181,7 @@ def _radius(point: Array) -> Scalar:
     return jnp.max(jnp.abs(point), initial=1)
 
 
-def _evaluate(
+def evaluate(
     fn: Callable[[Array], Scalar], bounds: tuple[Array, Array] | None, point: Array
 ) -> Evaluation:
     value, gradient = jax.value_and_grad(fn)(point)
@@ -200,10 +200,10 @@ def _pattern(point: Array, seed: Scalar | int) -> Array:
     return spread + jnp.where(spread < 0, -0.5, 0.5).astype(point.dtype)
 
 
-def _nearby(project: Callable[[Array], Array], point: Array, seed: Scalar | int) -> Array:
-    """A feasible point that differs from this one in the last digits only."""
+def _nearby(point: Array, seed: Scalar | int) -> Array:
+    """A point that differs from this one in the last digits only."""
     shift = _PROBE * jnp.finfo(point.dtype).eps * jnp.maximum(jnp.abs(point), 1)
-    return project(point + shift * _pattern(point, seed))
+    return point + shift * _pattern(point, seed)
 
 
 def _terms(at: Evaluation, near: Evaluation) -> Array:
@@ -221,15 +221,15 @@ def _survey(
     """The evaluation at a usable start, and the size of the gradient there and close by."""
     point = project(point)
     radius = jnp.maximum(jnp.abs(point), 1)
-    centre = (project(point + radius) + project(point - radius) + project(0 * point)) / 3
-    inside = project(point + _INWARDS * (centre - point))
+    centre = jax.vmap(project)(jnp.stack([point + radius, point - radius, 0 * point])).mean(0)
+    inside = point + _INWARDS * (centre - point)
 
     # One loop makes all the evaluations, so that the objective is compiled once for them.
     def visit(carry: tuple[Scalar, Evaluation, Evaluation]) -> tuple[Any, ...]:
         turn, first, _ = carry
         probing = ~jnp.isnan(first.value)
         place = jnp.where(turn == 0, point, inside)
-        found = _evaluate(fn, bounds, jnp.where(probing, _nearby(project, first.point, 0), place))
+        found = evaluate(fn, bounds, project(jnp.where(probing, _nearby(first.point, 0), place)))
         return jnp.where(probing, 3, turn + 1), select(probing, first, found), found
 
     blank = Evaluation(point, jnp.full((), jnp.nan, point.dtype), jnp.zeros_like(point))

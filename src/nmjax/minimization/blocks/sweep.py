@@ -18,7 +18,7 @@ from nmjax.minimization.blocks.moves import Move
 from nmjax.minimization.blocks.product import BlockSet
 from nmjax.minimization.blocks.system import BlockObjective, Run
 from nmjax.minimization.blocks.views import TermsView, View, WholeView
-from nmjax.minimization.descent import _PATIENCE, _Records, _update_records, inner
+from nmjax.minimization.descent import Records, inner
 from nmjax.minimization.line_search import LineSearch, Step, check_count, check_search
 from nmjax.minimization.objective import Evaluation, decrease_between, largest
 from nmjax.rules import MaxOfRecent
@@ -52,7 +52,7 @@ class _State(NamedTuple):
     gradient_steps: tuple[Array, ...]  # An inverse curvature for each block of each run.
     memory: PyTree
     sweeps: Scalar
-    records: _Records
+    records: Records
 
 
 class BlockDescent(Solver):
@@ -102,7 +102,7 @@ class BlockDescent(Solver):
         residual = system.residual(at, system.size)
         steps = tuple(jnp.full(len(run.members), system.first_step) for run in system.runs)
         iterate = Iterate.first(point, residual, at.value, derivatives=1)
-        records = _Records(at.value, residual, jnp.int32(0))
+        records = Records(at.value, residual, jnp.int32(0))
         return _State(iterate, at.gradient, steps, self.rule.init(at.value), jnp.int32(0), records)
 
     def _advance(self, system: BlockObjective, state: _State) -> _State:
@@ -120,8 +120,8 @@ class BlockDescent(Solver):
 
         residual = system.residual(whole, usable(tally.curvature, jnp.inf))
         sweeps = state.sweeps + 1
-        records = _update_records(state.records, whole.value, residual, sweeps)
-        stalled = sweeps > _PATIENCE + records.step * 3 // 2
+        records = state.records.update(whole.value, residual, sweeps)
+        stalled = records.stalled(sweeps)
         iterate = Iterate(
             whole.point,
             residual,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.minimization.blocks.system import BlockObjective, Run
-from nmjax.minimization.objective import Evaluation, _evaluate
+from nmjax.minimization.objective import Evaluation, evaluate
 
 
 class View(abc.ABC):
@@ -93,10 +93,11 @@ class TermsView(View):
         return sum((part(block) for part in self.sums), jnp.zeros((), block.dtype))
 
     def evaluate(self, block: Array) -> Evaluation:
-        return _evaluate(self.fn, self.bounds, block)
+        return evaluate(self.fn, self.bounds, block)
 
     def local(self, at: Evaluation) -> Evaluation:
         return at
 
     def leave(self, at: Evaluation) -> Evaluation:
-        return self.whole._replace(point=self._paste(at.point))
+        # Fused with a read of the old block, the write would copy the whole point.
+        return self.whole._replace(point=self._paste(jax.lax.optimization_barrier(at.point)))
