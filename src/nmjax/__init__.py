@@ -19,3 +19,7 @@ from nmjax.minimization.blocks import BlockGradient, BlockMinimization, FrankWol
 from nmjax.equations.problem import Equations
 from nmjax.equations.spectral_residual import SpectralResidual
 from nmjax.equations.trust_region import TrustRegion
+from nmjax.batches import multistart, shard_batch
+from nmjax.equilibria.aggregative import AggregativeGame
+from nmjax.equilibria.check import EquilibriumCheck, check_equilibrium
+from nmjax.equilibria.multipliers import Multipliers, PlayerMultipliers

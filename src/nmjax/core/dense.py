@@ -44,7 +44,11 @@ def _invert(matrix: Array) -> Array:
         pivot = jax.lax.dynamic_index_in_dim(column, p, 0, False, allow_negative_indices=False)
         row = jnp.where(index == k, 1, row) / pivot
         rest = jnp.where(index == k, 0, table) - column[:, None] * row
-        return k + 1, jnp.where((index == p)[:, None], row, rest), jnp.where(index == p, k, column_of)
+        return (
+            k + 1,
+            jnp.where((index == p)[:, None], row, rest),
+            jnp.where(index == p, k, column_of),
+        )
 
     start = jnp.int32(0), matrix, jnp.full(size, -1, jnp.int32)
     _, table, column_of = while_loop(lambda carry: carry[0] < size, exchange, start)
@@ -61,6 +65,10 @@ def factor_shifted(matrix: Array) -> LinearMap:
     shift = jnp.finfo(matrix.dtype).eps ** 0.7 * jnp.eye(len(matrix), dtype=matrix.dtype)
     solve = factor(matrix / rows[:, None] + shift)
     return lambda rhs: solve((rhs.T / rows).T)
+
+
+def invert_shifted(matrix: Array) -> Array:
+    return factor_shifted(matrix)(jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 def factor_least_norm(matrix: Array) -> LinearMap:

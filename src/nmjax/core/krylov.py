@@ -36,7 +36,9 @@ def solve_iteratively(
     if like.shape == rhs.shape:
         entrywise = accuracy / len(rhs) ** 0.5
         cycles = max(2, max_products // _RESTART)
-        solution = improve(lineax.GMRES(0.0, entrywise, max_steps=cycles, restart=_RESTART), solution)
+        solution = improve(
+            lineax.GMRES(0.0, entrywise, max_steps=cycles, restart=_RESTART), solution
+        )
     lsmr = lineax.LSMR(accuracy, 0.0, max_steps=max_products, conlim=1 / jnp.finfo(rhs.dtype).eps)
     unsolved = jnp.linalg.norm(rhs - matvec(solution)) > 10 * goal
     return when(unsolved, lambda solution: improve(lsmr, solution), solution)

@@ -76,7 +76,9 @@ class EquationSystem(System, EquationForm):
         self.size, self.scale = usable(size, largest), largest / moderated(largest)
 
         # A set may be what makes a root unique, as a simplex does for a stationary distribution.
-        loose = problem.feasible is None or (isinstance(problem.feasible, Box) and size.size >= start.size)
+        loose = problem.feasible is None or (
+            isinstance(problem.feasible, Box) and size.size >= start.size
+        )
         self.set_binds = not loose
 
         # Where `fn` is undefined on the boundary, a neighbour in the set may do.

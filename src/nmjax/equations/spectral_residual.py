@@ -73,7 +73,9 @@ class SpectralResidual(Solver):
             )
         norm = usable(jnp.linalg.norm(value))
         one = jnp.ones_like(norm)
-        iterate = Iterate.first(form.leave(u), _residual(form, u, value, 0 * one), one, derivatives=0)
+        iterate = Iterate.first(
+            form.leave(u), _residual(form, u, value, 0 * one), one, derivatives=0
+        )
         coefficient = 1 / usable(jnp.max(jnp.abs(value)))
         return _State(iterate, u, value, coefficient, norm, self.rule.init(one))
 

@@ -128,7 +128,9 @@ class TrustRegion(Solver):
         form = system.as_equations(self.form)
         slack = self.rule.slack(state.memory)
         trial = self._search(form, state, slack)
-        here, gradient = self._linearize(form, jnp.where(trial.accepted, trial.point, state.here.point))
+        here, gradient = self._linearize(
+            form, jnp.where(trial.accepted, trial.point, state.here.point)
+        )
 
         old = state.iterate
         distance = jnp.linalg.norm(here.point - state.here.point)
@@ -169,7 +171,9 @@ class TrustRegion(Solver):
         (u, value, matrix), gradient, merit = state.here, state.gradient, state.iterate.merit
         matvec = state.here.matvec(form.value)
         norm, steepness = jnp.linalg.norm(value), usable(jnp.linalg.norm(gradient))
-        gamma = jnp.minimum(1, jnp.minimum(self.max_radius, self.eta * merit / steepness) / steepness)
+        gamma = jnp.minimum(
+            1, jnp.minimum(self.max_radius, self.eta * merit / steepness) / steepness
+        )
         if matrix is None:
             newton = inexact_newton_step(matvec, u, value, 1e-3)
 
@@ -200,7 +204,9 @@ class TrustRegion(Solver):
 
         radius = jnp.clip(state.radius, self.min_radius, self.max_radius) / self.shrink
         zero = jnp.zeros_like(merit)
-        return while_loop(going, attempt, _Trial(u, radius, zero, zero, zero, jnp.bool_(False), jnp.int32(0)))
+        return while_loop(
+            going, attempt, _Trial(u, radius, zero, zero, zero, jnp.bool_(False), jnp.int32(0))
+        )
 
 
 def untuned(matrix_free: bool) -> TrustRegion:

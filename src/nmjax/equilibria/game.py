@@ -116,7 +116,9 @@ class Game(Problem):
         lower, upper = zip(
             *(
                 Box(player.lower, player.upper)._flat(strategy, name)
-                for name, player, strategy in zip(self._names, self._members, strategies, strict=True)
+                for name, player, strategy in zip(
+                    self._names, self._members, strategies, strict=True
+                )
             ),
             strict=True,
         )
@@ -157,15 +159,26 @@ class Game(Problem):
             costs, *columns = zip(*self._outcomes(y, x, args, not self.variational), strict=True)
             ineq, eq, ineq_copies, eq_copies = map(structure.unflatten, columns)
             if not self.variational:
-                return sum(costs), Constraints(ineq, None, ineq_copies), Constraints(eq, None, eq_copies)
+                return (
+                    sum(costs),
+                    Constraints(ineq, None, ineq_copies),
+                    Constraints(eq, None, eq_copies),
+                )
             if self.weights is not None:
-                pairs = zip(self._weights(), structure.flatten_up_to(y), structure.flatten_up_to(x), strict=True)
+                pairs = zip(
+                    self._weights(),
+                    structure.flatten_up_to(y),
+                    structure.flatten_up_to(x),
+                    strict=True,
+                )
                 y = structure.unflatten(_slowed(*pair) for pair in pairs)
             shared_ineq = evaluate(self.shared_ineq, "`shared_ineq`", y, args)
             shared_eq = evaluate(self.shared_eq, "`shared_eq`", y, args)
             return sum(costs), Constraints(ineq, shared_ineq), Constraints(eq, shared_eq)
 
-        return KKTSystem(ModelFunction(model, x0), x0, self._bounds(strategies), multipliers, structure)
+        return KKTSystem(
+            ModelFunction(model, x0), x0, self._bounds(strategies), multipliers, structure
+        )
 
     def _check_values(self, x0: PyTree) -> None:
         strategies = self._by_player(x0, "x0")[1]
@@ -175,7 +188,9 @@ class Game(Problem):
             with jax.ensure_compile_time_eval():
                 for name, weight in zip(self._names, self._weights(), strict=True):
                     if not (np.ndim(weight) == 0 and weight > 0):
-                        raise ValueError(f"The weight of {name} is {weight}. Make it a positive number.")
+                        raise ValueError(
+                            f"The weight of {name} is {weight}. Make it a positive number."
+                        )
 
 
 def _slowed(weight: Scalar, move: PyTree, strategy: PyTree) -> PyTree:

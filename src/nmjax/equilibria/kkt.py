@@ -7,7 +7,7 @@ on a bound, where it has the sign that pushes against the bound.
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -40,6 +40,8 @@ class KKTFunction(eqx.Module):
     ineq: eqx.AbstractVar[Layout]
     eq: eqx.AbstractVar[Layout]
 
+    structured: ClassVar[bool] = False  # Whether `factor` is direct without a whole Jacobian.
+
     @abc.abstractmethod
     def __call__(self, point: Array) -> Array: ...
 
@@ -50,9 +52,11 @@ class KKTFunction(eqx.Module):
     @property
     def dense(self) -> bool:
         """Whether the Jacobian is formed, unless the solver says otherwise."""
-        return sum(self.sizes) <= DENSE_LIMIT
+        return not self.structured and sum(self.sizes) <= DENSE_LIMIT
 
-    def factor(self, system: "KKTSystem", here: Linearization, held: Array, shift: Array) -> LinearMap:
+    def factor(
+        self, system: "KKTSystem", here: Linearization, held: Array, shift: Array
+    ) -> LinearMap:
         """Solves with the scaled Jacobian plus `diag(shift)`, whose `held` rows are unit rows."""
         if here.matrix is not None:
             eye = jnp.eye(len(held), dtype=bool)
@@ -110,6 +114,7 @@ class KKTSystem(System):
     scale: Array  # The user's K over ours.
     unit: Array  # The user's point over ours: 1 for x.
     size: Array  # Of each of the user's rows at the start.
+    first: Linearization  # At the start.
     layout: MultiplierLayout = eqx.field(static=True)
     warm: bool = eqx.field(static=True)
 
@@ -150,7 +155,8 @@ class KKTSystem(System):
         self.size = usable(size, jnp.where(is_x, cost_size, 1))
         self.scale = jnp.where(is_x, cost_size, self.size)
         self.unit = cost_size / self.scale
-        self.start = start / self.unit
+        self.first = self._scaled(start / self.unit, here)
+        self.start = self.first.point
 
     def _warm_multipliers(self, multipliers: Multipliers) -> Array:
         old, new = (layout.parts.like()[:2] for layout in (multipliers._layout, self.layout))
@@ -180,7 +186,11 @@ class KKTSystem(System):
         return _evaluate(self.function, point * self.unit) / self.scale
 
     def linearize(self, point: Array, dense: bool) -> Linearization:
-        here = _linearize(self.function, point * self.unit, dense)
+        if point is self.start and dense == self.function.dense:
+            return self.first
+        return self._scaled(point, _linearize(self.function, point * self.unit, dense))
+
+    def _scaled(self, point: Array, here: Linearization) -> Linearization:
         matrix = None if here.matrix is None else here.matrix * self.unit / self.scale[:, None]
         return Linearization(point, here.value / self.scale, matrix)
 
@@ -204,7 +214,9 @@ class KKTSystem(System):
     def conditions(self, point: Array) -> Array:
         value = self.value(point)
         at_lower, at_upper = self.sides(point, value)
-        return jnp.where(at_lower, point - self.lower, jnp.where(at_upper, point - self.upper, value))
+        return jnp.where(
+            at_lower, point - self.lower, jnp.where(at_upper, point - self.upper, value)
+        )
 
     def solve_tangent(self, point: Array, rhs: Array) -> Array:
         return self.function.solve_tangent(self, point, rhs)
@@ -214,14 +226,18 @@ class KKTSystem(System):
         parts = [(point * self.unit)[n:]]
         if self.has_bounds:
             value = self.value(point)
-            parts += [jnp.where(at, jnp.abs(value) * self.scale, 0)[:n] for at in self.sides(point, value)]
+            parts += [
+                jnp.where(at, jnp.abs(value) * self.scale, 0)[:n] for at in self.sides(point, value)
+            ]
         return self.function.x.unravel(point[:n]), Multipliers(jnp.concatenate(parts), self.layout)
 
 
 def inset(x: Array, lower: Array, upper: Array, depth: Scalar | float) -> Array:
     """The nearest point that is `depth` inside the bounds, relative to its size or their width."""
     x = clip(x, lower, upper)
-    margin = jnp.minimum(depth * jnp.maximum(jnp.abs(x), 1), jnp.minimum(depth, 0.5) * (upper - lower))
+    margin = jnp.minimum(
+        depth * jnp.maximum(jnp.abs(x), 1), jnp.minimum(depth, 0.5) * (upper - lower)
+    )
     return jnp.minimum(jnp.maximum(x, lower + margin), upper - margin)
 
 

@@ -57,7 +57,9 @@ class Multipliers(eqx.Module):
         ineq, eq, lower, upper = self._parts
         columns = ineq.private, eq.private, lower, upper, ineq.copies, eq.copies
         absent = [None] * players.num_leaves
-        rows = zip(*(absent if c is None else players.flatten_up_to(c) for c in columns), strict=True)
+        rows = zip(
+            *(absent if c is None else players.flatten_up_to(c) for c in columns), strict=True
+        )
         return players.unflatten(PlayerMultipliers(*row) for row in rows)
 
     @property

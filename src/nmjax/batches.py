@@ -1,0 +1,113 @@
+"""Many solves at once: from many starts, and over many devices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree
+
+from nmjax.core.checks import check_between, check_count
+from nmjax.core.problem import Problem
+from nmjax.core.scale import default_tolerance
+from nmjax.core.solution import Solution
+from nmjax.core.trees import Layout, as_floats, is_traced, ravel
+from nmjax.solve import solve
+
+
+def multistart(
+    problem: Problem,
+    x0: PyTree,
+    args: PyTree = None,
+    *,
+    count: int | None = 256,
+    spread: float | None = None,
+    seed: int = 0,
+    distance: float | None = None,
+    **options: Any,
+) -> list[Solution]:
+    """Solve from many starts in one batch, and return the distinct solutions, commonest first.
+
+    The list is empty if no start succeeds. Its length depends on the results, so this cannot be
+    traced; to differentiate one of the solutions, pass it to `solve` as a warm start.
+
+    Args:
+        problem: What to solve.
+        x0: The first start, around which the others are drawn.
+        args: As for `solve`.
+        count: The number of starts. With `None`, `x0` holds your own along a leading axis.
+        spread: The largest standard deviation of the draws; by default 10 times the size of `x0`,
+            and at least 10. Others are up to 30 times smaller.
+        seed: Seeds the draws.
+        distance: Solutions are the same if they are this close, relative to their size. By
+            default 1e-4 in float64 and 1e-2 in float32.
+        **options: `solver`, `tol`, `max_steps` and `history`, as for `solve`.
+    """
+    if is_traced((problem, x0, args)):
+        raise TypeError("multistart cannot be traced. Inside `jit`, use jax.vmap over nm.solve.")
+    starts = as_floats(x0)
+    if count is not None:
+        check_count("count", count)
+        starts = _drawn_around(starts, count, spread, seed)
+    solutions = jax.device_get(jax.vmap(lambda x: solve(problem, x, args, **options))(starts))
+
+    leaves = jax.tree.leaves(solutions.x)
+    points = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
+    if distance is None:
+        distance = default_tolerance(points.dtype) ** 0.5
+    order = np.argsort(solutions.residual, kind="stable")
+    left = order[solutions.success[order]]
+    clusters = []
+    while left.size:
+        centre = points[left[0]]
+        same = np.abs(points[left] - centre).max(axis=1) <= distance * max(1, np.abs(centre).max())
+        same[0] = True
+        clusters.append(left[same])
+        left = left[~same]
+    clusters.sort(key=len, reverse=True)
+    return [jax.device_put(jax.tree.map(lambda v, i=c[0]: v[i], solutions)) for c in clusters]
+
+
+def _drawn_around(x0: PyTree, count: int, spread: float | None, seed: int) -> PyTree:
+    centre = np.asarray(ravel(x0))
+    if spread is None:
+        spread = 10 * float(np.nanmax(np.abs(centre), initial=1))
+    check_between("spread", spread, 0, np.inf)
+    random = np.random.default_rng(seed)
+    noise = random.normal(size=(count, centre.size)) * spread / 30 ** random.random((count, 1))
+    noise[0] = 0
+    return Layout(x0).unravel(jnp.asarray(centre + noise, centre.dtype))
+
+
+def shard_batch(fn: Callable[..., PyTree], mesh: Mesh | None = None) -> Callable[..., PyTree]:
+    """Like `jax.jit(jax.vmap(fn))`, with each device working through its share on its own.
+
+    Given sharded inputs, a plain `vmap` makes all devices agree at every step on whether to go
+    on. Here they exchange nothing, so none waits for another's hard problems.
+
+    Args:
+        fn: A function that calls `solve`. Every argument is mapped over its leading axis, whose
+            length must be a multiple of the number of devices. Close over what is common.
+        mesh: The devices, by default all of `jax.devices()`. The batch is split over all its axes.
+    """
+    devices = Mesh(np.array(jax.devices()), ("batch",)) if mesh is None else mesh
+    split = PartitionSpec(devices.axis_names)
+    mapped = jax.shard_map(
+        jax.vmap(fn), mesh=devices, in_specs=split, out_specs=split, check_vma=False
+    )
+
+    @jax.jit
+    @functools.wraps(fn)
+    def run(*batch: PyTree) -> PyTree:
+        for leaf in jax.tree.leaves(batch):
+            if not leaf.ndim or len(leaf) % devices.size:
+                raise ValueError(
+                    f"An argument of shape {leaf.shape} cannot be split over {devices.size} "
+                    "devices. Pad the batch to a multiple of that."
+                )
+        return mapped(*batch)
+
+    return run

@@ -1,0 +1,159 @@
+"""Whether a point is an equilibrium: what each player could still gain by deviating."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from nmjax.core.compiled import compiled
+from nmjax.core.scale import default_tolerance
+from nmjax.core.solution import summary
+from nmjax.core.solver import split_start
+from nmjax.core.trees import Layout, frozen, is_traced, ravel
+from nmjax.equilibria.aggregative import AggregativeGame
+from nmjax.equilibria.best_response import Deviation, Response, best_response
+from nmjax.equilibria.game import Game
+from nmjax.sets.box import Box
+
+# Players of an aggregative game whose best responses are sought side by side.
+_CHUNK = 64
+
+
+class EquilibriumCheck(eqx.Module):
+    """The result of `check_equilibrium`. It is true if the point is an equilibrium.
+
+    The fields hold one entry for each player: in the players' container, or for an
+    `AggregativeGame` along the leading axis.
+    """
+
+    is_equilibrium: Array
+    """Whether every gain and violation is within tolerance."""
+    gain: PyTree
+    """How much lower the player's cost is at its best response."""
+    violation: PyTree
+    """The largest violation of the player's bounds and constraints, shared ones included."""
+    best_response: PyTree
+    """The best feasible strategy found, with the others' held fixed."""
+
+    def __bool__(self) -> bool:
+        return bool(self.is_equilibrium)
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return f"EquilibriumCheck(is_equilibrium={self.is_equilibrium})"
+        lines = [f"  is_equilibrium={np.asarray(self.is_equilibrium)}\n"]
+        lines += [
+            f"  {k}={summary(getattr(self, k))}\n" for k in ("gain", "violation", "best_response")
+        ]
+        return "EquilibriumCheck(\n" + "".join(lines) + ")"
+
+
+def check_equilibrium(
+    game: Game | AggregativeGame, x: PyTree, args: PyTree = None, *, tol: float | None = None
+) -> EquilibriumCheck:
+    """Search for each player's best response to `x`.
+
+    `solve` finds points that satisfy the first-order conditions. Those are equilibria if each
+    player's problem is convex; otherwise a player may be at a maximum or a local minimum. This
+    descends from `x` and from points around it. A gain that it reports is real, but for a problem
+    that is not convex it may miss one.
+
+    Args:
+        game: A `Game` or an `AggregativeGame`.
+        x: The strategies, or a `Solution`.
+        args: As for `solve`.
+        tol: The gain and violation that count as none, relative to the slope and curvature of the
+            function. By default 1e-6 in float64 and 1e-3 in float32.
+    """
+    if not isinstance(game, Game | AggregativeGame):
+        raise TypeError(f"Only a game has players to check, but this is a {type(game).__name__}.")
+    x, _ = split_start(x)
+    game._check_values(x)
+    return _check(None, game, x, args, tol)
+
+
+@compiled
+def _check(_: None, *inputs: Any) -> EquilibriumCheck:
+    game, x, args, tol = frozen(inputs)
+    if tol is None:
+        tol = default_tolerance(ravel(x).dtype) ** 0.75
+    return (_check_players if isinstance(game, Game) else _check_population)(game, x, args, tol)
+
+
+def _check_players(game: Game, x: PyTree, args: PyTree, tol: float) -> EquilibriumCheck:
+    """Every player's problem is padded to one size, so that one search is compiled for all."""
+    structure, strategies = game._by_player(x, "x")
+    x = structure.unflatten(strategies)
+    point, layout = ravel(x), Layout(x)
+    lower, upper = game._bounds(strategies) or Box()._flat(x)
+
+    def outcomes(y: Array) -> list[list[Array]]:
+        rows = game._outcomes(layout.unravel(y), x, args, copies=True)
+        return [[ravel(part, y.dtype) for part in (r[0], r[1::2], r[2::2])] for r in rows]
+
+    sizes = [[part.size for part in row] for row in jax.eval_shape(outcomes, point)]
+    own = _padded_indices([Layout(strategy).size for strategy in strategies])
+    _, ineq_rows, eq_rows = (_padded_indices(column) for column in zip(*sizes, strict=True))
+
+    def respond(indices: tuple[Array, ...]) -> Response:
+        player, own, ineq_rows, eq_rows = indices
+
+        def functions(y: Array) -> tuple[Array, Array, Array]:
+            columns = zip(*outcomes(point.at[own].set(y, mode="drop")), strict=True)
+            costs, ineq, eq = map(jnp.concatenate, columns)
+            return costs[player], _take(ineq, ineq_rows, -1), _take(eq, eq_rows, 0)
+
+        return best_response(
+            Deviation(functions, *(_take(v, own, 0) for v in (point, lower, upper))), tol
+        )
+
+    found = jax.lax.map(respond, (np.arange(len(own)), own, ineq_rows, eq_rows))
+    return EquilibriumCheck(
+        jnp.all(found.content),
+        structure.unflatten(found.gain),
+        structure.unflatten(found.violation),
+        layout.unravel(point.at[own].set(found.strategy, mode="drop")),
+    )
+
+
+def _check_population(
+    game: AggregativeGame, x: PyTree, args: PyTree, tol: float
+) -> EquilibriumCheck:
+    function = game._function(x, args)
+    layout = Layout(x)
+    bounds = game._bounds(x) or Box()._flat(x)
+    rows, lower, upper = (jax.vmap(ravel)(layout.unravel(v)) for v in (ravel(x), *bounds))
+    total = jnp.sum(rows, axis=0)
+
+    def respond(player: tuple[PyTree, ...]) -> Response:
+        own, lower, upper, trait = player
+
+        def functions(y: Array) -> tuple[Array, Array, Array]:
+            moved = total + (y - own)
+            cost, *private = function.player(y, moved, trait)
+            ineq, eq = map(jnp.concatenate, zip(private, function.shared(moved), strict=True))
+            return cost, ineq, eq
+
+        return best_response(Deviation(functions, own, lower, upper), tol)
+
+    # Filled up to whole chunks with repeats, since a remainder would be compiled apart.
+    chunk = min(_CHUNK, len(rows))
+    order = np.arange(-(-len(rows) // chunk) * chunk) % len(rows)
+    players = jax.tree.map(lambda v: v[order], (rows, lower, upper, function.traits))
+    found = jax.tree.map(lambda v: v[: len(rows)], jax.lax.map(respond, players, batch_size=chunk))
+    strategies = Layout(jax.tree.map(lambda leaf: leaf[0], x)).unravel(found.strategy)
+    return EquilibriumCheck(jnp.all(found.content), found.gain, found.violation, strategies)
+
+
+def _padded_indices(sizes: Any) -> np.ndarray:
+    """Row i indexes the i-th of consecutive pieces, and is filled with an index past the end."""
+    sizes = np.array(sizes)[:, None]
+    offsets = np.arange(sizes.max())
+    return np.where(offsets < sizes, np.cumsum(sizes, axis=0) - sizes + offsets, sizes.sum())
+
+
+def _take(vector: Array, indices: Array, fill: float) -> Array:
+    return vector.at[indices].get(mode="fill", fill_value=fill)

@@ -1,0 +1,170 @@
+"""The KKT function of an aggregative game, whose Jacobian is block diagonal plus low rank."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree, Scalar
+
+from nmjax.core.dense import LinearMap, factor_shifted, invert_shifted, product
+from nmjax.core.jacobian import Linearization, linearize
+from nmjax.core.linear import solve_with
+from nmjax.core.trees import Layout, frozen
+from nmjax.equilibria.kkt import KKTFunction, KKTSystem
+
+_REFINEMENTS = 2
+
+
+class _Parts(NamedTuple):
+    rows: Array  # Each player's strategy and private multipliers, one row a player.
+    common: Array  # The shared multipliers.
+
+
+class AggregativeFunction(KKTFunction):
+    """A player's rows depend on its own unknowns and on the signal: the total and its price."""
+
+    player: Callable[[Array, Array, PyTree], tuple[Scalar, Array, Array]]
+    shared: Callable[[Array], Sequence[Array]]
+    traits: PyTree
+    x: Layout
+    ineq: Layout
+    eq: Layout
+
+    structured: ClassVar[bool] = True
+
+    @property
+    def count(self) -> int:
+        return self.x.shapes[0][0]
+
+    @property
+    def width(self) -> int:
+        """The size of one strategy."""
+        return self.x.size // self.count
+
+    def __call__(self, point: Array) -> Array:
+        rows, common = self.split(point)
+        total = jnp.sum(rows[:, : self.width], axis=0)
+        price, shared_rows = jnp.split(self._market(jnp.concatenate([total, common])), [self.width])
+        own_rows = jax.vmap(self._own_rows, (0, None, 0))(rows, total, self.traits)
+        return self.join(_Parts(own_rows + self._pad(price, rows), shared_rows))
+
+    def _own_rows(self, row: Array, total: Array, trait: PyTree) -> Array:
+        """A player's part of K, without the price of the shared constraints."""
+        own = row[: self.width]
+        (_, ineq, eq), pull_back = jax.vjp(lambda y, t: self.player(y, t, trait), own, total)
+        multipliers = jnp.split(row[self.width :], [ineq.size])
+        direct, through_total = pull_back((jnp.ones((), row.dtype), *multipliers))
+        return jnp.concatenate([direct + through_total, -ineq, -eq])
+
+    def _market(self, state: Array) -> Array:
+        """From the total and the shared multipliers: their price, and the shared part of K."""
+        (ineq, eq), pull_back = jax.vjp(self.shared, state[: self.width])
+        (price,) = pull_back(list(jnp.split(state[self.width :], [ineq.size])))
+        return jnp.concatenate([price, -ineq, -eq])
+
+    def factor(
+        self, system: KKTSystem, here: Linearization, held: Array, shift: Array
+    ) -> LinearMap:
+        """Eliminate the players' blocks, which leaves a system in the total and shared multipliers."""
+        # The blocks are formed in the user's units.
+        rows, common = self.split(here.point * system.unit)
+        held_parts, shifts = self.split(held), self.split(shift * system.scale / system.unit)
+        units, scales = self.split(system.unit), self.split(system.scale)
+        width = self.width
+        total = jnp.sum(rows[:, :width], axis=0)
+
+        def eliminate(
+            row: Array, trait: PyTree, held: Array, shift: Array, unit: Array
+        ) -> tuple[Array, Array]:
+            def own_rows(both: Array) -> Array:
+                return self._own_rows(both[width:], both[:width], trait)
+
+            matrix = linearize(own_rows, jnp.concatenate([total, row]), dense=True).matrix
+            assert matrix is not None
+            eye = jnp.eye(len(row), dtype=bool)
+            block = jnp.where(
+                held[:, None], eye, (matrix[:, width:] + jnp.where(eye, shift, 0)) * unit
+            )
+            return unit[:, None] * invert_shifted(block), jnp.where(
+                held[:, None], 0, matrix[:, :width]
+            )
+
+        inverses, coupling = jax.vmap(eliminate)(
+            rows, self.traits, held_parts.rows, shifts.rows, units.rows
+        )
+        free = ~held_parts.rows
+        # How the players' total answers a change in the total, and in the price.
+        by_total = jnp.einsum("nij,njk->ik", inverses[:, :width], coupling, precision="highest")
+        by_price = jnp.sum(jnp.where(free[:, None, :width], inverses[:, :width, :width], 0), axis=0)
+
+        market = linearize(self._market, jnp.concatenate([total, common]), dense=True).matrix
+        assert market is not None
+        eye = jnp.eye(len(market), dtype=market.dtype)
+        unit = jnp.concatenate([jnp.ones_like(total), units.common])
+        balance = eye[:width] + product(by_total, eye[:width]) + product(by_price, market[:width])
+        shared_rows = (market[width:] + shifts.common[:, None] * eye[width:]) * unit
+        shared_rows = jnp.where(held_parts.common[:, None], eye[width:], shared_rows)
+        solve_small = factor_shifted(jnp.concatenate([balance * unit, shared_rows]))
+
+        def solve(rhs: Array) -> Array:
+            own, shared = self.split(rhs)
+            own = jnp.where(free, own * scales.rows, own)
+            shared = jnp.where(held_parts.common, shared, shared * scales.common)
+            unanswered = jnp.sum(inverses[:, :width] * own[:, None, :], axis=(0, 2))
+            change = unit * solve_small(jnp.concatenate([unanswered, shared]))
+            price = self._pad(product(market[:width], change), own)
+            own -= jnp.sum(coupling * change[:width], axis=2) + jnp.where(free, price, 0)
+            steps = jnp.sum(inverses * own[:, None, :], axis=2)
+            return self.join(_Parts(steps, change[width:])) / system.unit
+
+        return solve
+
+    def solve_tangent(self, system: KKTSystem, point: Array, rhs: Array) -> Array:
+        still, at = frozen((system, point))
+        here = still.linearize(at, dense=False)
+        at_lower, at_upper = still.sides(at, here.value)
+        rough = still.function.factor(still, here, at_lower | at_upper, jnp.zeros_like(at))
+        matvec = jax.linearize(still.conditions, at)[1]
+
+        def refined(rhs: Array) -> Array:
+            """Iterative refinement takes out the error of the shifts in singular blocks."""
+            step = rough(rhs)
+            for _ in range(_REFINEMENTS):
+                step += rough(rhs - matvec(step))
+            return step
+
+        return solve_with(system.conditions, point, rhs, refined)
+
+    def split(self, point: Array) -> _Parts:
+        pieces = jax.lax.split(point, [size for size, _ in self._pieces])
+        private = [
+            p.reshape(self.count, -1)
+            for p, (_, own) in zip(pieces, self._pieces, strict=True)
+            if own
+        ]
+        shared = [p for p, (_, own) in zip(pieces, self._pieces, strict=True) if not own]
+        return _Parts(jnp.concatenate(private, axis=1), jnp.concatenate([point[:0], *shared]))
+
+    def join(self, parts: _Parts) -> Array:
+        widths = [size // self.count for size, own in self._pieces if own]
+        lengths = [size for size, own in self._pieces if not own]
+        private = iter(jnp.split(parts.rows, np.cumsum(widths)[:-1], axis=1))
+        shared = iter(jnp.split(parts.common, np.cumsum(lengths, dtype=int)[:-1]))
+        return jnp.concatenate(
+            [next(private if own else shared).ravel() for _, own in self._pieces]
+        )
+
+    @property
+    def _pieces(self) -> list[tuple[int, bool]]:
+        """The size of each leaf of the point, and whether it has an axis over the players."""
+        pieces = [(math.prod(shape), True) for shape in self.x.shapes]
+        for kind in self.ineq.like(), self.eq.like():
+            pieces += [(leaf.size, True) for leaf in jax.tree.leaves(kind.private)]
+            pieces += [(leaf.size, False) for leaf in jax.tree.leaves(kind.shared)]
+        return [piece for piece in pieces if piece[0]]
+
+    def _pad(self, price: Array, rows: Array) -> Array:
+        return jnp.pad(price, (0, rows.shape[1] - self.width))
