@@ -22,7 +22,7 @@ def test_colour_is_congestion_width_is_flow_and_names_are_plain(tmp_path):
     assert np.all(np.diff(lines.get_linewidths()) > 0)
     westward, _, eastward = lines.get_segments()
     assert eastward[0, 1] < 0 < westward[0, 1]  # Each direction keeps to its right.
-    assert {text.get_text() for text in ax.texts} == {"$x^$", "Mill", "Quay"}
+    assert {text.get_text() for text in ax.texts} == {"", "$x^$", "Mill", "Quay"}
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -107,6 +107,14 @@ def test_subsidies_and_constant_links_without_capacity_are_allowed():
     assert triangle(toll=-2, toll_factor=1, b=0, capacity=0).toll.tolist() == [-2] * 3
 
 
+def test_tolls_that_would_not_count_are_pointed_out():
+    with pytest.warns(UserWarning, match="`toll_factor` is 0"):
+        triangle(toll=1)
+    with pytest.warns(UserWarning, match="`toll_factor` is 0"):
+        jax.grad(lambda toll: triangle().replace(toll=toll).toll.sum())(0.0)
+    assert triangle(toll=1, toll_factor=0).toll_factor == 0
+
+
 @pytest.mark.parametrize("bad", [1.5, np.nan, None, "", 2**64])
 def test_an_id_is_an_integer_or_text(bad):
     with pytest.raises(ValueError, match=r"`origins\[1\]` is"):
@@ -122,6 +130,14 @@ def test_node_index_forgives_case_and_type_but_not_ambiguity():
         network.node_index(["Old Twon", "X", "X"])
     with pytest.raises(ValueError, match=r"no node 10, 11, .* and 80 more"):
         triangle().node_index(np.arange(10, 100))
+
+
+@pytest.mark.parametrize("ids", [(-3, 0, -1), (1, 2, 3), (5, HUGE, 7)])
+def test_node_index_of_close_and_of_scattered_integers(ids):
+    network = triangle(ids)
+    assert network.node_ids[network.node_index(ids)].tolist() == list(ids)
+    with pytest.raises(ValueError, match=f"no node -2, 4, {2**63 - 1}, {-(2**63)}"):
+        network.node_index([-2, 4, 2**63 - 1, -(2**63)])
 
 
 def test_demand_from_arrays_and_matrices():

@@ -33,6 +33,7 @@ _FLAGS = {
     r"([Tt]he option )?`(decimal|encoding|nodes|gap|threads|time_limit|max_rounds|\w+_factor)`": (
         lambda match: "--" + match[2].replace("_", "-")
     ),
+    r"one-way links,": "one-way links (--two-way makes every row run both ways),",
     r"`skip_unroutable=True`": "--skip-unroutable",
     r", or pass this result as `warm_start` to go on": "",
 }

@@ -152,7 +152,13 @@ def find(node_ids: np.ndarray, ids: np.ndarray) -> np.ndarray:
     An id with no exact match may match by `loose_key`, provided that only one node does.
     """
     if object not in (node_ids.dtype, ids.dtype):
-        indices = np.minimum(np.searchsorted(node_ids, ids), node_ids.size - 1)
+        low, span = node_ids.item(0), node_ids.item(-1) - node_ids.item(0) + 1
+        if span <= ids.size + node_ids.size:  # A table of the whole span is then quickest.
+            table = np.zeros(span, np.int64)
+            table[node_ids - low] = np.arange(node_ids.size)
+            indices = table.take(ids - low, mode="clip")
+        else:
+            indices = np.minimum(np.searchsorted(node_ids, ids), node_ids.size - 1)
         return np.where(node_ids[indices] == ids, indices, -1)
     wanted = ids.tolist()
     position = {node_id: index for index, node_id in enumerate(node_ids.tolist())}

@@ -20,6 +20,7 @@ _FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _COLOURS = ("#c9d3d9", "#a9c8a0", "#f0b83c", "#e8702a", "#c4202c", "#5a0f3c")
 _RATIO_STEPS = (0, 0.25, 0.5, 0.75, 1, 1.25)
 _MOST_LABELS = 60
+_MOST_ARROWS = 120
 
 
 def plot_congestion(
@@ -130,9 +131,18 @@ def _draw_links(
         capstyle="round",
     )
     ax.add_collection(lines)
+    if links.size <= _MOST_ARROWS:
+        _draw_arrows(ax, segments / scale)
     most = f"{flow.max():,.0f}" if flow.max() >= 100 else f"{flow.max():.3g}"
     label = f"flow / capacity (the widest line carries {most})"
     ax.figure.colorbar(lines, ax=ax, extend="max", shrink=0.6, label=label)
+
+
+def _draw_arrows(ax: "Axes", segments: np.ndarray) -> None:
+    arrow = {"arrowstyle": "-|>", "facecolor": "white", "linewidth": 0.5, "mutation_scale": 13}
+    for start, end in segments:
+        behind, tip = (start + share * (end - start) for share in (0.6, 0.6001))
+        ax.annotate("", tip, behind, arrowprops=arrow | {"shrinkA": 0, "shrinkB": 0})
 
 
 def _label_nodes(ax: "Axes", ids: np.ndarray, points: np.ndarray) -> None:

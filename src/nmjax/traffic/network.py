@@ -1,5 +1,6 @@
 """Road networks and travel demand, as pytrees whose leaves are the differentiable numbers."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -43,7 +44,7 @@ class Network(eqx.Module):
         power: $p \ge 0$.
         length: Counts through `distance_factor`.
         toll: Counts through `toll_factor`. It may be negative while the link's cost is not.
-        toll_factor: $w_\text{toll}$, in time per unit of toll.
+        toll_factor: $w_\text{toll}$, in time per unit of toll; 0 by default.
         distance_factor: $w_\text{distance}$, in time per unit of length.
         no_through: Ids of the nodes that may start or end a route but never lie inside one.
         coordinates: For maps: a mapping from node id to `(x, y)`, or an array with one row for
@@ -71,7 +72,7 @@ class Network(eqx.Module):
         power: Any = 4.0,
         length: Any = 0.0,
         toll: Any = 0.0,
-        toll_factor: ArrayLike = 0.0,
+        toll_factor: ArrayLike | None = None,
         distance_factor: ArrayLike = 0.0,
         no_through: Any = (),
         coordinates: Any = None,
@@ -84,9 +85,11 @@ class Network(eqx.Module):
         self.power = _as_leaf(power, "power", shape)
         self.length = _as_leaf(length, "length", shape)
         self.toll = _as_leaf(toll, "toll", shape)
-        self.toll_factor = _as_leaf(toll_factor, "toll_factor", ())
+        self.toll_factor = _as_leaf(0.0 if toll_factor is None else toll_factor, "toll_factor", ())
         self.distance_factor = _as_leaf(distance_factor, "distance_factor", ())
         check_network(self)
+        if toll_factor is None:
+            _warn_if_tolls_are_ignored(self)
 
     @property
     def node_ids(self) -> np.ndarray:
@@ -156,6 +159,8 @@ class Network(eqx.Module):
         if set(changes) <= {*LINK_VALUES, *FACTORS}:
             network = _with_leaves(self, changes)
             check_network(network)
+            if "toll" in changes and "toll_factor" not in changes:
+                _warn_if_tolls_are_ignored(network)
             return network
         current = {name: getattr(self, name) for name in ("from_node", "to_node", *LINK_VALUES)}
         current |= {name: getattr(self, name) for name in FACTORS}
@@ -307,6 +312,15 @@ def _refuse(
         first = int(indices[0])
         others = f" ({indices.size - 1:,} more are like it)" if indices.size > 1 else ""
         raise EntryError(f"{describe(first)} has {name} {values[first]:g}{others}. {cure}", first)
+
+
+def _warn_if_tolls_are_ignored(network: Network) -> None:
+    has_tolls = _is_traced(network.toll) or np.any(network.toll)
+    if has_tolls and not _is_traced(network.toll_factor) and not np.any(network.toll_factor):
+        message = (
+            "Tolls do not count while `toll_factor` is 0. Pass 1.0 for tolls in units of time."
+        )
+        warnings.warn(message, stacklevel=3)
 
 
 def _is_traced(value: Any) -> bool:

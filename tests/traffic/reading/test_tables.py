@@ -182,6 +182,7 @@ def test_matrices(demand_in, text):
 
 def test_a_matrix_need_not_be_square(demand_in):
     assert demand_in(",7,8\n1,2,0\n") == [(1, 7, 2)]
+    assert demand_in(",1,2\n1,x,5\nTotal,0,5\n") == [(1, 2, 5)]
     with pytest.warns(UserWarning, match="line 2: the matrix ends after 1 of its 2 zones"):
         demand_in(",1,2\n1,0,5\n")
 

@@ -40,7 +40,7 @@ def _heads_matrix(cells: list[str], below: list[str], origins: list[str]) -> boo
     labels = [cell for cell in cells[1:] if cell.strip()]
     if not labels or not cells[1].strip() or numerals.is_number(cells[0]):
         return False
-    filled = [cell for cell in below[1:4] if any(map(str.isalnum, cell))]
+    filled = [cell for cell in below[1:4] if re.search(r"[^\WxX]", cell)]
     if filled and not any(map(numerals.is_number, filled)):
         return False  # The row above is a title, and `below` may be the header.
     if set(map(loose_key, labels)) & set(map(loose_key, origins)):
@@ -66,8 +66,10 @@ def read_matrix(
     width = stop - start
     # The destinations come first among the labels, as if they were rows on the header's line.
     labels, label_lines, cells = header.cells[start:stop], [header.line] * width, []
+    ends_with_total = False
     for line, row in delimited.data_rows(source, header, [column], stop):
-        if normalise(row[column]) not in delimited.TOTALS:
+        ends_with_total = normalise(row[column]) in delimited.TOTALS
+        if not ends_with_total:
             labels.append(row[column])
             label_lines.append(line)
             cells += row[start:stop]
@@ -88,13 +90,16 @@ def read_matrix(
     destinations, origins = ids[:width], ids[width:]
     _refuse_repeats(zones, destinations, 0, "column")
     _refuse_repeats(zones, origins, width, "row")
-    if 0 < origins.size < width and np.array_equal(origins, destinations[: origins.size]):
+    is_short = 0 < origins.size < width and np.array_equal(origins, destinations[: origins.size])
+    if is_short and not ends_with_total:
         warn(
             f"{zones.place(ids.size - 1)}: the matrix ends after {origins.size} of its {width} "
-            "zones. Is the file cut short?"
+            "zones. Is the file cut short? If not, add an empty row for each of the others."
         )
-    trips = table.numbers("trips", blank=0.0)
-    return table, np.repeat(origins, width), np.tile(destinations, origins.size), trips
+    origins, destinations = np.repeat(origins, width), np.tile(destinations, origins.size)
+    for cell in np.flatnonzero(origins == destinations).tolist():
+        cells[cell] = cells[cell].strip().strip("xX")  # People cross out the diagonal.
+    return table, origins, destinations, table.numbers("trips", blank=0.0)
 
 
 def _is_margin(label: str) -> bool:

@@ -143,8 +143,8 @@ class Table:
         if guessed:
             warn(
                 f"{self.place(_first_row(columns, guessed[0]))}: the file is not Unicode, and was "
-                f"read as Windows-1252, which gives {quoted(guessed[0])}. If that is misspelt, "
-                "give the code page with the option `encoding`."
+                f"read as Windows-1252, which gives {quoted(guessed[0])}. Confirm it as cp1252, "
+                "or give another code page, with the option `encoding`."
             )
         return {cell: usual[cell.strip()] for cell in cells}
 
