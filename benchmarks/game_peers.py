@@ -82,14 +82,14 @@ class FischerBurmeister:
         complementarity = jnp.sqrt(price**2 + slack**2 + 1e-40) - price - slack
         return jnp.concatenate([stationarity, complementarity, flat([row[1][1] for row in rows])])
 
-    def solve(self, x0: Array, tol: Array, args: PyTree = None) -> tuple[Array, Array]:
-        """The joint strategy and multipliers that Levenberg-Marquardt ends at."""
+    def run(self, x0: Array, tol: Array, args: PyTree, steps: int) -> optx.Solution:
         z0 = jnp.concatenate([x0, jnp.full(self.multipliers, FIRST_MULTIPLIER)])
         solver = optx.LevenbergMarquardt(rtol=tol, atol=tol)
-        z = optx.least_squares(
-            self, solver, z0, args, max_steps=OPTIMISTIX_STEPS, throw=False
-        ).value
-        return z[: x0.size], z[x0.size :]
+        return optx.least_squares(self, solver, z0, args, max_steps=steps, throw=False)
+
+    def solve(self, x0: Array, tol: Array) -> list[Array]:
+        """The joint strategy and multipliers that Levenberg-Marquardt ends at."""
+        return jnp.split(self.run(x0, tol, None, OPTIMISTIX_STEPS).value, [x0.size])
 
     def residual(self, x: Array, duals: Array, args: PyTree = None) -> Array:
         """The natural residual by which nmjax is judged too."""

@@ -8,6 +8,7 @@ from nmjax.problems import (
     complementarity,
     economies,
     market_games,
+    minimization,
     network_games,
     quadratic_games,
     qvis,
@@ -30,6 +31,7 @@ _KINDS: dict[str, dict[str, Callable[[], Case]]] = {
     "game": _games(),
     "qvi": qvis.CASES,
     "complementarity": complementarity.CASES,
+    "minimization": minimization.CASES,
 }
 
 
