@@ -1,0 +1,65 @@
+"""The examples on games do what they claim, at their small size."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from examples import crossing_vehicles, learn_costs, river_tax, vehicle_charging
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(example):
+        results = example.main(small=True)
+        example.plot(results)
+        assert (tmp_path / Path(example.__file__).with_suffix(".png").name).stat().st_size
+        return results
+
+    return run
+
+
+def test_learning_recovers_the_true_costs(run):
+    results = run(learn_costs)
+    assert 0 < results["congested_days"] < 32
+    np.testing.assert_allclose(results["curvature"], learn_costs.TRUE_CURVATURE, rtol=0.03)
+    np.testing.assert_allclose(results["unit_costs"], results["true_unit_costs"], atol=0.06)
+
+
+def test_the_designed_tax_is_the_closed_form(run):
+    results, target = run(river_tax), river_tax.TARGET
+    # With no limit binding, the tax must equal each firm's marginal profit at the target.
+    revenue = 3 - 0.01 * target.sum() - 0.01 * target
+    tax = revenue - river_tax.UNIT_COST - 2 * river_tax.CURVATURE * target
+    np.testing.assert_allclose(results["outputs"][0], [21.144796, 16.027853, 2.725963], atol=1e-5)
+    np.testing.assert_allclose(results["outputs"][-1], target, atol=1e-2)
+    np.testing.assert_allclose(results["taxes"][-1], tax, atol=1e-3)
+
+
+def test_vehicles_are_charged_within_the_grid_limit(run):
+    results, limit = run(vehicle_charging), vehicle_charging.GRID_LIMIT
+    schedules, load, charge = results["schedules"], results["load"], results["congestion_charge"]
+    vehicles, power = vehicle_charging.fleet(len(schedules))
+    np.testing.assert_allclose(schedules.sum(1), vehicles.need, atol=1e-7)
+    assert np.all((schedules >= 0) & (schedules <= power))
+    assert load.max() == pytest.approx(limit, abs=1e-7)
+    assert results["load_without_limit"].max() > limit + 0.1
+    assert np.all(charge[load < limit - 1e-3] < 1e-8)
+
+    # Nobody gains by moving energy from an hour in use to an hour with power to spare.
+    price = vehicle_charging.TARIFF + vehicle_charging.PRICE_SLOPE * (load + schedules / len(power))
+    marginal = price + charge + 2 * vehicles.wear[:, None] * schedules
+    dearest_used = marginal.max(1, where=schedules > 1e-4, initial=0)
+    cheapest_free = marginal.min(1, where=schedules < power - 1e-4, initial=np.inf)
+    assert np.all(dearest_used <= cheapest_free + 1e-7)
+
+
+def test_vehicles_cross_at_the_safe_distance(run):
+    results = run(crossing_vehicles)
+    assert results["solved"].all()
+    assert results["distance"].min() == pytest.approx(crossing_vehicles.SAFE_DISTANCE, abs=1e-6)
+    for motion in results["motions"].values():
+        assert motion.position[-1].max() > 10
+        assert abs(motion.position[-1]).min() < 0.2
