@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
@@ -67,7 +67,6 @@ def least_cost(feasible, cost, around=None):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=50)
 @given(data=st.data(), point=vectors)
 def test_no_member_is_nearer_than_the_projection(kind, data, point):
     feasible = data.draw(sets(kind))
@@ -78,7 +77,6 @@ def test_no_member_is_nearer_than_the_projection(kind, data, point):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=50)
 @given(data=st.data(), cost=vectors)
 def test_the_oracle_attains_the_least_cost(kind, data, cost):
     feasible = data.draw(sets(kind))

@@ -42,7 +42,8 @@ class Group(eqx.Module):
     adjacent_from: int | None = eqx.field(static=True)  # The first offset, if they leave no gaps.
 
     def __init__(self, sets: Stack, layout: Layout, offsets: Any, name: str) -> None:
-        self.sets, self.layout, self.name = sets, layout, name
+        self.sets = Stack(jax.tree.map(jnp.asarray, sets.varying), sets.shared)
+        self.layout, self.name = layout, name
         self.offsets = np.asarray(offsets, np.int32)
         adjacent = np.all(np.diff(offsets) == layout.size)
         self.adjacent_from = int(offsets[0]) if adjacent else None

@@ -2,7 +2,7 @@
 
 import abc
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -58,8 +58,7 @@ class _State(NamedTuple):
 class BlockDescent(Solver):
     """Base of the block methods. One step of `solve` is one sweep over all blocks.
 
-    Galli, Galligari and Sciandrone (2019), "A unified convergence framework for nonmonotone
-    inexact decomposition methods".
+    Galli, Galligari and Sciandrone (2019), Comput. Optim. Appl. 75, 113-144.
 
     Args:
         rule: The nonmonotone rule. Its memory counts the steps of all blocks together.
@@ -145,18 +144,17 @@ class BlockDescent(Solver):
     ) -> tuple[Evaluation, Array, _Tally]:
         """Visit each block of the run."""
         count, group = len(run.members), system.groups[run.group]
-        repeats = self.repeats or self._default_repeats(group.layout.size)
+        repeats = self.repeats or self._default_repeats(run.size)
+        kind = TermsView if system.terms else WholeView
         order = None
         if self.shuffle and count > 1:
             key = jax.random.fold_in(jax.random.key(self.seed), state.sweeps)
             order = jax.random.permutation(key, count)
 
-        def visit(
-            carry: tuple[Scalar, Evaluation, Array, _Tally],
-        ) -> tuple[Scalar, Evaluation, Array, _Tally]:
-            turn, whole, gradient_steps, tally = carry
+        def visit(carry: tuple[Scalar, Any, Array, _Tally]) -> tuple[Scalar, Any, Array, _Tally]:
+            turn, trail, gradient_steps, tally = carry
             index = turn if order is None else order[turn]
-            view = (TermsView if system.terms else WholeView)(system, run, index, whole)
+            view = kind(system, run, index, trail)
             tally = tally._replace(evaluations=tally.evaluations + view.cost)
             step = partial(
                 self._step, view, group.block(run.members[index]), state.iterate.residual
@@ -166,8 +164,9 @@ class BlockDescent(Solver):
             gradient_steps = gradient_steps.at[index].set(now.gradient_step)
             return turn + 1, view.leave(now.at), gradient_steps, now.tally
 
-        start = jnp.int32(0), whole, gradient_steps, tally
-        return while_loop(lambda carry: carry[0] < count, visit, start)[1:]
+        start = jnp.int32(0), kind.open(whole, run), gradient_steps, tally
+        _, trail, gradient_steps, tally = while_loop(lambda carry: carry[0] < count, visit, start)
+        return kind.close(whole, trail), gradient_steps, tally
 
     def _step(self, view: View, feasible: BlockSet, residual: Scalar, visit: _Visit) -> _Visit:
         """One direction and one search, in one block."""

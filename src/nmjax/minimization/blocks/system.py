@@ -9,17 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.solver import Solver
-from nmjax.core.trees import Layout, ravel
+from nmjax.core.problem import as_scalar
+from nmjax.core.solver import Chain, Solver
+from nmjax.core.trees import Layout, ravel, trace
 from nmjax.minimization.blocks.product import Group, Product
 from nmjax.minimization.blocks.terms import BoundTerms, Incidence, Terms, constant
+from nmjax.minimization.lbfgs import LBFGS
 from nmjax.minimization.objective import Objective
+from nmjax.minimization.spectral import SpectralGradient
 
 
 class Run(eqx.Module):
     """Blocks of one group that one compiled loop visits."""
 
     group: int = eqx.field(static=True)
+    size: int = eqx.field(static=True)  # Of one block.
     members: Array  # Their positions in the group.
     offsets: Array
     touching: tuple[Array, ...]  # For each `Terms`, a row of term numbers for each member.
@@ -30,7 +34,7 @@ class BlockObjective(Objective):
     runs: tuple[Run, ...]
     terms: tuple[BoundTerms, ...]  # Empty unless the objective is partially separable.
     blocks: Layout
-    solver: Solver
+    solver: Solver  # The default for sweeps, which is built on this class.
 
     def __init__(
         self,
@@ -40,24 +44,21 @@ class BlockObjective(Objective):
         args: PyTree,
         solver: Solver,
     ) -> None:
-        point, blocks = ravel(x0), Layout(x0)
+        blocks = Layout(x0)
+        point = jnp.stack(jax.tree.leaves(x0)).reshape(-1) if _equal(blocks) else ravel(x0)
         declared = fn if isinstance(fn, tuple) else ()
         terms = tuple(part._bind(point, args) for part in declared)
-
-        def flat(point: Array, args: PyTree) -> Any:
-            if isinstance(fn, tuple):
-                return sum(part.total(point) for part in terms)
-            return fn(_unravel(blocks, point), args)
-
-        super().__init__(flat, Product(groups).simplified(point), point, args)
+        flat = _total(terms) if isinstance(fn, tuple) else _on_vector(fn, x0, args, point.dtype)
+        super().__init__(lambda x, _: flat(x), Product(groups).simplified(point), point, None)
         self.groups, self.terms, self.blocks, self.solver = groups, terms, blocks, solver
         self.runs = tuple(_plan(groups, declared))
 
     def default_solver(self) -> Solver:
-        return self.solver
+        # Sweeps crawl where blocks are strongly coupled; moving all of them at once does not.
+        return Chain(self.solver, SpectralGradient() if self.curved else LBFGS())
 
     def unpack(self, point: Array) -> tuple[PyTree, None]:
-        return self.blocks.unravel(point), None
+        return _as_rows(self.blocks, point), None
 
     @property
     def first_step(self) -> Scalar:
@@ -65,10 +66,32 @@ class BlockObjective(Objective):
         return jnp.max(jnp.abs(self.start), initial=1) / self.size
 
 
-def _unravel(layout: Layout, point: Array) -> PyTree:
-    if len(set(layout.shapes)) > 1 or len(layout.shapes) == 1:
+def _total(terms: tuple[BoundTerms, ...]) -> Callable[[Array], Any]:
+    return lambda point: sum(part.total(point) for part in terms)
+
+
+def _on_vector(fn: Callable[..., Any], x0: PyTree, args: PyTree, dtype: Any) -> Callable[..., Any]:
+    """`fn` of the flat vector, which is cut in the way that `fn` joins the blocks again.
+
+    The compiler then cancels the two. Otherwise it would build two kernels for each block.
+    """
+    layout = Layout(x0)
+    traced = trace(lambda x: as_scalar(fn(x, args), "The objective", dtype), x0)
+    program = jax.make_jaxpr(traced)(x0).jaxpr
+    end_to_end = any(
+        equation.primitive.name == "concatenate" and equation.invars[0] is program.invars[0]
+        for equation in program.eqns
+    )
+    return lambda point: traced(layout.unravel(point) if end_to_end else _as_rows(layout, point))
+
+
+def _equal(layout: Layout) -> bool:
+    return len(layout.shapes) > 1 and len(set(layout.shapes)) == 1
+
+
+def _as_rows(layout: Layout, point: Array) -> PyTree:
+    if not _equal(layout):
         return layout.unravel(point)
-    # Cut as rows, equal blocks cost nothing if the user stacks them: the compiler cancels the two.
     return layout.treedef.unflatten(jnp.unstack(point.reshape(-1, *layout.shapes[0])))
 
 
@@ -83,4 +106,5 @@ def _plan(groups: tuple[Group, ...], declared: tuple[Terms, ...]) -> Iterator[Ru
         for crowding in np.unique(classes):
             members = np.flatnonzero(classes == crowding).astype(np.int32)
             tables = tuple(incidence.table(blocks[members]) for incidence in incidences)
-            yield Run(index, *jax.tree.map(constant, (members, group.offsets[members], tables)))
+            arrays = jax.tree.map(constant, (members, group.offsets[members], tables))
+            yield Run(index, group.layout.size, *arrays)
