@@ -159,7 +159,7 @@ class Descent(Solver):
         def trial(size: Scalar) -> tuple[Scalar, Evaluation]:
             new = system.evaluate(system.project(at.point + size * vector))
             linear = size * direction.slope if system.curved else None
-            return decrease_between(at, new, linear), new
+            return decrease_between(at, new, linear, jnp.abs(system.first.value)), new
 
         def slope_at(new: Evaluation) -> Scalar:
             if system.curved:

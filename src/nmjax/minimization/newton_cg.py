@@ -1,6 +1,6 @@
 """Truncated Newton on products with the Hessian."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,11 +9,15 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.checks import check_count
 from nmjax.core.loops import while_loop
+from nmjax.core.scale import usable
 from nmjax.minimization.descent import inner
-from nmjax.minimization.line_search import LineSearch, Wolfe
+from nmjax.minimization.line_search import Armijo, LineSearch
 from nmjax.minimization.newton_like import NewtonLike
-from nmjax.minimization.objective import Evaluation, Objective, largest
+from nmjax.minimization.objective import Evaluation, Objective, largest, radius_of
 from nmjax.rules import MaxOfRecent, Rule
+
+# No inner step moves further than this multiple of the point's size.
+_REACH = 100
 
 
 class _Conjugate(NamedTuple):
@@ -40,7 +44,8 @@ class NewtonCG(NewtonLike):
 
     max_products: int = eqx.field(static=True, default=500, kw_only=True)
     rule: Rule = eqx.field(default=MaxOfRecent(10), kw_only=True)
-    search: LineSearch = eqx.field(default=Wolfe(), kw_only=True)
+    search: LineSearch = eqx.field(default=Armijo(), kw_only=True)
+    _default_steps: ClassVar[int] = 2000
 
     def __check_init__(self) -> None:
         check_count("max_products", self.max_products)
@@ -60,7 +65,8 @@ class NewtonCG(NewtonLike):
         gradient = jnp.where(free, at.gradient, 0)
         # With a right-hand side of size 1, no square below overflows or underflows.
         size = largest(gradient)
-        downhill = -gradient / jnp.where(size > 0, size, 1)
+        downhill = -gradient / usable(size)
+        reach = _REACH * radius_of(at.point) / usable(size)
         squared = inner(downhill, downhill)
         target = squared * jnp.clip(size / system.size, 1e-8, 1e-2)
         # Rounding costs an ill-conditioned system several times the steps that theory needs.
@@ -70,10 +76,13 @@ class NewtonCG(NewtonLike):
             image = jnp.where(free, hessian(state.direction), 0)
             curvature = inner(state.direction, image)
             length = state.squared / jnp.abs(curvature)
-            known = (length > 0) & (length < jnp.inf)
-            length = jnp.where(known, length, jnp.where(state.products == 0, gradient_step, 0))
+            longest = reach / largest(state.direction)
+            regular = (curvature > 0) & (length > 0) & (length < longest)
+            # Where the Hessian is not finite, the step so far or the gradient has to do.
+            otherwise = jnp.where(state.products == 0, gradient_step, 0)
+            length = jnp.where(length > 0, jnp.minimum(length, longest), otherwise)
             remainder = state.remainder - length * image
-            squared = jnp.where(known & (curvature > 0), inner(remainder, remainder), 0)
+            squared = jnp.where(regular, inner(remainder, remainder), 0)
             return _Conjugate(
                 state.step + length * state.direction,
                 remainder,

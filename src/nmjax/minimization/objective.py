@@ -119,7 +119,7 @@ class Objective(System):
             return jnp.where(residual <= default_tolerance(residual.dtype), residual, plain)
 
         plain = measure(self.unit)
-        terms = _VALUE_ROUNDING * (curvature * _radius(at.point) + largest(at.gradient))
+        terms = _VALUE_ROUNDING * (curvature * radius_of(at.point) + largest(at.gradient))
         near_rounding = plain <= _PROBE * jnp.finfo(plain.dtype).eps * terms
         needed = near_rounding & (residual_unit(self.size, jnp.nan_to_num(terms)) > self.unit)
         return jnp.where(jnp.isnan(at.value), jnp.nan, when(needed, allow_for_rounding, plain))
@@ -132,38 +132,46 @@ class Objective(System):
     def unbounded(self, at: Evaluation) -> Scalar:
         """Whether the point or the value has run beyond any plausible solution."""
         eps = float(jnp.finfo(at.point.dtype).eps)
-        reach = _radius(self.start) * eps**-1.5
+        reach = radius_of(self.start) * eps**-1.5
         fall = self.first.value - at.value
         return (fall > 0) & ((largest(at.point) > reach) | (fall > self.size * reach / eps**0.5))
 
     def conditions(self, point: Array) -> Array:
+        fn, bounds, here = frozen((self.fn, self.bounds, point))
+        shift = _off_the_bounds(here, bounds)
         # Any positive step gives the same solutions; this one balances the rows of the Jacobian.
-        fn, here = frozen((self.fn, point))
-        _, change = jax.jvp(jax.grad(fn), (here,), (_pattern(here, 0),))
-        step = 1 / usable(largest(jnp.where(jnp.isfinite(change), change, 0)), self.size)
-        gradient = step * jax.grad(self.fn)(point)
+        probe = jnp.where(shift == 0, _pattern(here, 0), 0)
+        _, change = jax.jvp(jax.grad(fn), (here + shift,), (probe,))
+        curvature = largest(jnp.where((shift == 0) & jnp.isfinite(change), change, 0))
+        gradient = jax.grad(self.fn)(point + shift) / usable(curvature, self.size)
         if not self.constrained:
             return gradient
-        if self.bounds is None:
-            return point - self.project(point - gradient)
         target = point - gradient
+        if self.bounds is None:
+            return point - self.project(target)
         free = (self.bounds[0] < target) & (target < self.bounds[1])
         return jnp.where(free, gradient, point - clip(frozen(target), *self.bounds))
 
 
-def decrease_between(old: Evaluation, new: Evaluation, linear: Scalar | None = None) -> Scalar:
+def decrease_between(
+    old: Evaluation, new: Evaluation, linear: Scalar | None = None, terms: Scalar | float = 0.0
+) -> Scalar:
     """The old value minus the new, from the gradients where the values cannot resolve it.
 
     The trapezoid rule is exact for a quadratic, and takes no notice of a constant offset.
-    `linear` is the old gradient times the step, for a caller who knows it more exactly.
+    `linear` is the old gradient times the step, for a caller who knows it more exactly. `terms`
+    is the size of any terms that may cancel in the value.
     """
     measured, step = old.value - new.value, new.point - old.point
     if linear is None:
         estimated = -jnp.sum((old.gradient + new.gradient) * step) / 2
     else:
         estimated = -linear - jnp.sum((new.gradient - old.gradient) * step) / 2
-    rounding = _VALUE_ROUNDING * jnp.finfo(measured.dtype).eps * jnp.abs(old.value)
-    rounding += slope_rounding(old)
+    eps, size = float(jnp.finfo(measured.dtype).eps), jnp.abs(old.value)
+    rounding = _VALUE_ROUNDING * eps * size + slope_rounding(old)
+    # Over a short step the rule is accurate, so that a wider gap is still the values' fault.
+    short = largest(step) <= eps ** (1 / 3) * radius_of(old.point)
+    rounding += jnp.where(short, eps**0.5 * size + _VALUE_ROUNDING * eps * terms, 0)
     return jnp.where(jnp.abs(measured - estimated) <= rounding, estimated, measured)
 
 
@@ -177,7 +185,8 @@ def largest(vector: Array) -> Scalar:
     return jnp.max(jnp.abs(vector), initial=0)
 
 
-def _radius(point: Array) -> Scalar:
+def radius_of(point: Array) -> Scalar:
+    """The size of a point, taken to be at least 1."""
     return jnp.max(jnp.abs(point), initial=1)
 
 
@@ -191,6 +200,15 @@ def evaluate(
         gradient = jnp.where(held & jnp.isinf(gradient), 0, gradient)
     finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient) & jnp.isfinite(point))
     return Evaluation(point, jnp.where(finite, value, jnp.nan), gradient)
+
+
+def _off_the_bounds(point: Array, bounds: tuple[Array, Array] | None) -> Array:
+    """The least shift away from a bound, where a root or a power may have infinite derivatives."""
+    if bounds is None:
+        return jnp.zeros_like(point)
+    eps = jnp.finfo(point.dtype).eps
+    inwards = (point <= bounds[0]).astype(point.dtype) - (point >= bounds[1])
+    return inwards * eps * jnp.maximum(jnp.abs(point), eps)
 
 
 def _pattern(point: Array, seed: Scalar | int) -> Array:

@@ -65,6 +65,10 @@ class MaxPlusSummable(Rule):
         self.recent = MaxOfRecent(window)
         self.summable = Summable(first, power=power)
 
+    @property
+    def window(self) -> int:
+        return self.recent.window
+
     def init(self, value: Scalar) -> tuple[Array, _Memory]:
         return self.recent.init(value), self.summable.init(value)
 
