@@ -14,9 +14,10 @@ from nmjax.core.solution import SolveWarning
 from nmjax.core.trees import is_traced
 from nmjax.rules import Monotone, Rule
 from nmjax.traffic.engine import costs
-from nmjax.traffic.engine.blocks import Block, Workspace, split_into_blocks
+from nmjax.traffic.engine.blocks import Block, split_into_blocks
 from nmjax.traffic.engine.hierarchy import build_hierarchy
 from nmjax.traffic.engine.loop import Engine, Limits, iterate, route_all
+from nmjax.traffic.engine.renewal import Workspace
 from nmjax.traffic.engine.shift import start_search
 from nmjax.traffic.engine.slack import start_memory
 from nmjax.traffic.engine.team import Team, available_cores

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from nmjax.core.solution import SolveWarning
 from nmjax.core.trees import is_traced
@@ -25,7 +25,7 @@ from nmjax.traffic.sensitivity import Sensitivity
 _KEPT_BYTES = 2**28
 
 
-def link_cost(network: Network, flow: ArrayLike) -> Float[Array, " links"]:
+def link_cost(network: Network, flow: ArrayLike) -> Array:
     """Each link's cost at the given flows, as a JAX function whose derivatives are finite.
 
     For travel times alone, pass `network.replace(toll_factor=0, distance_factor=0)`.
@@ -50,7 +50,7 @@ def equilibrium_flow(
     max_rounds: int = 1000,
     skip_unroutable: bool = False,
     threads: int | None = None,
-) -> Float[Array, " links"]:
+) -> Array:
     """The link flows of `assign`, as a function that works under `jit`, `grad` and `vmap`.
 
     It has first derivatives, forward and reverse, with respect to every leaf of `network` and

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from nmjax.traffic.engine.blocks import Block, Workspace
+from nmjax.traffic.engine.blocks import Block
 from nmjax.traffic.engine.choices import Choices, join
 from nmjax.traffic.engine.costs import Links
 
@@ -25,8 +25,7 @@ class Sensitivity:
 
     def __init__(self, blocks: list[Block], links: Links) -> None:
         self._blocks, self._slope = blocks, links.slope
-        space = Workspace(0, links.flow.size)
-        exchanges = _exchanges(join([block.choices(space) for block in blocks]), links.cost)
+        exchanges = _exchanges(join([block.choices for block in blocks]), links.cost)
         # Each exchange is scaled to unit curvature. Those with none leave all costs as they
         # are: their flows are not determined, and they are held still.
         curvature = abs(exchanges) @ links.slope

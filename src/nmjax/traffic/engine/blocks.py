@@ -7,27 +7,15 @@ a fixed order. Results are therefore the same, bit for bit, on any number of thr
 import numpy as np
 
 from nmjax.traffic.engine import store
-from nmjax.traffic.engine.choices import Choices, find_choices
-from nmjax.traffic.engine.columns import BlockPairs, empty_tracer, measure, renew_paths
+from nmjax.traffic.engine.choices import NO_CHOICES, leading
+from nmjax.traffic.engine.columns import BlockPairs
 from nmjax.traffic.engine.compiler import Index, indices
 from nmjax.traffic.engine.hierarchy import Hierarchy
+from nmjax.traffic.engine.renewal import LINKS_FULL, Workspace, renew
 from nmjax.traffic.engine.store import Paths
-from nmjax.traffic.engine.trees import LANES, empty_trees, grow_trees
+from nmjax.traffic.engine.trees import LANES
 
-_GROWTH_BEFORE_COMPACTING = 1.5
-# A new path must save more than this share of the mean excess cost. Below 1, some pair does.
-_NEGLIGIBLE = 0.5
-
-
-class Workspace:
-    """One thread's scratch memory."""
-
-    def __init__(self, nodes: int, links: int) -> None:
-        self.trees = empty_trees(nodes)
-        self.tracer = empty_tracer(nodes)
-        self.tally = np.zeros(links + 1, np.int64)
-        self.links = indices(16 * links)
-        self.sums = np.empty(0)
+_GROWTH_BEFORE_COMPACTING = 2
 
 
 class Block:
@@ -37,6 +25,7 @@ class Block:
         self.rows, self.pairs = rows, pairs
         self.trie = store.empty_trie(1)
         self.paths = Paths(np.zeros(rows.size + 1, Index), indices(0), np.empty(0))
+        self.choices = NO_CHOICES
         self._compact_size = 0
         self._choice_paths = indices(0)
 
@@ -75,41 +64,26 @@ class Block:
         store.load(self.trie, self.paths.leaf, path_flow, np.empty(self.trie.size[0]), link_flow)
 
     def renew(self, space: Workspace, hierarchy: Hierarchy, cost: np.ndarray) -> float:
-        """Drop unused paths and add the shortest. Return the excess cost over the shortest."""
-        if self.trie.size[0] > _GROWTH_BEFORE_COMPACTING * self._compact_size > 0:
+        """Renew the paths and `choices`. Return the excess cost over the shortest paths."""
+        size, pairs = int(self.trie.size[0]), self.rows.size
+        if size > _GROWTH_BEFORE_COMPACTING * self._compact_size > 0:
             self._compact()
-        if space.sums.size < self.trie.size[0]:
-            space.sums = np.empty(2 * self.trie.size[0])
-        store.sum_along(self.trie, cost, space.sums)
-        grow_trees(hierarchy, self.pairs.origins, space.trees)
-        saving = np.empty(self.rows.size)
-        excess = measure(space.trees, self.pairs, self.paths, space.sums, saving)
-        negligible = _NEGLIGIBLE * excess / self.rows.size
-        room = self.paths.leaf.size + self.rows.size
-        new = Paths(indices(self.rows.size + 1), indices(room), np.empty(room))
-        given = hierarchy, space.trees, self.pairs, self.paths, saving, negligible, space.tracer
-        while not renew_paths(*given, self.trie, new):
-            room = 2 * self.trie.size[0] + LANES * space.tracer.known.size
-            self.trie = store.enlarged(self.trie, room)
-        self.paths = Paths(new.start, new.leaf[: new.start[-1]], new.flow[: new.start[-1]])
-        self._compact_size = self._compact_size or self.trie.size[0]
-        return excess
-
-    def choices(self, space: Workspace) -> Choices:
-        """This block's part of the restricted problem."""
-        room = self.paths.leaf.size
-        start, flow, link_start = indices(room + 1), np.empty(room), indices(room + 1)
-        source = indices(room)
+        room = self.paths.leaf.size + pairs
+        new = Paths(indices(pairs + 1), indices(room), np.empty(room))
         while True:
-            choices = Choices(start, flow, link_start, space.links)
-            found = find_choices(self.trie, self.paths, space.tally, choices, source)
+            if self.trie.size[0] + space.nodes > self.trie.parent.size:
+                self.trie = store.enlarged(self.trie, 2 * size + (LANES + 1) * space.nodes)
+            scratch = space.reserve(entries=self.trie.size[0], paths=room)
+            found, excess = renew(hierarchy, cost, self.pairs, self.trie, self.paths, new, scratch)
             if found >= 0:
                 break
-            space.links = indices(4 * space.links.size)
-        count = start[found]
-        self._choice_paths = source[:count]
-        links = space.links[: link_start[count]].copy()
-        return Choices(start[: found + 1], flow[:count], link_start[: count + 1], links)
+            if found == LINKS_FULL:
+                space.double_links()
+        self.paths = Paths(new.start, new.leaf[: new.start[-1]], new.flow[: new.start[-1]])
+        self.choices = leading(scratch.choices, found)
+        self._choice_paths = scratch.source[: self.choices.flow.size].copy()
+        self._compact_size = self._compact_size or int(self.trie.size[0])
+        return excess
 
     def take_flows(self, flow: np.ndarray) -> np.ndarray:
         """Take the flows of this block's latest choices from the front; return the rest."""
@@ -139,6 +113,7 @@ def split_into_blocks(
             start=(bounds - bounds[0]).astype(Index),
             destination=rank[destinations[mine]],
             trips=trips[mine],
+            mean_trips=float(trips[mine].mean()),
             shortest=np.empty(mine.size),
         )
         blocks.append(Block(mine, pairs))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmjax.traffic.engine.compiler import Index, indices, kernel
+from nmjax.traffic.engine.compiler import Index, indices, subroutine
 from nmjax.traffic.engine.store import Paths, Trie
 
 
@@ -22,23 +22,36 @@ class Choices(NamedTuple):
     links: np.ndarray
 
 
-def join(parts: Sequence[Choices]) -> Choices:
-    def offsets(starts: list[np.ndarray]) -> np.ndarray:
-        shifted, base = [np.zeros(1, Index)], 0
-        for start in starts:
-            shifted.append(start[1:] + Index(base))
-            base += int(start[-1])
-        return np.concatenate(shifted)
+NO_CHOICES = Choices(np.zeros(1, Index), np.zeros(0), np.zeros(1, Index), indices(0))
 
+
+def leading(choices: Choices, count: int) -> Choices:
+    """A copy of the first `count` choices."""
+    paths = int(choices.start[count])
     return Choices(
-        offsets([part.start for part in parts]),
-        np.concatenate([np.empty(0), *(part.flow for part in parts)]),
-        offsets([part.link_start for part in parts]),
-        np.concatenate([indices(0), *(part.links for part in parts)]),
+        choices.start[: count + 1].copy(),
+        choices.flow[:paths].copy(),
+        choices.link_start[: paths + 1].copy(),
+        choices.links[: choices.link_start[paths]].copy(),
     )
 
 
-@kernel
+def join(parts: Sequence[Choices]) -> Choices:
+    """The choices of all parts, one after another."""
+
+    def chain(starts: Sequence[np.ndarray]) -> np.ndarray:
+        chained = np.zeros(1 + sum(start.size - 1 for start in starts), Index)
+        last = 0
+        for start in starts:
+            np.add(start, chained[last], out=chained[last : last + start.size])
+            last += start.size - 1
+        return chained
+
+    start, flow, link_start, links = zip(NO_CHOICES, *parts, strict=True)
+    return Choices(chain(start), np.concatenate(flow), chain(link_start), np.concatenate(links))
+
+
+@subroutine
 def find_choices(
     trie: Trie, paths: Paths, tally: np.ndarray, choices: Choices, source: np.ndarray
 ) -> int:

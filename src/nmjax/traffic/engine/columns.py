@@ -4,10 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmjax.traffic.engine.compiler import NONE, indices, inlined, kernel
+from nmjax.traffic.engine.compiler import NONE, indices, inlined, subroutine
 from nmjax.traffic.engine.hierarchy import Hierarchy
 from nmjax.traffic.engine.store import ROOT, Paths, Trie, extend
 from nmjax.traffic.engine.trees import Trees
+
+# A new path must save more than this share of the mean excess cost. Below 1, some pair does.
+_NEGLIGIBLE = 0.8
+# Paths often fall out of use and come back, and keeping them saves a third of the rounds. An
+# unused path stays if its pair has more than `_LARGE` times the mean trips, and if it is dearer
+# than the shortest by less than `_PROMISING` times the mean excess cost of a trip.
+_LARGE = 0.5
+_PROMISING = 50.0
 
 
 class BlockPairs(NamedTuple):
@@ -17,6 +25,7 @@ class BlockPairs(NamedTuple):
     start: np.ndarray
     destination: np.ndarray
     trips: np.ndarray
+    mean_trips: float
     shortest: np.ndarray  # The cost of each pair's shortest path, as last measured.
 
 
@@ -69,44 +78,36 @@ def _trace(
     return entry
 
 
-@kernel
-def measure(
-    trees: Trees, pairs: BlockPairs, paths: Paths, path_cost: np.ndarray, saving: np.ndarray
-) -> float:
-    """Return the cost that the paths have in excess of the shortest.
-
-    `saving` gets what each pair's trips would gain if its cheapest path were the shortest.
-    """
+@subroutine
+def measure(trees: Trees, pairs: BlockPairs, paths: Paths, path_cost: np.ndarray) -> float:
+    """Fill `pairs.shortest`, and return the cost that the paths have in excess of it."""
     excess = 0.0
     for lane in range(pairs.origins.size):
         for pair in range(pairs.start[lane], pairs.start[lane + 1]):
             shortest = pairs.shortest[pair] = trees.distance[pairs.destination[pair], lane]
-            cheapest = np.inf
             for path in range(paths.start[pair], paths.start[pair + 1]):
-                if paths.flow[path] > 0:
-                    cost = path_cost[paths.leaf[path]]
-                    excess += paths.flow[path] * (cost - shortest)
-                    cheapest = min(cheapest, cost)
-            saving[pair] = pairs.trips[pair] * (cheapest - shortest)
+                excess += paths.flow[path] * (path_cost[paths.leaf[path]] - shortest)
     return excess
 
 
-@kernel
+@subroutine
 def renew_paths(
     hierarchy: Hierarchy,
     trees: Trees,
     pairs: BlockPairs,
     old: Paths,
-    saving: np.ndarray,
-    negligible: float,
+    path_cost: np.ndarray,
+    excess: float,
     tracer: Tracer,
     trie: Trie,
     new: Paths,
 ) -> bool:
-    """Keep the used paths, and add the shortest unless its saving is negligible.
+    """Keep the used and the promising paths, and add each shortest path that saves enough.
 
     A pair without a used path puts its trips on the shortest. Returns whether the trie had room.
     """
+    negligible = _NEGLIGIBLE * max(excess, 0.0) / pairs.trips.size
+    promising = _PROMISING * excess / (pairs.mean_trips * pairs.trips.size)
     count = np.uint64(0)
     new.start[0] = 0
     for lane in range(pairs.origins.size):
@@ -117,18 +118,23 @@ def renew_paths(
         tracer.known[pairs.origins[lane]] = tree
         tracer.entry[pairs.origins[lane]] = ROOT
         for pair in range(pairs.start[lane], pairs.start[lane + 1]):
-            first = count
+            trips, shortest = pairs.trips[pair], pairs.shortest[pair]
+            is_large = trips > _LARGE * pairs.mean_trips
+            first, saving = count, np.inf
             for path in range(old.start[pair], old.start[pair + 1]):
-                new.leaf[count], new.flow[count] = old.leaf[path], old.flow[path]
-                count += np.uint64(old.flow[path] > 0)
-            if (saving[pair] > negligible or count == first) and pairs.shortest[pair] < np.inf:
+                dearer = path_cost[old.leaf[path]] - shortest
+                if (old.flow[path] > 0) | (is_large & (dearer < promising)):
+                    new.leaf[count], new.flow[count] = old.leaf[path], old.flow[path]
+                    count += np.uint64(1)
+                    saving = min(saving, trips * dearer)
+            if (saving > negligible or count == first) and shortest < np.inf:
                 via = trees.via[:, lane]
                 leaf = _trace(hierarchy, via, tree, pairs.destination[pair], tracer, trie)
                 is_new = True
                 for path in range(first, count):
                     is_new &= new.leaf[path] != leaf
                 new.leaf[count] = leaf
-                new.flow[count] = pairs.trips[pair] if count == first else 0.0
+                new.flow[count] = trips if count == first else 0.0
                 count += np.uint64(is_new)
             new.start[pair + 1] = count
     return True

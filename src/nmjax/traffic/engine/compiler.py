@@ -32,16 +32,21 @@ def kernel(function: Function) -> Function:
         return numba.njit(**_OPTIONS)(function)  # type: ignore[call-overload]
 
 
-def inlined(function: Function) -> Function:
+def subroutine(function: Function, **options: bool) -> Function:
     """Compile a function that only kernels call."""
     function.__qualname__ += f"_{_fingerprint(function)}"
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)  # type: ignore[call-overload]
+    return numba.njit(no_cpython_wrapper=True, **options, **_OPTIONS)(function)  # type: ignore[call-overload]
+
+
+def inlined(function: Function) -> Function:
+    """Compile a subroutine of an inner loop."""
+    return subroutine(function, forceinline=True)
 
 
 def _fingerprint(function: Callable[..., Any]) -> str:
     """What numba's own cache key leaves out: callees in other files, and bounds checking."""
     callees = [function.__globals__.get(name) for name in function.__code__.co_names]
-    names = [callee.__qualname__ for callee in callees if callee and is_jitted(callee)]
+    names = [callee.__qualname__ for callee in filter(is_jitted, callees)]
     source = Path(inspect.getfile(function))
     text = source.read_bytes() if source.is_file() else b""
     bounds_checked = bool(numba.config.BOUNDSCHECK)  # type: ignore[attr-defined]

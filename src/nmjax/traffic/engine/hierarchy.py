@@ -101,9 +101,9 @@ def customize(hierarchy: Hierarchy, cost: np.ndarray) -> None:
     for triangle in range(triangles.shape[0]):
         arc = triangles[triangle, 2]
         detour = weight[triangles[triangle, 0]] + weight[triangles[triangle, 1]]
-        if detour < weight[arc]:
-            weight[arc] = detour
-            witness[arc] = triangle
+        # Arithmetic in place of a branch that cannot be predicted.
+        witness[arc] += (triangle - witness[arc]) * (detour < weight[arc])
+        weight[arc] = min(weight[arc], detour)
 
 
 @inlined

@@ -8,7 +8,7 @@ import numpy as np
 
 from nmjax.core.solution import Status
 from nmjax.traffic.engine import costs
-from nmjax.traffic.engine.blocks import Block, Workspace
+from nmjax.traffic.engine.blocks import Block
 from nmjax.traffic.engine.choices import Choices, join
 from nmjax.traffic.engine.hierarchy import Hierarchy, customize
 from nmjax.traffic.engine.restricted import equilibrate
@@ -19,7 +19,7 @@ from nmjax.traffic.engine.team import Team
 _BLOCKS_PER_STAGE = 6
 _MOST_STAGES = 8
 _HUGE_COST = 1e290
-_ROUND_REDUCTION = 0.01  # The share of its excess cost that a round's sweeps aim to leave.
+_ROUND_REDUCTION = 0.02  # The share of its excess cost that a round's sweeps aim to leave.
 _PATIENCE = 30  # Rounds without a new least gap or objective, before the solve counts as stalled.
 
 
@@ -144,10 +144,5 @@ def _reload(engine: Engine) -> None:
 def _renew(engine: Engine) -> tuple[float, Choices]:
     """Grow all trees. Return the excess cost over them, and the next restricted problem."""
     customize(engine.hierarchy, engine.links.cost)
-
-    def renew(block: Block, space: Workspace) -> tuple[float, Choices]:
-        excess = block.renew(space, engine.hierarchy, engine.links.cost)
-        return excess, block.choices(space)
-
-    results = engine.team.run(renew, engine.blocks)
-    return sum(excess for excess, _ in results), join([choices for _, choices in results])
+    excesses = engine.team.run(Block.renew, engine.blocks, engine.hierarchy, engine.links.cost)
+    return sum(excesses), join([block.choices for block in engine.blocks])

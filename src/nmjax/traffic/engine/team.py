@@ -10,7 +10,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from nmjax.traffic.engine.blocks import Block, Workspace
+from nmjax.traffic.engine.blocks import Block
+from nmjax.traffic.engine.renewal import Workspace
 
 Result = TypeVar("Result")
 

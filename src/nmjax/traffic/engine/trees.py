@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from nmjax.traffic.engine.compiler import Index, kernel
+from nmjax.traffic.engine.compiler import Index, subroutine
 from nmjax.traffic.engine.hierarchy import Hierarchy
 
 LANES = 16
@@ -65,7 +65,7 @@ def _relax(_: Any, source: Any, weight: Any, target: Any, via: Any, arc: Any) ->
     return types.boolean(source, types.float64, target, via, types.uint32), generate
 
 
-@kernel
+@subroutine
 def grow_trees(hierarchy: Hierarchy, origins: np.ndarray, trees: Trees) -> None:
     """Find the shortest paths from up to `LANES` origins to all destinations."""
     distance, via, pending = trees

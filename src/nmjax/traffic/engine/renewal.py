@@ -1,0 +1,78 @@
+"""One block's share of a round, as a single kernel, so that threads seldom meet at the GIL."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nmjax.traffic.engine.choices import Choices, find_choices
+from nmjax.traffic.engine.columns import BlockPairs, Tracer, empty_tracer, measure, renew_paths
+from nmjax.traffic.engine.compiler import indices, kernel
+from nmjax.traffic.engine.hierarchy import Hierarchy
+from nmjax.traffic.engine.store import Paths, Trie, sum_along
+from nmjax.traffic.engine.trees import Trees, empty_trees, grow_trees
+
+LINKS_FULL, TRIE_FULL = -1, -2
+
+
+class Scratch(NamedTuple):
+    trees: Trees
+    tracer: Tracer
+    tally: np.ndarray
+    path_cost: np.ndarray
+    source: np.ndarray
+    choices: Choices
+
+
+class Workspace:
+    """One thread's scratch, which grows as its blocks need."""
+
+    def __init__(self, nodes: int, links: int) -> None:
+        self.nodes = nodes
+        self._scratch = Scratch(
+            empty_trees(nodes),
+            empty_tracer(nodes),
+            tally=np.zeros(links + 1, np.int64),
+            path_cost=np.empty(0),
+            source=indices(0),
+            choices=Choices(indices(1), np.empty(0), indices(1), indices(32 * links)),
+        )
+
+    def reserve(self, entries: int, paths: int) -> Scratch:
+        """Scratch for a block with that many trie entries, and at most that many new paths."""
+        if self._scratch.path_cost.size < entries:
+            self._scratch = self._scratch._replace(path_cost=np.empty(2 * entries))
+        if self._scratch.source.size < paths:
+            room, links = 2 * paths, self._scratch.choices.links
+            choices = Choices(indices(room), np.empty(room), indices(room), links)
+            self._scratch = self._scratch._replace(source=indices(room - 1), choices=choices)
+        return self._scratch
+
+    def double_links(self) -> None:
+        choices = self._scratch.choices
+        choices = choices._replace(links=indices(2 * choices.links.size))
+        self._scratch = self._scratch._replace(choices=choices)
+
+
+@kernel
+def renew(
+    hierarchy: Hierarchy,
+    cost: np.ndarray,
+    pairs: BlockPairs,
+    trie: Trie,
+    old: Paths,
+    new: Paths,
+    scratch: Scratch,
+) -> tuple[int, float]:
+    """Grow the trees, and fill `new` and `scratch.choices`.
+
+    Returns the number of choices and the excess cost of the `old` paths. If the number is
+    `LINKS_FULL` or `TRIE_FULL`, make room and call again: the outcome is the same.
+    """
+    trees, path_cost = scratch.trees, scratch.path_cost
+    sum_along(trie, cost, path_cost)
+    grow_trees(hierarchy, pairs.origins, trees)
+    excess = measure(trees, pairs, old, path_cost)
+    if not renew_paths(hierarchy, trees, pairs, old, path_cost, excess, scratch.tracer, trie, new):
+        return TRIE_FULL, excess
+    found = find_choices(trie, new, scratch.tally, scratch.choices, scratch.source)
+    return (found if found >= 0 else LINKS_FULL), excess
