@@ -41,7 +41,10 @@ class Layout(eqx.Module):
 
 def ravel(tree: PyTree, dtype: Any = None) -> Array:
     """All leaves in one vector."""
-    pieces = [jnp.asarray(leaf, dtype).reshape(-1) for leaf in jax.tree.leaves(tree)]
+    leaves = jax.tree.leaves(tree)
+    if leaves and all(isinstance(leaf, np.ndarray) for leaf in leaves):
+        return jnp.asarray(np.concatenate([leaf.ravel() for leaf in leaves]), dtype)
+    pieces = [jnp.asarray(leaf, dtype).reshape(-1) for leaf in leaves]
     return jax.lax.concatenate(pieces, 0) if pieces else jnp.zeros(0, dtype)
 
 

@@ -12,10 +12,11 @@ from nmjax.core.compiled import compiled
 from nmjax.core.scale import default_tolerance
 from nmjax.core.solution import summary
 from nmjax.core.solver import split_start
-from nmjax.core.trees import Layout, frozen, is_traced, ravel
+from nmjax.core.trees import Layout, frozen, is_traced, ravel, trace
 from nmjax.equilibria.aggregative import AggregativeGame
 from nmjax.equilibria.best_response import Deviation, Response, best_response
 from nmjax.equilibria.game import Game
+from nmjax.equilibria.kkt import Flat
 from nmjax.sets.box import Box
 
 # Players of an aggregative game whose best responses are sought side by side.
@@ -90,20 +91,27 @@ def _check_players(game: Game, x: PyTree, args: PyTree, tol: float) -> Equilibri
     point, layout = ravel(x), Layout(x)
     lower, upper = game._bounds(strategies) or Box()._flat(x)
 
-    def outcomes(y: Array) -> list[list[Array]]:
-        rows = game._outcomes(layout.unravel(y), x, args, copies=True)
-        return [[ravel(part, y.dtype) for part in (r[0], r[1::2], r[2::2])] for r in rows]
+    kinds: list[list[Flat]] = []
 
-    sizes = [[part.size for part in row] for row in jax.eval_shape(outcomes, point)]
-    own = _padded_indices([Layout(strategy).size for strategy in strategies])
-    _, ineq_rows, eq_rows = (_padded_indices(column) for column in zip(*sizes, strict=True))
+    def outcomes(y: Array) -> list[Array]:
+        moves = game._moves(layout, y, point, args)
+        kinds.extend([moves.private(k), moves.shared(f"shared_{k}")] for k in ("ineq", "eq"))
+        return [moves.costs().vector, *(ravel([part.vector for part in kind]) for kind in kinds)]
+
+    def rows(*parts: PyTree) -> np.ndarray:
+        sizes = [[Layout(entry).size for entry in structure.flatten_up_to(part)] for part in parts]
+        table = np.sort(np.hstack(np.split(_padded_indices(np.ravel(sizes)), len(parts))))
+        return table[:, : np.sum(sizes, axis=0).max()]
+
+    traced = trace(outcomes, point)
+    own = rows(x)
+    ineq_rows, eq_rows = (rows(*(part.like for part in kind)) for kind in kinds)
 
     def respond(indices: tuple[Array, ...]) -> Response:
         player, own, ineq_rows, eq_rows = indices
 
         def functions(y: Array) -> tuple[Array, Array, Array]:
-            columns = zip(*outcomes(point.at[own].set(y, mode="drop")), strict=True)
-            costs, ineq, eq = map(jnp.concatenate, columns)
+            costs, ineq, eq = traced(point.at[own].set(y, mode="drop"))
             return costs[player], _take(ineq, ineq_rows, -1), _take(eq, eq_rows, 0)
 
         return best_response(

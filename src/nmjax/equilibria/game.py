@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.problem import Problem, as_scalar, check_callable
-from nmjax.core.trees import is_traced, ravel
+from nmjax.core.problem import Problem, check_callable
+from nmjax.core.trees import Layout, is_traced, ravel
 from nmjax.equilibria.constraints import check_constraints, evaluate
 from nmjax.equilibria.kkt import KKTSystem, ModelFunction
+from nmjax.equilibria.moves import Moves
 from nmjax.equilibria.multipliers import Constraints
 from nmjax.sets.box import Box
 
@@ -113,17 +114,12 @@ class Game(Problem):
     def _bounds(self, strategies: list[PyTree]) -> tuple[Array, Array] | None:
         if all(player.lower is None and player.upper is None for player in self._members):
             return None
-        lower, upper = zip(
-            *(
-                Box(player.lower, player.upper)._flat(strategy, name)
-                for name, player, strategy in zip(
-                    self._names, self._members, strategies, strict=True
-                )
-            ),
-            strict=True,
-        )
-        dtype = ravel(strategies).dtype
-        return ravel(lower, dtype), ravel(upper, dtype)
+        # Known numbers stay in NumPy, where they cost no operation for each player.
+        players = zip(self._names, self._members, strategies, strict=True)
+        boxes = [(Box(player.lower, player.upper), x, name) for name, player, x in players]
+        pairs = [box._spread(x, name, jnp if is_traced(box) else np) for box, x, name in boxes]
+        dtype = jax.tree.leaves(strategies)[0].dtype
+        return ravel([pair[0] for pair in pairs], dtype), ravel([pair[1] for pair in pairs], dtype)
 
     def _weights(self) -> list[Any]:
         weights = self.weights
@@ -131,54 +127,38 @@ class Game(Problem):
             weights = list(weights)
         return self._by_player(weights, "weights")[1]
 
-    def _outcomes(self, y: PyTree, x: PyTree, args: PyTree, copies: bool) -> list[tuple[Any, ...]]:
-        """Each player's cost and constraints, when it alone moves from `x` to `y`."""
-        structure, strategies = self._by_player(x, "x0")
-        moves = structure.flatten_up_to(y)
-        dtype = jax.tree.leaves(x)[0].dtype
-        shared = (self.shared_ineq, self.shared_eq) if copies else (None, None)
-        outcomes = []
-        for i, (name, player) in enumerate(zip(self._names, self._members, strict=True)):
-            joint = structure.unflatten([*strategies[:i], moves[i], *strategies[i + 1 :]])
-            outcomes.append(
-                (
-                    as_scalar(player.objective(joint, args), f"The objective of {name}", dtype),
-                    evaluate(player.ineq, f"`ineq` of {name}", joint, args),
-                    evaluate(player.eq, f"`eq` of {name}", joint, args),
-                    evaluate(shared[0], "`shared_ineq`", joint, args),
-                    evaluate(shared[1], "`shared_eq`", joint, args),
-                )
-            )
-        return outcomes
-
     def _system(self, x0: PyTree, args: PyTree, multipliers: Any) -> KKTSystem:
         structure, strategies = self._by_player(x0, "x0")
         x0 = structure.unflatten(strategies)
+        layout = Layout(x0)
 
-        def model(y: PyTree, x: PyTree) -> tuple[Scalar, Constraints, Constraints]:
-            costs, *columns = zip(*self._outcomes(y, x, args, not self.variational), strict=True)
-            ineq, eq, ineq_copies, eq_copies = map(structure.unflatten, columns)
+        def model(y: Array, x: Array) -> tuple[Scalar, Constraints, Constraints]:
+            moves = self._moves(layout, y, x, args)
+            potential = jnp.sum(moves.costs().vector)
+            ineq, eq = moves.private("ineq"), moves.private("eq")
             if not self.variational:
                 return (
-                    sum(costs),
-                    Constraints(ineq, None, ineq_copies),
-                    Constraints(eq, None, eq_copies),
+                    potential,
+                    Constraints(ineq, copies=moves.shared("shared_ineq")),
+                    Constraints(eq, copies=moves.shared("shared_eq")),
                 )
             if self.weights is not None:
-                pairs = zip(
-                    self._weights(),
-                    structure.flatten_up_to(y),
-                    structure.flatten_up_to(x),
-                    strict=True,
-                )
-                y = structure.unflatten(_slowed(*pair) for pair in pairs)
-            shared_ineq = evaluate(self.shared_ineq, "`shared_ineq`", y, args)
-            shared_eq = evaluate(self.shared_eq, "`shared_eq`", y, args)
-            return sum(costs), Constraints(ineq, shared_ineq), Constraints(eq, shared_eq)
+                # The same point, with each player's derivative divided by its weight.
+                sizes = np.array([Layout(strategy).size for strategy in strategies])
+                weights = jnp.repeat(ravel(self._weights(), x.dtype), sizes)
+                y = x + (y - x) / jnp.where(weights > 0, weights, jnp.nan)
+            joint = layout.unravel(y)
+            return (
+                potential,
+                Constraints(ineq, evaluate(self.shared_ineq, "`shared_ineq`", joint, args)),
+                Constraints(eq, evaluate(self.shared_eq, "`shared_eq`", joint, args)),
+            )
 
-        return KKTSystem(
-            ModelFunction(model, x0), x0, self._bounds(strategies), multipliers, structure
-        )
+        function = ModelFunction(model, x0)
+        return KKTSystem(function, x0, self._bounds(strategies), multipliers, structure)
+
+    def _moves(self, layout: Layout, y: Array, x: Array, args: PyTree) -> Moves:
+        return Moves(self, dict(zip(self._names, self._members, strict=True)), layout, y, x, args)
 
     def _check_values(self, x0: PyTree) -> None:
         strategies = self._by_player(x0, "x0")[1]
@@ -191,9 +171,3 @@ class Game(Problem):
                         raise ValueError(
                             f"The weight of {name} is {weight}. Make it a positive number."
                         )
-
-
-def _slowed(weight: Scalar, move: PyTree, strategy: PyTree) -> PyTree:
-    """Equal to `move` where `move == strategy`, with its derivative divided by the weight."""
-    weight = jnp.where(weight > 0, weight, jnp.nan)
-    return jax.tree.map(lambda y, x: x + (y - x) / weight.astype(x.dtype), move, strategy)

@@ -7,7 +7,7 @@ on a bound, where it has the sign that pushes against the bound.
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -29,8 +29,23 @@ from nmjax.sets.box import Box, clip
 # A cold start on or outside a bound is moved this far inside, relative to its size.
 _INSET = 1e-2
 
-Model = Callable[[PyTree, PyTree], tuple[Scalar, Constraints, Constraints]]
-"""`(y, x) -> (potential, ineq, eq)`. The potential's gradient in `y`, at `y = x`, is $F(x)$."""
+Model = Callable[[Array, Array], tuple[Scalar, Constraints, Constraints]]
+"""From flat `y` and `x` to `(potential, ineq, eq)`. $F$ is the potential's `y`-gradient at `x`."""
+
+
+class Flat(NamedTuple):
+    """A pytree of constraint values that is already in one vector."""
+
+    vector: Array
+    like: PyTree
+
+
+def _shapes(values: PyTree) -> PyTree:
+    return values.like if isinstance(values, Flat) else values
+
+
+def _values(values: PyTree) -> PyTree:
+    return values.vector if isinstance(values, Flat) else values
 
 
 class KKTFunction(eqx.Module):
@@ -86,13 +101,14 @@ class ModelFunction(KKTFunction):
     eq: Layout
 
     def __init__(self, model: Model, x0: PyTree) -> None:
-        self.x = layout = Layout(x0)
+        self.x = Layout(x0)
         layouts = []
 
         def flat_model(y: Array, x: Array) -> tuple[Scalar, Array, Array]:
-            potential, ineq, eq = model(layout.unravel(y), layout.unravel(x))
-            layouts.extend([Layout(ineq), Layout(eq)])
-            return potential, ravel(ineq, x.dtype), ravel(eq, x.dtype)
+            potential, *constraints = model(y, x)
+            layouts.extend(Layout(Constraints(*map(_shapes, kind))) for kind in constraints)
+            ineq, eq = (ravel([*map(_values, kind)], x.dtype) for kind in constraints)
+            return potential, ineq, eq
 
         self.model = trace(flat_model, *[ravel(x0)] * 2)
         self.ineq, self.eq = layouts

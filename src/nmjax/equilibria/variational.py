@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree, Scalar
+from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.trees import Layout, ravel
@@ -38,8 +38,9 @@ class QVI(Problem):
         check_constraints(self, "ineq", "eq", signature="(y, x, args)")
 
     def _system(self, x0: PyTree, args: PyTree, multipliers: Any, name: str = "QVI") -> KKTSystem:
-        def model(y: PyTree, x: PyTree) -> tuple[Scalar, Constraints, Constraints]:
-            value, move = self.operator(x, args), ravel(y)
+        def model(move: Array, point: Array) -> tuple[Scalar, Constraints, Constraints]:
+            y, x = map(Layout(x0).unravel, (move, point))
+            value = self.operator(x, args)
             if Layout(value).size != move.size or not jax.tree.leaves(value):
                 raise ValueError(
                     f"The {name}'s function returned shape {jax.tree.map(np.shape, value)}, but `x` "
