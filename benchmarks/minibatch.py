@@ -79,11 +79,9 @@ def train(make: Callable, rate: float, seed: int, epochs: int) -> Curve:
 
 
 def loss_at(curves: list[Curve], cost: str, budget: float) -> float:
-    """The median over seeds of the loss after the last epoch within the budget."""
-    ends = [np.searchsorted(getattr(curve, cost), budget, "right") - 1 for curve in curves]
-    return float(
-        np.median([curve.loss[max(end, 0)] for curve, end in zip(curves, ends, strict=True)])
-    )
+    """The median over seeds of the loss when the budget is spent, interpolated between epochs."""
+    logs = [np.interp(budget, getattr(curve, cost), np.log(curve.loss)) for curve in curves]
+    return float(np.exp(np.median(logs)))
 
 
 def plot(runs: dict[str, list[Curve]], limit: float) -> None:

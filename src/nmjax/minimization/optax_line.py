@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import PyTree, Scalar
 
+from nmjax.core.trees import select
 from nmjax.minimization.line_search import Step
 from nmjax.rules.base import Rule
 
@@ -81,8 +82,8 @@ def recall(rule: Rule, leaves: list[Any], started: Scalar, value: Scalar) -> PyT
 
     States hold only its leaves, so that `optax.tree.get` finds none of its names.
     """
-    fresh, treedef = jax.tree.flatten(rule.init(value))
-    return treedef.unflatten(jnp.where(started, *pair) for pair in zip(leaves, fresh, strict=True))
+    fresh = rule.init(value)
+    return select(started, jax.tree.unflatten(jax.tree.structure(fresh), leaves), fresh)
 
 
 def _accepted_by(fn: Callable[..., Any], extra_args: dict[str, Any]) -> dict[str, Any]:

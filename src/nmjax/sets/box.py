@@ -93,8 +93,9 @@ def spread(value: PyTree, x: PyTree, default: float, name: str, xp: Any = jnp) -
             raise _mismatch(value, x, name) from None
     if jax.tree_util.all_leaves([value]):
         if isinstance(x, list | tuple) and np.shape(value) == (len(x),) == _scalars_in(x):
-            return jax.tree.structure(x).unflatten(xp.asarray(value))
+            return jax.tree.unflatten(jax.tree.structure(x), xp.asarray(value))
         return jax.tree.map(lambda leaf: spread(value, leaf, default, name, xp), x)
+    treedef: Any
     children, treedef = jax.tree.flatten(x, is_leaf=lambda node: node is not x)
     if isinstance(value, list | tuple) and type(x) in (list, tuple):
         value = type(x)(value)

@@ -16,9 +16,9 @@ from nmjax.minimization.objective import Evaluation
 class BlockGradient(BlockDescent):
     r"""Each block searches along $P(x - \lambda \nabla f) - x$, with a spectral $\lambda$.
 
-    It works on any set, and is the first stage of the default for `BlockMinimization`. It is proved to converge with
-    `Armijo`, the default `search`, and with `Quadratic`. The keyword options are those of
-    `BlockDescent`; `repeats` is 1 by default.
+    It works on any set, and is the first stage of the default for `BlockMinimization`. It is
+    proved to converge with `Armijo`, the default `search`, and with `Quadratic`. The keyword
+    options are those of `BlockDescent`; `repeats` is 1 by default.
     """
 
     search: LineSearch = eqx.field(default=Armijo(), kw_only=True)

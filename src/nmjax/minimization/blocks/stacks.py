@@ -24,7 +24,7 @@ class Stack(eqx.Module):
 
     @classmethod
     def of(cls, sets: Sequence[ConvexSet]) -> "Stack":
-        treedef = jax.tree.structure(sets[0])
+        treedef: Any = jax.tree.structure(sets[0])
         varying, shared = [], []
         for column in zip(*map(jax.tree.leaves, sets), strict=True):
             first = column[0]
@@ -73,7 +73,7 @@ def _is_value(feasible: ConvexSet, leaf: Any) -> bool:
 
 
 def _form(feasible: ConvexSet) -> Hashable:
-    def describe(leaf: Any) -> Hashable:
+    def describe(leaf: Any) -> Any:
         if _is_value(feasible, leaf):
             return np.shape(leaf)
         return type(leaf), leaf if isinstance(leaf, Hashable) else id(leaf)

@@ -145,7 +145,7 @@ class BlockDescent(Solver):
         """Visit each block of the run."""
         count, group = len(run.members), system.groups[run.group]
         repeats = self.repeats or self._default_repeats(run.size)
-        kind = TermsView if system.terms else WholeView
+        kind: Any = TermsView if system.terms else WholeView
         order = None
         if self.shuffle and count > 1:
             key = jax.random.fold_in(jax.random.key(self.seed), state.sweeps)
