@@ -1,8 +1,28 @@
 """Differentiable equilibrium and optimisation solvers, built on nonmonotone methods."""
 
+import importlib
+from types import ModuleType
+
 from nmjax import rules
+from nmjax.batches import multistart, shard_batch
 from nmjax.core.solution import History, Solution, SolveError, SolveWarning, Stats, Status
 from nmjax.core.solver import Chain, SolverState
+from nmjax.equations.problem import Equations
+from nmjax.equations.spectral_residual import SpectralResidual
+from nmjax.equations.trust_region import TrustRegion
+from nmjax.equilibria.aggregative import AggregativeGame
+from nmjax.equilibria.check import EquilibriumCheck, check_equilibrium
+from nmjax.equilibria.game import Game, Player
+from nmjax.equilibria.interior import InteriorPoint
+from nmjax.equilibria.multipliers import Multipliers, PlayerMultipliers
+from nmjax.equilibria.variational import QVI, Complementarity
+from nmjax.minimization.blocks import (
+    BlockGradient,
+    BlockMinimization,
+    FrankWolfe,
+    GaussSouthwell,
+    Terms,
+)
 from nmjax.minimization.lbfgs import LBFGS
 from nmjax.minimization.line_search import Armijo, ArmijoQuadratic, LineSearch, Quadratic, Wolfe
 from nmjax.minimization.newton_cg import NewtonCG
@@ -12,14 +32,59 @@ from nmjax.sets import Ball, Box, BoxHyperplane, ConvexSet, Simplex
 from nmjax.solve import solve
 
 __version__ = "0.1.0"
-from nmjax.equilibria.game import Game, Player
-from nmjax.equilibria.interior import InteriorPoint
-from nmjax.equilibria.variational import QVI, Complementarity
-from nmjax.minimization.blocks import BlockGradient, BlockMinimization, FrankWolfe, GaussSouthwell, Terms
-from nmjax.equations.problem import Equations
-from nmjax.equations.spectral_residual import SpectralResidual
-from nmjax.equations.trust_region import TrustRegion
-from nmjax.batches import multistart, shard_batch
-from nmjax.equilibria.aggregative import AggregativeGame
-from nmjax.equilibria.check import EquilibriumCheck, check_equilibrium
-from nmjax.equilibria.multipliers import Multipliers, PlayerMultipliers
+
+__all__ = [
+    "LBFGS",
+    "QVI",
+    "AggregativeGame",
+    "Armijo",
+    "ArmijoQuadratic",
+    "Ball",
+    "BlockGradient",
+    "BlockMinimization",
+    "Box",
+    "BoxHyperplane",
+    "Chain",
+    "Complementarity",
+    "ConvexSet",
+    "Equations",
+    "EquilibriumCheck",
+    "FrankWolfe",
+    "Game",
+    "GaussSouthwell",
+    "History",
+    "InteriorPoint",
+    "LineSearch",
+    "Minimization",
+    "Multipliers",
+    "NewtonCG",
+    "Player",
+    "PlayerMultipliers",
+    "Quadratic",
+    "Simplex",
+    "Solution",
+    "SolveError",
+    "SolveWarning",
+    "SolverState",
+    "SpectralGradient",
+    "SpectralResidual",
+    "Stats",
+    "Status",
+    "Terms",
+    "TrustRegion",
+    "Wolfe",
+    "check_equilibrium",
+    "multistart",
+    "rules",
+    "shard_batch",
+    "solve",
+]
+
+# These load on first use, so that `import nmjax` needs neither numba, matplotlib nor optax.
+_SUBMODULES = ("optax", "problems", "report", "traffic")
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

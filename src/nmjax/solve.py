@@ -1,5 +1,7 @@
 """`solve`: checks the input, picks the solver, runs the driver and attaches the derivative."""
 
+import dataclasses
+import math
 import numbers
 import warnings
 from collections.abc import Sequence
@@ -7,17 +9,21 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from nmjax.core.compiled import compiled
+from nmjax.core.compiled import compiled, tracing
 from nmjax.core.driver import Settings, drive
 from nmjax.core.implicit import with_derivative
 from nmjax.core.problem import Problem
 from nmjax.core.scale import default_tolerance
 from nmjax.core.solution import Solution, SolveError, SolveWarning, Stats, Status
 from nmjax.core.solver import Chain, Solver, split_start, stages_of
-from nmjax.core.trees import frozen, is_traced
+from nmjax.core.trees import Layout, frozen, is_traced, ravel
+
+# XLA compiles a kernel for each output, so past this many the host cuts them from one vector.
+_MANY_LEAVES = 64
 
 
 class _Options(NamedTuple):
@@ -27,6 +33,7 @@ class _Options(NamedTuple):
     history_steps: int | None
     verbose: bool
     first_stage_only: bool
+    flat: bool  # Whether `x` comes back as one vector.
 
 
 def solve(
@@ -65,15 +72,18 @@ def solve(
     start, multipliers = split_start(x0)
     inputs = problem, start, multipliers, args, tol, max_steps
     # Outside a trace, the fallback stages are compiled only for a problem that needs them.
-    lazy = not verbose and not is_traced((start, args))
-    options = _Options(bool(history), max_steps if history else None, bool(verbose), lazy)
+    lazy = not verbose and not tracing()
+    flat = lazy and len(jax.tree.leaves(start)) > _MANY_LEAVES
+    options = _Options(bool(history), max_steps if history else None, bool(verbose), lazy, flat)
 
     solution = _solve(options, inputs, solver) if lazy else None
     if solution is None or not _known_success(solution):
         problem._check_values(start)
-        if solution is None or len(solution.stats.stages) > 1:
+        if solution is None or _could_go_on(solution):
             solution = _solve(options._replace(first_stage_only=False), inputs, solver)
         solution = _report_failure(solution, throw)
+    if flat:
+        solution = dataclasses.replace(solution, x=_cut_on_host(solution.x, Layout(start)))
     return _without_padding(solution) if history else solution
 
 
@@ -94,13 +104,29 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
     outcome = drive(stages[:1] if options.first_stage_only else stages, frozen(system), settings)
     point = with_derivative(system, outcome.best.point, outcome.status == Status.SUCCESS)
     names = tuple(stage._name for stage in stages)
+    x, multipliers = system.unpack(point)
     return Solution(
-        *system.unpack(point),
+        _joined(x) if options.flat else x,
+        multipliers,
         outcome.status,
         outcome.best.residual,
         outcome.steps,
         Stats(outcome.evaluations, outcome.derivatives, outcome.best.stage, names),
         outcome.history,
+    )
+
+
+def _joined(x: PyTree) -> Array:
+    leaves = jax.tree.leaves(x)
+    # XLA cancels a stack against the slices that made its parts.
+    return jnp.stack(leaves).ravel() if len(set(map(np.shape, leaves))) == 1 else ravel(x)
+
+
+def _cut_on_host(vector: Array, layout: Layout) -> PyTree:
+    ends = np.cumsum([math.prod(shape) for shape in layout.shapes])
+    pieces = map(np.reshape, np.split(np.asarray(vector), ends[:-1]), layout.shapes)
+    return layout.treedef.unflatten(
+        jax.device_put(list(pieces), vector.sharding if vector.committed else None)
     )
 
 
@@ -120,6 +146,10 @@ def _check_options(problem: Any, tol: Any, max_steps: Any) -> None:
 def _known_success(solution: Solution) -> bool:
     status = solution.status
     return not isinstance(status, jax.core.Tracer) and int(np.asarray(status)) == Status.SUCCESS
+
+
+def _could_go_on(solution: Solution) -> bool:
+    return len(solution.stats.stages) > 1 and int(solution.status) != Status.NONFINITE
 
 
 def _report_failure(solution: Solution, throw: bool) -> Solution:
@@ -145,4 +175,4 @@ def _without_padding(solution: Solution) -> Solution:
     rows = int(solution.steps) + 1
     # Cut on the host: a slice on the device would compile once for every length.
     cut = jax.tree.map(lambda column: jax.device_put(np.asarray(column)[:rows]), solution.history)
-    return eqx.tree_at(lambda solution: solution.history, solution, cut)
+    return dataclasses.replace(solution, history=cut)

@@ -6,10 +6,13 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state, take_current_trace
 
 Result = TypeVar("Result")
 
 _VALUES = (jax.Array, np.ndarray, np.generic, float)
+# JAX 0.10 still has XLA's older CPU code generator, which compiles a solve three times faster.
+_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 
 class _ByIdentity:
@@ -25,6 +28,15 @@ class _ByIdentity:
         return isinstance(other, _ByIdentity) and other.leaf is self.leaf
 
 
+with take_current_trace():
+    _UNTRACED = get_opaque_trace_state()
+
+
+def tracing() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or another transformation."""
+    return get_opaque_trace_state() != _UNTRACED
+
+
 def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
     """Compile `fn(options, *trees)`. `options`, and leaves that are not numbers, are static.
 
@@ -32,7 +44,6 @@ def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
     compilation, unless tracing it fails.
     """
 
-    @functools.partial(jax.jit, static_argnums=0)
     @functools.wraps(fn)
     def run(signature: Any, *values: Any) -> Result:
         options, treedef, static = signature
@@ -43,9 +54,13 @@ def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
         ]
         return fn(options, *treedef.unflatten(leaves))
 
+    # Only the outermost `jit` may set compiler options.
+    nested = jax.jit(run, static_argnums=0)
+    outermost = jax.jit(run, static_argnums=0, compiler_options=_QUICK_COMPILE)
     needs_static_integers: set[int] = set()
 
     def call(options: Hashable, *trees: Any) -> Result:
+        run = nested if tracing() else outermost
         leaves, treedef = jax.tree.flatten(trees)
         static, values = _partition(leaves, trace_integers=True)
         signature = options, treedef, static

@@ -13,8 +13,17 @@ Carry = TypeVar("Carry")
 def while_loop(
     going: Callable[[Carry], Scalar], body: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
-    """`lax.while_loop`, which every loop of the solvers goes through."""
+    """`lax.while_loop`, which also works inside `shard_map` with a carry that starts constant."""
+    if axes := jax.sharding.get_abstract_mesh().manual_axes:
+        carry, inner = _varying(carry, axes), body
+        body = lambda carry: _varying(inner(carry), axes)  # noqa: E731
     return jax.lax.while_loop(going, body, carry)
+
+
+def _varying(tree: Carry, axes: tuple[str, ...]) -> Carry:
+    """Depending on the device's index marks a value as one that may differ between devices."""
+    always = jax.lax.axis_index(axes) >= 0
+    return jax.tree.map(lambda leaf: jnp.where(always, leaf, leaf), tree)
 
 
 def when(condition: Scalar, change: Callable[[Carry], Carry], carry: Carry) -> Carry:

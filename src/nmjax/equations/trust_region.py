@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
+from nmjax.core.checks import check_between, check_choice
 from nmjax.core.jacobian import Linearization, finite, linearize, refuse_dense
 from nmjax.core.loops import while_loop
-from nmjax.core.checks import check_between, check_choice
 from nmjax.core.scale import usable
 from nmjax.core.solution import Status
 from nmjax.core.solver import Iterate, Solver, give_up

@@ -1,0 +1,31 @@
+"""The `nmjax` command."""
+
+import argparse
+from collections.abc import Sequence
+
+from nmjax import __version__
+from nmjax.commands import demo, traffic
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    parser = argparse.ArgumentParser(
+        prog="nmjax", description="Equilibrium and optimisation solvers in JAX."
+    )
+    parser.add_argument("--version", action="version", version=f"nmjax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    example = commands.add_parser("demo", help="solve an example and show the result")
+    example.add_argument(
+        "example",
+        nargs="?",
+        choices=["game", "traffic"],
+        default="game",
+        help="the river basin game (the default), or traffic in a generated city",
+    )
+    traffic.add_assign_arguments(
+        commands.add_parser("assign", help="assign demand to a road network")
+    )
+    arguments = parser.parse_args(argv)
+    if arguments.command == "assign":
+        return traffic.run_assign(arguments)
+    return demo.run_demo() if arguments.example == "game" else traffic.run_demo()

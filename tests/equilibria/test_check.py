@@ -1,0 +1,41 @@
+import jax.numpy as jnp
+import pytest
+from numpy.testing import assert_allclose
+
+import nmjax as nm
+from tests.support.games import CAPPED, COURNOT, UNCAPPED
+
+
+def test_gains_and_violations_of_cournot_match_the_closed_form():
+    assert nm.check_equilibrium(COURNOT, [2.5, 1.5], CAPPED)
+
+    # Against an output of 1, the best responses are 4 and 3.5.
+    check = nm.check_equilibrium(COURNOT, [1.0, 1.0], UNCAPPED)
+    assert not check
+    assert_allclose(check.best_response, [4, 3.5], atol=1e-6)
+    assert_allclose(check.gain, [9, 6.25], atol=1e-8)
+
+    infeasible = nm.check_equilibrium(COURNOT, [3.0, 3.0], CAPPED)
+    assert not infeasible
+    assert_allclose(infeasible.violation, [2, 2])
+    assert_allclose(infeasible.best_response, [1, 1], atol=1e-7)
+
+
+def test_a_player_at_a_maximum_or_a_local_minimum_is_found_out():
+    players = [
+        nm.Player(lambda x, args: -args * x[0] ** 2, lower=-1.0, upper=2.0),
+        nm.Player(lambda x, args: args * (3 * x[1] ** 4 + 4 * x[1] ** 3 - 12 * x[1] ** 2)),
+        nm.Player(lambda x, args: args * jnp.sum(x[2] ** 2)),
+    ]
+    game = nm.Game(players)
+    for scale in 1.0, 1e-6:
+        solution = nm.solve(game, [0.0, 1.0, jnp.zeros(2)], scale)
+        assert solution.success
+        check = nm.check_equilibrium(game, solution.x, scale)
+        assert not check.is_equilibrium
+        assert_allclose(check.gain, [4 * scale, 27 * scale, 0], rtol=1e-6, atol=1e-18)
+
+
+def test_only_games_can_be_checked():
+    with pytest.raises(TypeError, match="this is a Complementarity"):
+        nm.check_equilibrium(nm.Complementarity(lambda x, args: x), 0.0)
