@@ -23,6 +23,7 @@ from nmjax.traffic.result import Assignment
 from nmjax.traffic.sensitivity import Sensitivity
 
 _KEPT_BYTES = 2**28
+_MOST_KEPT = 256
 
 
 def link_cost(network: Network, flow: ArrayLike) -> Array:
@@ -102,7 +103,8 @@ def _flow_jvp(options: _Options, primals: Any, tangents: Any) -> tuple[Array, Ar
     flow = _call_solve(options, True, network, demand)
     _, cost = jax.jvp(lambda n: link_cost(n, flow), (network,), (tangents[0],))
     trips = jnp.broadcast_to(tangents[1].trips, (demand.num_pairs,))
-    return flow, _call_respond(options, network, demand, flow, (cost, trips))[0]
+    response = _call_respond(options, network, demand, flow, jnp.concatenate([cost, trips]))
+    return flow, response[: flow.size]
 
 
 @jax.custom_jvp
@@ -120,29 +122,34 @@ def _call_solve(options: _Options, keep: bool, network: Network, demand: Demand)
     like = jax.ShapeDtypeStruct((network.num_links,), network.capacity.dtype)
 
     def on_host(*problem: Any) -> np.ndarray:
-        return _solve(options, *jax.tree.map(np.asarray, problem), keep)[0].astype(like.dtype)
+        network, demand = jax.tree.map(np.asarray, problem)
+        return _solve(options, network, demand, keep)[0].astype(like.dtype)
 
     return jax.pure_callback(on_host, like, network, demand, vmap_method="sequential")
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _call_respond(
-    options: _Options, network: Network, demand: Demand, flow: Array, change: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    def on_host(*operands: Any) -> list[np.ndarray]:
-        network, demand, _, change = jax.tree.map(np.asarray, operands)
-        sensitivity = _recent.get(_key(options, network, demand))
-        sensitivity = sensitivity or _solve(options, network, demand, True)[1]
-        if sensitivity is None:
-            return [np.zeros_like(part) for part in change]
-        response = sensitivity(*(part.astype(float) for part in change))
-        return [part.astype(change[0].dtype) for part in response]
+    options: _Options, network: Network, demand: Demand, flow: Array, change: Array
+) -> Array:
+    """Apply the `Sensitivity` to the changes in link costs and in trips, joined end to end."""
 
-    def respond(_: Any, change: tuple[Array, Array]) -> tuple[Array, ...]:
-        # `flow` is passed only so that the solve comes first.
-        like = [jax.ShapeDtypeStruct(part.shape, part.dtype) for part in change]
+    def on_host(*operands: Any) -> np.ndarray:
+        network, demand, flow, change = jax.tree.map(np.asarray, operands)
+        try:
+            sensitivity = _recent.get(_key(options, network, demand))
+        except KeyError:
+            _, sensitivity = _solve(options, network, demand, keep=True)
+        if sensitivity is None:
+            return np.zeros_like(change)
+        response = sensitivity(*np.split(change.astype(float), [flow.size]))
+        return np.concatenate(response, dtype=change.dtype)
+
+    def respond(_: Any, change: Array) -> Array:
+        # Taking `flow` makes this wait for the solve.
+        like = jax.ShapeDtypeStruct(change.shape, change.dtype)
         operands = network, demand, flow, change
-        return tuple(jax.pure_callback(on_host, like, *operands, vmap_method="sequential"))
+        return jax.pure_callback(on_host, like, *operands, vmap_method="sequential")
 
     # This tells JAX that the callback is linear and its own transpose. The matrix that it would
     # invert is only needed for second derivatives, so the identity stands in for it.
@@ -160,13 +167,14 @@ def _solve(
         warnings.warn(f"The equilibrium flows are NaN. {error}", SolveWarning, stacklevel=1)
         return np.full(network.num_links, np.nan), None
     result = assign(network, demand, **options._asdict())
-    if not (keep and result.success):
-        return result.flow, None
-    links = link_costs(result._network, marginal=False)
-    set_flows(links, result.flow)
-    sensitivity = Sensitivity(result._blocks, links)
-    size = sum(block.nbytes() for block in result._blocks) + 32 * result.flow.nbytes
-    _recent.put(_key(options, network, demand), sensitivity, size)
+    sensitivity, size = None, 0
+    if keep and result.success:
+        links = link_costs(result._network, marginal=False)
+        set_flows(links, result.flow)
+        sensitivity = Sensitivity(result._blocks, links)
+        size = sum(block.nbytes() for block in result._blocks) + 32 * result.flow.nbytes
+    if keep:
+        _recent.put(_key(options, network, demand), sensitivity, size)
     return result.flow, sensitivity
 
 
@@ -183,18 +191,18 @@ class _Recent:
     """
 
     def __init__(self) -> None:
-        self._entries: OrderedDict[Any, tuple[Sensitivity, int]] = OrderedDict()
+        self._entries: OrderedDict[Any, tuple[Sensitivity | None, int]] = OrderedDict()
         self._lock = threading.Lock()
 
     def get(self, key: Any) -> Sensitivity | None:
         with self._lock:
-            return self._entries.get(key, (None, 0))[0]
+            return self._entries[key][0]
 
-    def put(self, key: Any, sensitivity: Sensitivity, size: int) -> None:
+    def put(self, key: Any, sensitivity: Sensitivity | None, size: int) -> None:
         with self._lock:
             self._entries.pop(key, None)
             total = size + sum(kept for _, kept in self._entries.values())
-            while self._entries and (total > _KEPT_BYTES or len(self._entries) >= 256):
+            while self._entries and (total > _KEPT_BYTES or len(self._entries) >= _MOST_KEPT):
                 total -= self._entries.popitem(last=False)[1][1]
             self._entries[key] = sensitivity, size
 

@@ -31,7 +31,7 @@ class Block:
 
     def nbytes(self) -> int:
         """Roughly the memory in use."""
-        return 16 * int(self.trie.size[0]) + 48 * self.rows.size
+        return 16 * int(self.trie.size[0]) + 48 * self.rows.size + self.choices.links.nbytes
 
     def is_routed(self) -> bool:
         """Whether every pair has a path."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmjax.traffic.engine.compiler import Index, indices, subroutine
+from nmjax.traffic.engine.compiler import NONE, Index, indices, subroutine
 from nmjax.traffic.engine.store import Paths, Trie
 
 
@@ -48,6 +48,8 @@ def join(parts: Sequence[Choices]) -> Choices:
         return chained
 
     start, flow, link_start, links = zip(NO_CHOICES, *parts, strict=True)
+    if sum(part.size for part in links) >= NONE:
+        raise MemoryError("The paths of this demand differ in more than 2^32 links in all.")
     return Choices(chain(start), np.concatenate(flow), chain(link_start), np.concatenate(links))
 
 

@@ -33,7 +33,10 @@ def bpr_links(
     """Empty links. Those of constant cost get `scale` 0, with a harmless capacity and power."""
     varies = (scale > 0) & (power > 0)
     links = Links(
-        *np.zeros((4, fixed.size)),
+        flow=np.zeros(fixed.size),
+        cost=np.zeros(fixed.size),
+        slope=np.zeros(fixed.size),
+        delay=np.zeros(fixed.size),
         fixed=np.where(varies, fixed, fixed + scale),
         scale=np.where(varies, scale, 0.0),
         capacity=np.where(varies, capacity, 1.0),

@@ -35,11 +35,11 @@ def equilibrate(
     """
     count = choices.start.size - 1
     everything, split = np.arange(count, dtype=Index), indices(count)
-    directions = np.empty(choices.flow.size), np.empty(links.flow.size)
+    per_path, per_link = np.empty(choices.flow.size), np.empty(links.flow.size)
 
-    def visit(visits: np.ndarray, last_excess: float) -> tuple[float, int]:
+    def visit(visits: np.ndarray, last_excess: float, by_flow: bool = False) -> tuple[float, int]:
         negligible = _NEGLIGIBLE * last_excess / max(visits.size, 1)
-        return sweep(choices, visits, negligible, links, search, memory, split)
+        return sweep(choices, visits, negligible, by_flow, links, search, memory, per_path, split)
 
     earlier = None
     for _ in range(_FULL_SWEEPS):
@@ -52,10 +52,11 @@ def equilibrate(
         for short_sweep in range(1, _SHORT_SWEEPS + 1):
             if time.perf_counter() >= deadline:
                 return excess
-            # The quadratic search stands for the published method, which has no such step.
-            if short_sweep % _SWEEPS_PER_EXTRAPOLATION == 0 and not search.quadratic:
-                extrapolate(choices, split[:kept], earlier, links, *directions)
-            split_excess, kept = visit(split[:kept], split_excess)
+            # The quadratic search stands for the published method, which has neither device.
+            hasten = short_sweep % _SWEEPS_PER_EXTRAPOLATION == 0 and not search.quadratic
+            if hasten:
+                extrapolate(choices, split[:kept], earlier, links, per_path, per_link)
+            split_excess, kept = visit(split[:kept], split_excess, by_flow=hasten)
             if split_excess <= goal / 2:
                 break
     return excess

@@ -4,7 +4,7 @@ For one pair, flow moves from the dearest used path to the cheapest. The line se
 the Newton step, and evaluates only the links on which the two paths differ.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,7 @@ def start_search(quadratic: bool, links: int) -> Search:
 
 
 @inlined
-def _difference(choices: Choices, source: int, target: int, search: Search) -> tuple[int, int]:
+def _difference(choices: Choices, source: int, target: int, search: Search) -> tuple[Any, Any]:
     """Put in `touched` the links of `source` alone, then of `target` alone; return their ends."""
     links, on_path, touched = choices.links, search.on_path, search.touched
     begin, end = choices.link_start[target], choices.link_start[target + 1]
@@ -88,17 +88,37 @@ def _shift(
     return 0.0
 
 
+@inlined
+def _heaviest_two(flow: np.ndarray, cost: np.ndarray, first: int, last: int) -> tuple[int, int]:
+    """The main path, and the one whose flow times its difference in cost is largest."""
+    main = first
+    for path in range(first, last):
+        if flow[path] > flow[main]:
+            main = path
+    other, heaviest = main, 0.0
+    for path in range(first, last):
+        weight = flow[path] * abs(cost[path] - cost[main])
+        if weight > heaviest:
+            other, heaviest = path, weight
+    return (main, other) if cost[main] > cost[other] else (other, main)
+
+
 @kernel
 def sweep(
     choices: Choices,
     visits: np.ndarray,
     negligible: float,
+    by_flow: bool,
     links: Links,
     search: Search,
     memory: Memory,
+    cost: np.ndarray,
     split: np.ndarray,
 ) -> tuple[float, int]:
     """Shift flow once for each choice in `visits` whose excess cost is not negligible.
+
+    A steep path with little flow can be dearest and cheapest by turns, so that all flow has to
+    trickle through it. `by_flow` gets round that, by shifting between two heavy paths instead.
 
     Returns the total excess cost that was met, and the number of choices that are left with
     several used paths. Those are put in `split`, which may be `visits` itself.
@@ -107,25 +127,30 @@ def sweep(
     flow = choices.flow
     for visit in range(visits.size):
         choice = visits[visit]
-        source = target = choices.start[choice]
+        first, last = choices.start[choice], choices.start[choice + 1]
+        source = target = first
         dearest, cheapest, trips, spent, used = -np.inf, np.inf, 0.0, 0.0, 0
-        for path in range(choices.start[choice], choices.start[choice + 1]):
-            cost = 0.0
+        for path in range(first, last):
+            summed = 0.0
             for position in range(choices.link_start[path], choices.link_start[path + 1]):
-                cost += links.cost[choices.links[position]]
-            if cost < cheapest:
-                cheapest, target = cost, path
+                summed += links.cost[choices.links[position]]
+            cost[path] = summed
+            if summed < cheapest:
+                cheapest, target = summed, path
             if flow[path] > 0:
                 used += 1
                 trips += flow[path]
-                spent += flow[path] * cost
-                if cost > dearest:
-                    dearest, source = cost, path
+                spent += flow[path] * summed
+                if summed > dearest:
+                    dearest, source = summed, path
         excess = spent - trips * cheapest
         total += excess
-        if excess > negligible and dearest > cheapest:
+        if by_flow and used > 1 and last - first > 2:
+            source, target = _heaviest_two(flow, cost, first, last)
+        gain = cost[source] - cost[target]
+        if excess > negligible and gain > 0:
             losing, count = _difference(choices, source, target, search)
-            step = _shift(links, search, memory, losing, count, dearest - cheapest, flow[source])
+            step = _shift(links, search, memory, losing, count, gain, flow[source])
             used += (flow[target] == 0) - (flow[source] == step)
             flow[source] -= step
             flow[target] += step

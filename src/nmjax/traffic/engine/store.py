@@ -30,7 +30,7 @@ class Paths(NamedTuple):
 
 
 def empty_trie(room: int) -> Trie:
-    trie = Trie(*(indices(room) for _ in range(4)), size=np.ones(1, np.int64))  # type: ignore[call-arg]
+    trie = Trie(indices(room), indices(room), indices(room), indices(room), np.ones(1, np.int64))
     trie.parent[ROOT], trie.link[ROOT], trie.child[ROOT], trie.sibling[ROOT] = ROOT, 0, NONE, NONE
     return trie
 
@@ -43,7 +43,7 @@ def enlarged(trie: Trie, room: int) -> Trie:
 
 
 @inlined
-def extend(trie: Trie, entry: int, link: int) -> int:
+def extend(trie: Trie, entry: int, link: int) -> Index:
     """The path `entry` followed by `link`. The caller sees to it that there is room for it."""
     child = trie.child[entry]
     while child != NONE:

@@ -31,13 +31,12 @@ def empty_trees(nodes: int) -> Trees:
 
 def _rows(nodes: int, dtype: type) -> np.ndarray:
     """Rows that start on cache lines, so that no vector straddles two."""
-    memory = np.empty((nodes + 1) * LANES, dtype)
+    memory: np.ndarray = np.empty((nodes + 1) * LANES, dtype)
     skip = -memory.ctypes.data % 64 // memory.itemsize
     return memory[skip : skip + nodes * LANES].reshape(nodes, LANES)
 
 
-@intrinsic
-def _relax(_: Any, source: Any, weight: Any, target: Any, via: Any, arc: Any) -> Any:
+def _define_relax(_: Any, source: Any, weight: Any, target: Any, via: Any, arc: Any) -> Any:
     """In the lanes where `source + weight < target`, store that sum and `arc`; tell if any.
 
     Written as LLVM vectors, since numba unrolls a loop this short into scalar branches.
@@ -63,6 +62,9 @@ def _relax(_: Any, source: Any, weight: Any, target: Any, via: Any, arc: Any) ->
         return builder.icmp_unsigned("!=", mask, mask.type(0))
 
     return types.boolean(source, types.float64, target, via, types.uint32), generate
+
+
+_relax: Any = intrinsic(_define_relax)
 
 
 @subroutine

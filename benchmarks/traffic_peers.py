@@ -1,0 +1,92 @@
+"""Runs pytraf or AequilibraE for `traffic_speed`, in whichever Python has them installed.
+
+Usage: `python traffic_peers.py PEER PROBLEM.npz RESULT.npz`. This file does not import nmjax.
+Setting up a peer's network is not timed.
+"""
+
+import sys
+import threading
+import time
+from typing import Any
+
+import numpy as np
+
+Outcome = tuple[float, float, np.ndarray]  # Seconds, relative gap, link flows.
+
+
+def run_pytraf(problem: Any) -> Outcome:
+    import pytraf
+
+    links = {name: problem[name] for name in ("free_flow_time", "capacity", "b", "power")}
+    links |= {"from_node": problem["tail"], "to_node": problem["head"]}
+    network = pytraf.Network.from_tables(links, is_centroid=~problem["through"])
+    table = {name: problem[name] for name in ("origin", "destination")} | {"flow": problem["trips"]}
+    extra = problem["fixed"] if problem["fixed"].any() else None
+    cars = pytraf.TrafficClass(pytraf.Demand.from_table(network, table), extra_link_cost=extra)
+
+    def solve(sweeps: int) -> Outcome:
+        start = time.perf_counter()
+        result = network.assign(cars, gap=float(problem["gap"]), max_iter=sweeps)
+        return time.perf_counter() - start, result.relative_gap, result.links.flow
+
+    # It has no time limit, so a first run tells how many sweeps fit into one.
+    outcome = solve(200)
+    if outcome[1] > problem["gap"]:
+        return solve(max(200, int(200 * problem["limit"] / outcome[0])))
+    repeats = [solve(200) for _ in range(2 if outcome[0] < 2 else 0)]
+    return min([outcome, *repeats], key=lambda run: run[0])
+
+
+def run_aequilibrae(problem: Any) -> Outcome:
+    import pandas as pd
+    from aequilibrae.matrix import AequilibraeMatrix
+    from aequilibrae.paths import Graph, TrafficAssignment, TrafficClass
+
+    link_ids = np.arange(problem["tail"].size) + 1
+    graph = Graph()
+    graph.network = pd.DataFrame(
+        {name: problem[name] for name in ("capacity", "b", "power", "fixed")}
+        | {"link_id": link_ids, "a_node": problem["tail"] + 1, "b_node": problem["head"] + 1}
+        | {"direction": 1, "time": np.maximum(problem["free_flow_time"], 1e-9)}  # It refuses 0.
+    )
+    closed = np.flatnonzero(~problem["through"])
+    zones = np.unique(np.concatenate([problem["origin"], problem["destination"], closed]))
+    graph.prepare_graph(zones + 1)
+    graph.set_graph("time")
+    graph.set_blocked_centroid_flows(closed.size > 0)
+    matrix = AequilibraeMatrix()
+    matrix.create_empty(zones=zones.size, matrix_names=["cars"], memory_only=True)
+    matrix.index[:] = zones + 1
+    matrix.matrices[:] = 0
+    rows, columns = (np.searchsorted(zones, problem[end]) for end in ("origin", "destination"))
+    matrix.matrices[rows, columns, 0] = problem["trips"]
+    matrix.computational_view(["cars"])
+    cars = TrafficClass("cars", graph, matrix)
+    cars.set_fixed_cost("fixed")
+    assignment = TrafficAssignment()
+    assignment.set_classes([cars])
+    assignment.set_vdf("BPR")
+    assignment.set_vdf_parameters({"alpha": "b", "beta": "power"})
+    assignment.set_capacity_field("capacity")
+    assignment.set_time_field("time")
+    assignment.set_algorithm("bfw")
+    assignment.max_iter, assignment.rgap_target = 10**6, float(problem["gap"])
+
+    # It has no time limit either: when time is up, any gap is made to count as reached.
+    solver = assignment.assignment
+    timer = threading.Timer(float(problem["limit"]), setattr, (solver, "rgap_target", np.inf))
+    start = time.perf_counter()
+    timer.start()
+    assignment.execute()
+    seconds = time.perf_counter() - start
+    timer.cancel()
+    flow = assignment.results()["PCE_tot"].reindex(link_ids).fillna(0).to_numpy()
+    return seconds, solver.rgap, flow
+
+
+if __name__ == "__main__":
+    peer, source, target = sys.argv[1:]
+    seconds, gap, flow = {"pytraf": run_pytraf, "AequilibraE": run_aequilibrae}[peer](
+        dict(np.load(source))
+    )
+    np.savez(target, seconds=seconds, gap=gap, flow=flow)

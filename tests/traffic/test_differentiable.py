@@ -1,0 +1,162 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from examples import braess, toll_design
+from nmjax.core.solution import SolveWarning
+from nmjax.traffic import (
+    Demand,
+    Network,
+    assign,
+    differentiable,
+    equilibrium_flow,
+    generate_city,
+    link_cost,
+)
+from tests.support.traffic import costs, published, tangle, two_roads
+
+ROADS, DEMAND = two_roads()
+ROADS = ROADS.replace(toll_factor=1)
+
+
+def flow_of_tolls(toll):
+    return equilibrium_flow(ROADS.replace(toll=toll), DEMAND)
+
+
+def flow_of_trips(trips):
+    return equilibrium_flow(ROADS, DEMAND.replace(trips=trips))
+
+
+def test_flows_are_those_of_assign_with_or_without_jit():
+    city = generate_city(9)
+    expected = assign(*city, gap=1e-10).flow
+    assert np.array_equal(equilibrium_flow(*city), expected)
+    assert np.array_equal(jax.jit(equilibrium_flow)(*city), expected)
+
+
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_two_roads_match_the_closed_form(jacobian):
+    # The first road takes (10 + trips / 2 + second toll - first toll) * 2 / 3.
+    by_toll = np.array([[-2, 2], [2, -2]]) / 3
+    np.testing.assert_allclose(jacobian(flow_of_tolls)(jnp.zeros(2)), by_toll)
+    np.testing.assert_allclose(jax.jit(jacobian(flow_of_trips))(30.0), [1 / 3, 2 / 3])
+
+
+def test_a_pair_without_trips_has_the_derivative_of_its_first_trip():
+    np.testing.assert_allclose(jax.jacfwd(flow_of_trips)(0.0), [1, 0])
+
+
+def test_the_system_optimum_is_differentiable():
+    def flow(trips):
+        return equilibrium_flow(ROADS, DEMAND.replace(trips=trips), system_optimum=True)
+
+    # Marginal costs 10 + 2 v and 20 + w are equal.
+    np.testing.assert_allclose(jax.jvp(flow, (30.0,), (1.0,)), [[40 / 3, 50 / 3], [1 / 3, 2 / 3]])
+
+
+@pytest.mark.parametrize("name", ["city", "SiouxFalls", "Winnipeg"])
+def test_both_modes_match_central_differences(name):
+    problem = generate_city(12) if name == "city" else published(name)
+    problem = network, demand = problem[0].replace(toll_factor=1), problem[1]
+    rng = np.random.default_rng(0)
+    # Routes of constant cost can tie, and then neither their flows nor the derivative is unique.
+    unique = network.b > 0
+    weights = rng.normal(size=network.num_links) * unique
+    flow = jax.jit(lambda *problem: equilibrium_flow(*problem, gap=1e-14))
+    forward = jax.jit(lambda tangents: jax.jvp(flow, problem, tangents)[1])
+    gradient = jax.grad(lambda problem: weights @ flow(*problem))(problem)
+    sizes = {"toll": network.free_flow_time, "trips": demand.trips}
+    for leaf in "toll", "capacity", "free_flow_time", "b", "power", "trips":
+        size = sizes[leaf] if leaf in sizes else getattr(network, leaf)
+        direction = rng.normal(size=size.size) * size * (1 if leaf == "trips" else unique)
+        tangents = jax.tree.map_with_path(
+            lambda path, value, leaf=leaf, d=direction: d if path[-1].name == leaf else 0 * value,
+            problem,
+        )
+        ahead, behind = (
+            assign(*jax.tree.map(lambda x, dx, h=step: x + h * dx, problem, tangents), 1e-14).flow
+            for step in (1e-6, -1e-6)
+        )
+        expected = ((ahead - behind) / 2e-6)[unique]
+        error = np.abs(forward(tangents)[unique] - expected).max()
+        assert error <= 1e-4 * np.abs(expected).max(), leaf
+        reverse = sum(map(np.vdot, jax.tree.leaves(gradient), jax.tree.leaves(tangents)))
+        assert reverse == pytest.approx(weights[unique] @ expected, rel=1e-4), leaf
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_odd_networks_have_finite_derivatives_that_obey_the_envelope_theorem(seed):
+    network, demand = tangle(seed, 20, 80, 40)
+    result = assign(network, demand, 1e-13, skip_unroutable=True)
+    np.testing.assert_allclose(link_cost(network, result.flow), costs(network, result.flow))
+
+    def objective(*problem):
+        return result.cost @ equilibrium_flow(*problem, 1e-13, skip_unroutable=True)
+
+    gradient = jax.jit(jax.grad(objective, (0, 1)))(network, demand)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+    # One more trip adds its route's cost, and rerouting among equal routes adds nothing.
+    expected = np.where(np.isfinite(result.od_cost), result.od_cost, 0)
+    np.testing.assert_allclose(gradient[1].trips, expected, atol=1e-6)
+
+
+def test_link_cost_has_the_right_slope_at_zero_flow():
+    roads = Network([1] * 4, [2] * 4, capacity=2, free_flow_time=3, b=1, power=[0, 1, 2.5, 4])
+    slope = jax.grad(lambda flow: link_cost(roads, flow).sum())(jnp.zeros(4))
+    np.testing.assert_array_equal(slope, [0, 1.5, 0, 0])
+
+
+def test_works_under_scan_and_after_its_solution_was_dropped(monkeypatch):
+    monkeypatch.setattr(differentiable, "_KEPT_BYTES", 0)
+
+    def total(trips):
+        return jax.lax.map(flow_of_trips, trips)[:, 0].sum()
+
+    np.testing.assert_allclose(jax.grad(total)(jnp.array([5.0, 30, 60])), [1, 1 / 3, 1 / 3])
+
+
+def test_a_bad_problem_in_a_batch_leaves_the_others_alone():
+    batch = jax.vmap(jax.value_and_grad(lambda trips: flow_of_trips(trips)[0]))
+    with pytest.warns(SolveWarning, match="flows are NaN"):
+        flows, slopes = jax.block_until_ready(batch(jnp.array([30, jnp.nan, -1, 5])))
+    np.testing.assert_allclose(flows, [50 / 3, np.nan, np.nan, 5])
+    np.testing.assert_allclose(slopes, [1 / 3, 0, 0, 1])
+
+
+def test_a_failed_solve_warns_and_has_derivative_zero():
+    def flow(trips):
+        return equilibrium_flow(ROADS, DEMAND.replace(trips=trips), max_rounds=0)
+
+    with pytest.warns(SolveWarning, match="max_rounds"):
+        assert jax.jvp(flow, (30.0,), (1.0,))[1].tolist() == [0, 0]
+
+
+def test_float32_gives_float32():
+    with jax.enable_x64(False):
+        flow, slope = jax.jit(lambda trips: jax.jvp(flow_of_trips, (trips,), (1.0,)))(30.0)
+    assert flow.dtype == slope.dtype == jnp.float32
+    np.testing.assert_allclose(slope, [1 / 3, 2 / 3], rtol=1e-6)
+
+
+def test_second_derivatives_are_refused():
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        jax.hessian(lambda trips: flow_of_trips(trips)[0])(30.0)
+
+
+def test_trips_with_no_route_are_an_error():
+    with pytest.raises(ValueError, match="no route"):
+        equilibrium_flow(ROADS, Demand([2], [1], 1))
+
+
+def test_the_braess_example_shows_the_paradox():
+    results = braess.main(small=True)
+    np.testing.assert_allclose([results["before"], results["after"]], [66, 83])
+    np.testing.assert_allclose(results["slopes"], [1, -1, -1, -1, 0], atol=1e-8)
+
+
+def test_the_toll_example_lowers_travel_time():
+    results = toll_design.main(small=True)
+    first, last, optimum = results["minutes"][0], results["minutes"][-1], results["optimum"]
+    assert optimum < last < first - 0.3 * (first - optimum)
+    assert results["tolls"].min() >= 0
