@@ -73,9 +73,10 @@ def time_optimistix(family: Family) -> tuple[float, int]:
     judge = jax.jit(jax.vmap(lambda z, s: system.residual(*jnp.split(z, [family.start.size]), s)))
 
     @partial(jax.jit, static_argnums=0)
+    @partial(jax.vmap, in_axes=(None, None, None, 0))
     def solve(limit: int, x0: Array, tol: Array, slopes: Array) -> tuple[Array, Array]:
-        solutions = jax.vmap(lambda s: system.run(x0, tol, s, limit))(slopes)
-        return solutions.value, solutions.stats["num_steps"]
+        solution = system.run(x0, tol, slopes, limit)
+        return solution.value, solution.stats["num_steps"]
 
     def steps_of_the_solved(limit: int, tol: float) -> np.ndarray:
         z, steps = solve(limit, family.start, jnp.asarray(tol), family.slopes)

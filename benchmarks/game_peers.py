@@ -16,7 +16,7 @@ from tests.support.kkt import Duals, bounds, flat, natural_residual, unflat
 # Optimistix stops on small steps, not on the residual, so each run gets the loosest that suffices.
 OPTIMISTIX_TOLERANCES = tuple(10.0**-digits for digits in range(2, 13))
 OPTIMISTIX_STEPS = 1000
-FIRST_MULTIPLIER = 1.0
+FIRST_MULTIPLIER = 1.0  # Of 0.1, 1 and 10, the one from which it solves the most runs.
 
 
 def _values(fn: Callable[..., PyTree] | None, x: PyTree, args: PyTree) -> Array:

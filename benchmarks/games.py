@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 import nmjax as nm
 from benchmarks import game_peers as peers
-from benchmarks.harness import publish, table, warm_time
+from benchmarks.harness import publish, table, timed, warm_time
 from nmjax import problems
 from tests.support.kkt import flat, natural_residual, unflat
 
@@ -80,16 +80,12 @@ def time_nmjax(case: problems.Case, runs: list[Run], clock: Clock) -> None:
 
 
 def time_optimistix(solve: Callable, judge: Callable, x0: Array) -> float:
-    previous = None
+    jax.block_until_ready(solve(x0, jnp.asarray(1e10)))  # Compiles.
     for tol in peers.OPTIMISTIX_TOLERANCES:
         call = partial(solve, x0, jnp.asarray(tol))
-        x, duals = call()
-        residual = judge(x, duals)
-        if residual <= TOLERANCE:
-            return warm_time(call, BUDGET)
-        if residual > 1e-3 and tol < 1e-6 and np.array_equal(x, previous, equal_nan=True):
-            break
-        previous = x
+        seconds, result = timed(call)
+        if judge(*result) <= TOLERANCE:
+            return seconds if seconds > 1 else warm_time(call, BUDGET)
     return FAILED
 
 

@@ -9,10 +9,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 from scipy.optimize import least_squares
 from threadpoolctl import threadpool_limits
 
@@ -20,6 +21,7 @@ import nmjax as nm
 from benchmarks.harness import publish, table
 from nmjax import problems
 from nmjax.core.solver import RUNNING
+from nmjax.equilibria.kkt import KKTSystem
 
 TOLERANCE = 1e-4
 VARIABLES = 60
@@ -35,8 +37,8 @@ PUBLISHED_FAILURES = {"NTR": "7 of 57", "MTR": "12 of 57", "trf": "9 of 57 (STRS
 PUBLISHED_A11 = (100, 56.5, 15.6, 3.85, 0.948, 0.222, 4.33e-2, 4.44e-3, 7.38e-5, 2.20e-8)
 
 
-Solve = Callable[[PyTree, int], tuple]
-"""`(x0, limit on evaluations) -> (solved, evaluations, Jacobians)`."""
+Solve = Callable[[KKTSystem, Array], tuple]
+"""`(system, limit on evaluations) -> (solved, evaluations, Jacobians)`."""
 
 
 class Outcome(NamedTuple):
@@ -46,9 +48,9 @@ class Outcome(NamedTuple):
     cut_off: bool
 
 
-def run_trust_region(solver: nm.TrustRegion, game: nm.Game, x0: PyTree, limit: int) -> tuple:
-    """The published stopping test is on the Hadamard equations, which `solve` does not accept."""
-    system = game._system(x0, None, None)
+@eqx.filter_jit
+def trust_region(solver: nm.TrustRegion, system: KKTSystem, limit: Array) -> tuple:
+    """Its own loop: `solve` stops on the natural residual, not on the Hadamard equations."""
 
     def solved(state: Any) -> Array:
         return jnp.max(jnp.abs(state.here.value)) <= TOLERANCE
@@ -62,75 +64,72 @@ def run_trust_region(solver: nm.TrustRegion, game: nm.Game, x0: PyTree, limit: i
     return solved(last), last.iterate.evaluations, last.iterate.derivatives
 
 
-def within(seconds: float, solve: Solve, x0: PyTree) -> Outcome:
+@eqx.filter_jit
+def start_and_box(system: KKTSystem) -> tuple[Array, ...]:
+    form = system.as_equations("hadamard")
+    start = form.enter(system.start)
+    return start, *(form.project(jnp.full_like(start, end)) for end in (-jnp.inf, jnp.inf))
+
+
+@eqx.filter_jit
+def linearize(system: KKTSystem, u: Array) -> tuple[Array, Array]:
+    value = system.as_equations("hadamard").value
+    return value(u), jax.jacfwd(value)(u)
+
+
+def trf(system: KKTSystem, limit: Array) -> tuple:
+    """SciPy on the very same equations, start and box."""
+    point, lower, upper = map(np.array, start_and_box(system))
+    free = lower < upper  # The multipliers and slacks of infinite bounds stay at zero.
+    evaluations = jacobians = 0
+    solved, matrix = False, None
+
+    def equations(unknowns: np.ndarray) -> np.ndarray:
+        nonlocal evaluations, solved, matrix
+        point[free] = unknowns
+        value, matrix = map(np.asarray, linearize(system, point.copy()))
+        evaluations, solved = evaluations + 1, np.max(np.abs(value)) <= TOLERANCE
+        if solved:
+            raise StopIteration
+        return value[free]
+
+    def jacobian(unknowns: np.ndarray) -> np.ndarray:
+        nonlocal jacobians
+        jacobians += 1
+        return matrix[np.ix_(free, free)]  # trf asks only at the point it evaluated last.
+
+    box, tight = (lower[free], upper[free]), dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
+    with contextlib.suppress(StopIteration, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        least_squares(equations, point[free], jacobian, box, max_nfev=int(limit), **tight)
+    # Ours count a Jacobian at the last point too.
+    return solved, evaluations, jacobians + int(solved)
+
+
+def within(seconds: float, solve: Solve, system: KKTSystem) -> Outcome:
     """A run with as many evaluations as fit in the time, judging by its first few."""
-    int(solve(x0, 1)[0])  # Compiles.
+
+    def run(limit: int) -> list[int]:
+        return list(map(int, solve(system, np.asarray(limit))))
+
+    run(1)  # Compiles.
     start, limit = time.process_time(), PROBE
-    solved, evaluations, jacobians = map(int, solve(x0, limit))
+    solved, evaluations, jacobians = run(limit)
     if not solved and evaluations >= limit:
         limit = int(np.clip(PROBE * seconds / (time.process_time() - start), PROBE, EVALUATIONS))
-        solved, evaluations, jacobians = map(int, solve(x0, limit))
+        solved, evaluations, jacobians = run(limit)
     return Outcome(bool(solved), evaluations, jacobians, limit <= evaluations < EVALUATIONS)
-
-
-def trf_solver(game: nm.Game) -> Solve:
-    """SciPy on the very same equations, start and box."""
-
-    def form_at(x0: PyTree) -> Any:
-        return game._system(x0, None, None).as_equations("hadamard")
-
-    @jax.jit
-    def start_and_box(x0: PyTree) -> tuple[Array, ...]:
-        form = form_at(x0)
-        start = form.enter(form.system.start)
-        return start, *(form.project(jnp.full_like(start, end)) for end in (-jnp.inf, jnp.inf))
-
-    @jax.jit
-    def linearize(u: Array, x0: PyTree) -> tuple[Array, Array]:
-        value = form_at(x0).value
-        return value(u), jax.jacfwd(value)(u)
-
-    def solve(x0: PyTree, limit: int) -> tuple:
-        start, lower, upper = map(np.array, start_and_box(x0))
-        free = lower < upper  # The multipliers and slacks of infinite bounds stay at zero.
-        evaluations = jacobians = 0
-        solved, matrix = False, None
-
-        def equations(unknowns: np.ndarray) -> np.ndarray:
-            nonlocal evaluations, solved, matrix
-            start[free] = unknowns
-            value, matrix = map(np.asarray, linearize(start.copy(), x0))
-            evaluations, solved = evaluations + 1, np.max(np.abs(value)) <= TOLERANCE
-            if solved:
-                raise StopIteration
-            return value[free]
-
-        def jacobian(unknowns: np.ndarray) -> np.ndarray:
-            nonlocal jacobians
-            jacobians += 1
-            return matrix[np.ix_(free, free)]  # trf asks only at the point it evaluated last.
-
-        box, tight = (lower[free], upper[free]), dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
-        with contextlib.suppress(StopIteration, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            least_squares(equations, start[free], jacobian, box, max_nfev=limit, **tight)
-        # Ours count a Jacobian at the last point too.
-        return solved, evaluations, jacobians + int(solved)
-
-    return solve
 
 
 def measure(name: str, seconds: float) -> dict[str, dict[str, Outcome]]:
     case = problems.get(name)
     game = dataclasses.replace(case.problem, variational=False)
-    solvers = {
-        label: jax.jit(partial(run_trust_region, solver, game))
-        for label, solver in TRUST_REGIONS.items()
-    }
-    solvers["trf"] = trf_solver(game)
+    lower = eqx.filter_jit(lambda x0: game._system(x0, None, None))
+    solvers = {label: partial(trust_region, solver) for label, solver in TRUST_REGIONS.items()}
+    solvers["trf"] = trf
     runs = {}
-    for x0 in jax.device_put(case.starts):
+    for x0 in case.starts:
         label = name if len(case.starts) == 1 else f"{name} from {np.ravel(x0[0])[0]:g}"
-        runs[label] = {key: within(seconds, solve, x0) for key, solve in solvers.items()}
+        runs[label] = {key: within(seconds, solve, lower(x0)) for key, solve in solvers.items()}
     return runs
 
 
