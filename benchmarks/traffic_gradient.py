@@ -1,9 +1,10 @@
 """What the gradient of total travel time costs, beside the assignment itself."""
 
 import jax
+import numpy as np
 from jax import Array
 
-from benchmarks.harness import publish, table, warm_time
+from benchmarks.harness import publish, table, timed
 from benchmarks.traffic_networks import load
 from nmjax.traffic import Demand, Network, equilibrium_flow, link_cost
 
@@ -17,10 +18,10 @@ def total_time(network: Network, demand: Demand) -> Array:
 
 def compare(name: str) -> list[object]:
     problem = load(name)
-    seconds = []
-    for function in jax.jit(total_time), jax.jit(jax.value_and_grad(total_time, (0, 1))):
-        jax.block_until_ready(function(*problem))
-        seconds.append(warm_time(lambda f=function: f(*problem), budget=1.5, least=5))
+    functions = jax.jit(total_time), jax.jit(jax.value_and_grad(total_time, (0, 1)))
+    # By turns, so that a drift in the machine's speed affects both. The first turn compiles.
+    turns = [[timed(lambda f=f: f(*problem))[0] for f in functions] for _ in range(16)]
+    seconds = np.median(turns[1:], axis=0).tolist()
     inputs = sum(leaf.size for leaf in jax.tree.leaves(problem))
     return [name, f"{inputs:,}", *seconds, f"{seconds[1] / seconds[0] - 1:.2f}"]
 

@@ -94,13 +94,17 @@ def compare(name: str, options: argparse.Namespace, folder: Path) -> list[object
             os.path.abspath(python), "AequilibraE", network, demand, options.limit / 3, folder
         ),
     ]
+    cells = []
     for run in runs:
         # By convexity, no flow exceeds the optimum by more than its gap times its total cost.
-        allowed = 2 * max(run.gap, GAP) * ours.total_cost
-        assert abs(run.objective - ours.objective) <= allowed, f"{name}: {run!r} is another problem"
+        error = run.objective - ours.objective
+        agrees = abs(error) <= 2 * max(run.gap, GAP) * ours.total_cost
+        cells.append(
+            f"{run}" if agrees else f"{run}, objective off by {error / ours.objective:.0e}"
+        )
     best = min(runs[:2], key=lambda run: (run.gap > GAP, run.seconds))
     ratio = f"{'over ' if best.gap > GAP else ''}{best.seconds / seconds:.1f}"
-    row = [name, seconds, alone, *map(str, runs), ratio]
+    row = [name, seconds, alone, *cells, ratio]
     print(*row, file=sys.stderr)
     return row
 
@@ -136,7 +140,7 @@ kernels are compiled. For TAP-B it is its own solver clock, which leaves out its
 its gap checks. For pytraf and AequilibraE (bi-conjugate Frank-Wolfe) it is the solve alone. A peer
 that takes under 2 s gets its best of three runs. TAP-B and pytraf are stopped after about
 {options.limit:g} s and AequilibraE after {options.limit / 3:g} s; the gap then reached is in
-brackets. Every objective agrees with that of nmjax as closely as its gap implies.
+brackets. Unless noted, each objective agrees with that of nmjax as closely as its gap implies.
 
 {table(header, rows)}
 """,

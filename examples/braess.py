@@ -1,4 +1,4 @@
-"""Braess's paradox: a new road makes every trip slower, and the gradient says so beforehand.
+"""Braess's paradox: a new road makes every trip slower, and slowing that road down helps.
 
 Drivers cross town by a northern or a southern route. Each has one wide, slow road and one narrow
 road that jams. A bridge between the two lets everyone take both narrow roads.

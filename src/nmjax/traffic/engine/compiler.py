@@ -46,7 +46,7 @@ def inlined(function: Function) -> Function:
 def _fingerprint(function: Callable[..., Any]) -> str:
     """What numba's own cache key leaves out: callees in other files, and bounds checking."""
     callees: list[Any] = [function.__globals__.get(name) for name in function.__code__.co_names]
-    names = [callee.__qualname__ for callee in callees if is_jitted(callee)]
+    names = [callee.py_func.__qualname__ for callee in callees if is_jitted(callee)]
     source = Path(inspect.getfile(function))
     text = source.read_bytes() if source.is_file() else b""
     bounds_checked = bool(numba.config.BOUNDSCHECK)  # type: ignore[attr-defined]
