@@ -10,7 +10,7 @@ from nmjax.minimization.blocks.sweep import BlockDescent
 from nmjax.minimization.blocks.views import View
 from nmjax.minimization.descent import inner
 from nmjax.minimization.line_search import LineSearch, Quadratic
-from nmjax.minimization.objective import Evaluation
+from nmjax.minimization.objective import Evaluation, largest
 from nmjax.sets.knapsack import Knapsack
 
 
@@ -48,7 +48,10 @@ class GaussSouthwell(BlockDescent):
 
 def _best_pair(knapsack: Knapsack, at: Evaluation) -> Array:
     """The direction, with a largest entry of 1 whatever the scale of the equality; or zero."""
-    rising, falling = knapsack.movable(at.point)
+    # A variable a mere rounding from its bound would be picked again and again, to no effect.
+    margin = jnp.finfo(at.point.dtype).eps * jnp.minimum(largest(at.point), 1)
+    narrower = knapsack._replace(lower=knapsack.lower + margin, upper=knapsack.upper - margin)
+    rising, falling = narrower.movable(at.point)
     price = knapsack.per_share(at.gradient)
     buying, selling = jnp.where(rising, price, jnp.inf), jnp.where(falling, price, -jnp.inf)
     i, j = jnp.argmin(buying), jnp.argmax(selling)

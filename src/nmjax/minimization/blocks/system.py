@@ -1,6 +1,7 @@
 """A block minimisation on one flat vector, with the plan of a sweep over its blocks."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -82,7 +83,9 @@ def _on_vector(fn: Callable[..., Any], x0: PyTree, args: PyTree, dtype: Any) -> 
         equation.primitive.name == "concatenate" and equation.invars[0] is program.invars[0]
         for equation in program.eqns
     )
-    return lambda point: traced(layout.unravel(point) if end_to_end else _as_rows(layout, point))
+    cut = layout.unravel if end_to_end else partial(_as_rows, layout)
+    # Behind `jit`, the many blocks are differentiated and lowered once, not at every evaluation.
+    return jax.jit(lambda point: traced(cut(point)))
 
 
 def _equal(layout: Layout) -> bool:
