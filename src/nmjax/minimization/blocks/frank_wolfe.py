@@ -28,7 +28,7 @@ class FrankWolfe(BlockDescent):
 
     It is proved to converge with `Quadratic`, the default `search`. Where a set is unbounded along
     the gradient, or rounding hides the slope, the block takes a projected gradient step instead.
-    The other keyword options are those of `BlockDescent`; `repeats` is 1 by default.
+    The other keyword options are those of `BlockGradient`.
 
     Args:
         away_steps: Whether a block in a `Box`, `Simplex` or `BoxHyperplane` may instead move away

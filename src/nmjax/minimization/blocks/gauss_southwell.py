@@ -22,7 +22,7 @@ class GaussSouthwell(BlockDescent):
     A variable outside the equality, as in a `Box`, moves alone.
 
     It is proved to converge with `Quadratic`, the default `search`. The keyword options are those
-    of `BlockDescent`; `repeats` is by default half the size of the block.
+    of `BlockGradient`, but `repeats` is by default half the size of the block.
     """
 
     search: LineSearch = eqx.field(default=Quadratic(), kw_only=True)

@@ -17,8 +17,17 @@ class BlockGradient(BlockDescent):
     r"""Each block searches along $P(x - \lambda \nabla f) - x$, with a spectral $\lambda$.
 
     It works on any set, and is the first stage of the default for `BlockMinimization`. It is
-    proved to converge with `Armijo`, the default `search`, and with `Quadratic`. The keyword
-    options are those of `BlockDescent`; `repeats` is 1 by default.
+    proved to converge with `Armijo`, the default `search`, and with `Quadratic`. One step of
+    `solve` is one sweep over all blocks.
+
+    Galli, Galligari and Sciandrone (2019), Comput. Optim. Appl. 75, 113-144.
+
+    Args:
+        rule: The nonmonotone rule. Its memory counts the steps of all blocks together.
+        search: The line search.
+        shuffle: Whether each sweep visits the blocks of one form in a new random order.
+        seed: That of the shuffles.
+        repeats: The most steps that a block takes in a row: 1 by default.
     """
 
     search: LineSearch = eqx.field(default=Armijo(), kw_only=True)

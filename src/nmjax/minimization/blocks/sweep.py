@@ -56,17 +56,7 @@ class _State(NamedTuple):
 
 
 class BlockDescent(Solver):
-    """Base of the block methods. One step of `solve` is one sweep over all blocks.
-
-    Galli, Galligari and Sciandrone (2019), Comput. Optim. Appl. 75, 113-144.
-
-    Args:
-        rule: The nonmonotone rule. Its memory counts the steps of all blocks together.
-        search: The line search.
-        shuffle: Whether each sweep visits the blocks of one form in a new random order.
-        seed: That of the shuffles.
-        repeats: The most steps that a block takes in a row.
-    """
+    """Base of the block methods. `BlockGradient` describes the options."""
 
     search: eqx.AbstractVar[LineSearch]
     rule: Rule = eqx.field(default=MaxOfRecent(10), kw_only=True)
