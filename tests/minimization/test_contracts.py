@@ -30,11 +30,12 @@ def shapes(x, args):
         lambda x: jnp.sum(jnp.exp(x) - 2 * x),
         lambda x: jnp.sum(jnp.abs(x**2 - 2) + x / 3),
         lambda x: x[0] - x[1],
+        lambda x: (1e12 * x[0] - 2) ** 2 + (1e12 * x[0] * x[1] - 6) ** 2,
     ]
     return scale * jax.lax.switch(kind, branches, x) + offset
 
 
-VALLEY, BOWL, LOG, ENTROPY, ROOTS, IGNORES, TROUGH, DOME, CLIFF, WALL, KINK, PLANE = range(12)
+VALLEY, BOWL, LOG, ENTROPY, ROOTS, IGNORES, TROUGH, DOME, CLIFF, WALL, KINK, PLANE, TINY = range(13)
 
 
 def solve(solver, kind, start=START, *, scale=1.0, offset=0.0, lower=-np.inf, upper=np.inf, **more):
@@ -73,6 +74,11 @@ def test_warm_start_at_the_solution_succeeds(solver, scale):
 @each_solver
 def test_steep_start_does_not_loosen_the_tolerance(solver):
     np.testing.assert_allclose(solve(solver, WALL, [50, -5]).x, np.log(2), atol=1e-8)
+
+
+def test_tiny_variable_is_not_taken_for_rounding():
+    solution = solve(SOLVERS[0], TINY, [1e-12, 1.0])
+    np.testing.assert_allclose(solution.x, [2e-12, 3], rtol=1e-6)
 
 
 def test_small_steps_are_no_success():

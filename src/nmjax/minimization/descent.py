@@ -16,6 +16,8 @@ from nmjax.rules.base import Progress, Rule, check_rule
 
 # Steps without a new record after which a run has stalled; a long run gets more.
 _PATIENCE = 100
+# Such steps after which rounding may be what keeps the gradient from falling.
+_IDLE = 5
 # The gradient step grows by this factor after a step that met no positive curvature.
 _GROWTH = 10
 
@@ -50,6 +52,9 @@ class Records(NamedTuple):
             jnp.where(closer, residual, self.residual),
             jnp.where(lower | closer, step, self.step),
         )
+
+    def stuck(self, step: Scalar) -> Scalar:
+        return step - self.step >= _IDLE
 
     def stalled(self, step: Scalar) -> Scalar:
         return step - self.step > _PATIENCE + self.step // 2
@@ -87,7 +92,7 @@ class Descent(Solver):
         """What the method knows of the curvature at first. Raises for a set it cannot honour."""
         return None
 
-    def _learn(self, model: PyTree, secant: Secant, gradient_step: Scalar, keep: Scalar) -> PyTree:
+    def _learn(self, model: PyTree, secant: Secant, keep: Scalar) -> PyTree:
         """The model after a step. Unless `keep` holds, it forgets the earlier ones."""
         return model
 
@@ -97,7 +102,7 @@ class Descent(Solver):
     def _begin(self, system: Objective, point: Array) -> _State:
         self._require(system, Objective, "minimisation problems")
         at = system.evaluate(point)
-        residual = system.residual(at, system.size)
+        residual = system.plain_residual(at)
         zero = jnp.int32(0)
         # The survey of the start took a second evaluation.
         iterate = Iterate.first(point, residual, at.value, 2)._replace(evaluations=zero + 2)
@@ -130,10 +135,12 @@ class Descent(Solver):
         gradient_step = usable(gradient_step, state.gradient_step)
 
         lipschitz = largest(secant.change) / usable(distance)
-        residual = system.residual(new, jnp.where(moved, lipschitz, jnp.inf))
-        progress = Progress(step.decrease, step.size, residual, lipschitz)
-        steps = state.steps + 1
-        records = state.records.update(new.value, residual, steps)
+        steps, plain = state.steps + 1, system.plain_residual(new)
+        records = state.records.update(new.value, plain, steps)
+        residual = system.residual(
+            new, jnp.where(moved, lipschitz, jnp.inf), ~moved | records.stuck(steps)
+        )
+        progress = Progress(step.decrease, step.size, plain, lipschitz)
         # A failed search is tried once more, along the gradient.
         stalled = (~moved & state.restarted) | records.stalled(steps)
         iterate = Iterate(
@@ -146,7 +153,7 @@ class Descent(Solver):
             now.derivatives + step.trials + direction.products,
             give_up((system.unbounded(new), Status.UNBOUNDED), (stalled, Status.STALLED)),
         )
-        model = self._learn(state.model, secant, gradient_step, trusted)
+        model = self._learn(state.model, secant, trusted)
         memory = self.rule.update(state.memory, progress)
         return _State(iterate, new.gradient, gradient_step, model, memory, ~moved, steps, records)
 

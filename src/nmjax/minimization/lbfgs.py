@@ -11,7 +11,7 @@ from nmjax.minimization.descent import Secant
 from nmjax.minimization.line_search import LineSearch, Wolfe
 from nmjax.minimization.newton_like import NewtonLike
 from nmjax.minimization.objective import Evaluation, Objective
-from nmjax.rules import MaxOfRecent, Rule
+from nmjax.rules import Monotone, Rule
 
 
 class _Pairs(NamedTuple):
@@ -38,7 +38,7 @@ class LBFGS(NewtonLike):
     """
 
     pairs: int = eqx.field(static=True, default=10, kw_only=True)
-    rule: Rule = eqx.field(default=MaxOfRecent(10), kw_only=True)
+    rule: Rule = eqx.field(default=Monotone(), kw_only=True)
     search: LineSearch = eqx.field(default=Wolfe(), kw_only=True)
 
     def __check_init__(self) -> None:
@@ -65,7 +65,7 @@ class LBFGS(NewtonLike):
         second = (model.curvatures * first - model.changes @ scaled) @ model.inverse
         return -(scaled + second @ model.steps), 0
 
-    def _learn(self, model: _Pairs, secant: Secant, gradient_step: Scalar, keep: Scalar) -> _Pairs:
+    def _learn(self, model: _Pairs, secant: Secant, keep: Scalar) -> _Pairs:
         # A secant without curvature empties the oldest slot, and the next one fills it.
         usable = secant.curvature > 0
         slot = jnp.arange(self.pairs) == model.oldest

@@ -20,6 +20,7 @@ from nmjax.sets.box import Box, clip
 _VALUE_ROUNDING = 256
 # The gradient's rounding error is probed this many units in the last place away.
 _PROBE = 64
+_ANISOTROPY = 256
 # A start where the objective is singular moves this fraction of the way inside the set.
 _INWARDS = 1e-2
 
@@ -55,7 +56,8 @@ class Objective(System):
         self.project = flat_projection(feasible, x0)
         self.bounds = feasible._flat(x0) if type(feasible) is Box else None
         self.constrained = feasible is not None
-        self.first, self.size = _survey(*frozen((self.fn, self.project, self.bounds)), point)
+        self.first, terms = _survey(*frozen((self.fn, self.project, self.bounds)), point)
+        self.size = usable(jnp.maximum(largest(self.first.gradient), largest(terms)))
         self.start = self.first.point
 
     def unpack(self, point: Array) -> tuple[PyTree, None]:
@@ -95,34 +97,44 @@ class Objective(System):
         projected = self.project(target)
         return jnp.where(projected == target, gradient, point - projected)
 
-    def residual(self, at: Evaluation, curvature: Scalar | float = jnp.inf) -> Scalar:
-        """The largest entry of the projected gradient, in the units of `residual_unit`.
+    def plain_residual(self, at: Evaluation) -> Scalar:
+        """The largest entry of the projected gradient, in the objective's `unit`."""
+        projected = self.projected_gradient(at.point, at.gradient / self.unit)
+        return jnp.where(jnp.isnan(at.value), jnp.nan, largest(projected))
+
+    def residual(
+        self, at: Evaluation, curvature: Scalar | float = jnp.inf, stuck: Scalar | bool = True
+    ) -> Scalar:
+        """`plain_residual`, less what rounding explains, in the units of `residual_unit`.
 
         Measuring the gradient's rounding error costs two evaluations. They are spent only if it
-        could matter, judging by `curvature`, a rough size of the Hessian.
+        could matter, judging by `curvature`, a rough size of the Hessian. The measure overstates
+        the error where a variable is tiny by nature, so it is only for a run that is `stuck`.
         """
 
-        def measure(unit: Array) -> Scalar:
-            return largest(self.projected_gradient(at.point, at.gradient / unit))
-
-        def allow_for_rounding(_: Scalar) -> Scalar:
-            def probe(carry: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
-                near = self.evaluate(self.project(_nearby(at.point, carry[0])))
-                return carry[0] + 1, jnp.maximum(carry[1], _terms(at, near))
-
-            carry = jnp.int32(0), jnp.abs(at.gradient)
-            _, terms = while_loop(lambda carry: carry[0] < 2, probe, carry)
-            # Only a box lets each entry have a unit of its own.
-            allowed = residual_unit(self.size, largest(terms) if self.curved else terms)
-            residual = measure(allowed)
+        def forgiving(plain: Scalar) -> Scalar:
+            terms = jnp.maximum(self._probe(at), jnp.abs(at.gradient))
+            unit = residual_unit(self.size, largest(terms) if self.curved else terms)
+            residual = largest(self.projected_gradient(at.point, at.gradient / unit))
             # Only what rounding explains is forgiven, however loose the tolerance.
             return jnp.where(residual <= default_tolerance(residual.dtype), residual, plain)
 
-        plain = measure(self.unit)
-        terms = _VALUE_ROUNDING * (curvature * radius_of(at.point) + largest(at.gradient))
-        near_rounding = plain <= _PROBE * jnp.finfo(plain.dtype).eps * terms
-        needed = near_rounding & (residual_unit(self.size, jnp.nan_to_num(terms)) > self.unit)
-        return jnp.where(jnp.isnan(at.value), jnp.nan, when(needed, allow_for_rounding, plain))
+        plain = self.plain_residual(at)
+        # The Hessian may be far larger in other directions than the one that `curvature` is from.
+        most = _ANISOTROPY * (curvature * radius_of(at.point) + largest(at.gradient))
+        near_rounding = plain <= _PROBE * jnp.finfo(plain.dtype).eps * most
+        needed = near_rounding & (residual_unit(self.size, jnp.nan_to_num(most)) > self.unit)
+        return when(stuck & needed, forgiving, plain)
+
+    def _probe(self, at: Evaluation) -> Array:
+        """`_terms` from two points nearby, since one may by chance leave an entry unchanged."""
+
+        def visit(carry: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
+            near = self.evaluate(self.project(_nearby(at.point, carry[0])))
+            return carry[0] + 1, jnp.maximum(carry[1], _terms(at, near))
+
+        nothing = jnp.int32(0), jnp.zeros_like(at.gradient)
+        return while_loop(lambda carry: carry[0] < 2, visit, nothing)[1]
 
     def rank(self, iterate: Iterate) -> Scalar:
         # The residual decides between values that differ only by rounding.
@@ -235,8 +247,8 @@ def _survey(
     project: Callable[[Array], Array],
     bounds: tuple[Array, Array] | None,
     point: Array,
-) -> tuple[Evaluation, Scalar]:
-    """The evaluation at a usable start, and the size of the gradient there and close by."""
+) -> tuple[Evaluation, Array]:
+    """The evaluation at a usable start, and the terms that cancel in its gradient."""
     point = project(point)
     radius = jnp.maximum(jnp.abs(point), 1)
     centre = jax.vmap(project)(jnp.stack([point + radius, point - radius, 0 * point])).mean(0)
@@ -252,4 +264,4 @@ def _survey(
 
     blank = Evaluation(point, jnp.full((), jnp.nan, point.dtype), jnp.zeros_like(point))
     _, first, near = while_loop(lambda carry: carry[0] < 3, visit, (jnp.int32(0), blank, blank))
-    return first, usable(jnp.maximum(largest(first.gradient), largest(_terms(first, near))))
+    return first, _terms(first, near)
