@@ -25,6 +25,7 @@ TOLERANCE = 1e-8
 OPTIMISTIX_VARIABLES = 130
 NASHOPT_TOLERANCES = (1e-8, 1e-12)
 BUDGET = 0.1
+QUEUE = 10
 FAILED = float("inf")
 
 Clock = Callable[[], float]
@@ -41,6 +42,8 @@ class Run:
     plain: float | None = None
     optimistix: float | None = None
     nashopt: float | None = None
+    queued: float | None = None
+    optimistix_queued: float | None = None
     first: float | None = None
     nashopt_first: float | None = None
 
@@ -56,6 +59,11 @@ def cold_time(call: Callable[[], Any], clock: Clock) -> tuple[float, Any]:
     start = clock()
     result = jax.block_until_ready(call())
     return clock() - start, result
+
+
+def queued_time(call: Callable[[], Any]) -> float:
+    """Seconds a call when several are sent off before any is awaited, as a JAX program does."""
+    return warm_time(lambda: [call() for _ in range(QUEUE)], BUDGET) / QUEUE
 
 
 def time_nmjax(case: problems.Case, runs: list[Run], clock: Clock) -> None:
@@ -77,16 +85,18 @@ def time_nmjax(case: problems.Case, runs: list[Run], clock: Clock) -> None:
         run.plain = warm_time(plain, BUDGET) if solved else FAILED
         if run.variables <= OPTIMISTIX_VARIABLES:
             run.jitted = warm_time(outer, BUDGET) if judge(*outer()) <= TOLERANCE else FAILED
+            run.queued = FAILED if run.jitted == FAILED else queued_time(outer)
 
 
-def time_optimistix(solve: Callable, judge: Callable, x0: Array) -> float:
+def time_optimistix(solve: Callable, judge: Callable, x0: Array) -> tuple[float, float]:
     jax.block_until_ready(solve(x0, jnp.asarray(1e10)))  # Compiles.
     for tol in peers.OPTIMISTIX_TOLERANCES:
         call = partial(solve, x0, jnp.asarray(tol))
         seconds, result = timed(call)
         if judge(*result) <= TOLERANCE:
-            return seconds if seconds > 1 else warm_time(call, BUDGET)
-    return FAILED
+            slow = seconds > BUDGET
+            return (seconds, seconds) if slow else (warm_time(call, BUDGET), queued_time(call))
+    return FAILED, FAILED
 
 
 def time_nashopt(gnep: Any, judge: Callable, x0: Array) -> float:
@@ -120,7 +130,7 @@ def measure(name: str, with_nashopt: bool, clock: Clock) -> list[Run]:
         for run, x0 in zip(runs, starts, strict=True):
             run.nashopt = time_nashopt(gnep, judge, x0)
     for run, x0 in zip(runs, starts, strict=True):
-        run.optimistix = time_optimistix(solve, judge, x0)
+        run.optimistix, run.optimistix_queued = time_optimistix(solve, judge, x0)
     return runs
 
 
@@ -144,8 +154,10 @@ def report(runs: list[Run]) -> str:
 
     comparisons = {
         "Optimistix over nmjax, both under `jit`": ("optimistix", "jitted"),
+        "The same, with calls queued": ("optimistix_queued", "queued"),
         "Optimistix under `jit` over a plain `nm.solve`": ("optimistix", "plain"),
         "NashOpt over nmjax under `jit`": ("nashopt", "jitted"),
+        "The same, with nmjax's calls queued": ("nashopt", "queued"),
         "NashOpt over a plain `nm.solve`": ("nashopt", "plain"),
         "First call: nmjax over NashOpt": ("first", "nashopt_first"),
     }
@@ -184,6 +196,9 @@ in powers of ten, that solves it. NashOpt runs its default solver, at tolerance 
 own 1e-12, on the games that it can state; the compile time that it reports is subtracted. A first
 call starts from empty JAX caches and includes compilation, and for NashOpt the construction of its
 game.
+
+A time is that of one call, awaited. On small games most of it is JAX handing the call to a worker
+thread and back, so the queued rows send off {QUEUE} calls before they wait.
 
 {summary}
 

@@ -50,7 +50,8 @@ np.testing.assert_allclose(found, jax.vmap(cournot_equilibrium)(args), atol=1e-8
 # Users' own shard_map checks which values vary between devices, in the derivative too.
 mesh, split = jax.sharding.Mesh(jax.devices(), ("i",)), jax.P("i")
 own = jax.shard_map(jax.vmap(jax.jacrev(solve)), mesh=mesh, in_specs=split, out_specs=split)
-assert jax.eval_shape(own, args).shape == (8, 3, 3)
+expected = jax.vmap(jax.jacrev(cournot_equilibrium))(args)
+np.testing.assert_allclose(jax.jit(own)(args), expected, atol=1e-8)
 try:
     nm.shard_batch(solve)(args[:7])
 except ValueError as error:

@@ -1,7 +1,6 @@
 """`solve`: checks the input, picks the solver, runs the driver and attaches the derivative."""
 
 import dataclasses
-import math
 import numbers
 import warnings
 from collections.abc import Sequence
@@ -9,20 +8,20 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from nmjax.core.compiled import compiled, tracing
 from nmjax.core.driver import Settings, drive
 from nmjax.core.implicit import with_derivative
+from nmjax.core.packing import cut_on_host, join, join_on_host
 from nmjax.core.problem import Problem
 from nmjax.core.scale import default_tolerance
 from nmjax.core.solution import Solution, SolveError, SolveWarning, Stats, Status
 from nmjax.core.solver import Chain, Solver, split_start, stages_of
-from nmjax.core.trees import Layout, frozen, is_traced, ravel
+from nmjax.core.trees import Layout, frozen, is_traced
 
-# XLA compiles a kernel for each output, so past this many the host cuts them from one vector.
+# Compile time grows with each input and output, so past this many they travel as one vector.
 _MANY_LEAVES = 64
 
 
@@ -33,7 +32,7 @@ class _Options(NamedTuple):
     history_steps: int | None
     verbose: bool
     first_stage_only: bool
-    flat: bool  # Whether `x` comes back as one vector.
+    packed: Layout | None  # That of `x`, if it goes in and comes out as one vector.
 
 
 def solve(
@@ -68,13 +67,20 @@ def solve(
     """
     _check_options(problem, tol, max_steps)
     if solver is not None and not isinstance(solver, Solver):
-        solver = Chain(*solver) if isinstance(solver, list | tuple) else Chain(solver)
+        solver = Chain(*(solver if isinstance(solver, list | tuple) else [solver]))
     start, multipliers = split_start(x0)
-    inputs = problem, start, multipliers, args, tol, max_steps
     # Outside a trace, the fallback stages are compiled only for a problem that needs them.
     lazy = not verbose and not tracing()
-    flat = lazy and len(jax.tree.leaves(start)) > _MANY_LEAVES
-    options = _Options(bool(history), max_steps if history else None, bool(verbose), lazy, flat)
+    packed = Layout(start) if lazy and len(jax.tree.leaves(start)) > _MANY_LEAVES else None
+    inputs = (
+        problem,
+        start if packed is None else join_on_host(start),
+        multipliers,
+        args,
+        tol,
+        max_steps,
+    )
+    options = _Options(bool(history), max_steps if history else None, bool(verbose), lazy, packed)
 
     solution = _solve(options, inputs, solver) if lazy else None
     if solution is None or not _known_success(solution):
@@ -82,14 +88,16 @@ def solve(
         if solution is None or _could_go_on(solution):
             solution = _solve(options._replace(first_stage_only=False), inputs, solver)
         solution = _report_failure(solution, throw)
-    if flat:
-        solution = dataclasses.replace(solution, x=_cut_on_host(solution.x, Layout(start)))
+    if packed is not None:
+        solution = dataclasses.replace(solution, x=cut_on_host(solution.x, packed))
     return _without_padding(solution) if history else solution
 
 
 @compiled
 def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
     problem, x0, multipliers, args, tol, max_steps = inputs
+    if options.packed is not None:
+        x0 = options.packed.unravel(x0)
     system = problem._system(x0, args, multipliers)
     stages = stages_of(system.default_solver() if solver is None else frozen(solver))
     steps = options.history_steps
@@ -106,27 +114,13 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
     names = tuple(stage._name for stage in stages)
     x, multipliers = system.unpack(point)
     return Solution(
-        _joined(x) if options.flat else x,
+        x if options.packed is None else join(x),
         multipliers,
         outcome.status,
         outcome.best.residual,
         outcome.steps,
         Stats(outcome.evaluations, outcome.derivatives, outcome.best.stage, names),
         outcome.history,
-    )
-
-
-def _joined(x: PyTree) -> Array:
-    leaves = jax.tree.leaves(x)
-    # XLA cancels a stack against the slices that made its parts.
-    return jnp.stack(leaves).ravel() if len(set(map(np.shape, leaves))) == 1 else ravel(x)
-
-
-def _cut_on_host(vector: Array, layout: Layout) -> PyTree:
-    ends = np.cumsum([math.prod(shape) for shape in layout.shapes])
-    pieces = map(np.reshape, np.split(np.asarray(vector), ends[:-1]), layout.shapes)
-    return layout.treedef.unflatten(
-        jax.device_put(list(pieces), vector.sharding if vector.committed else None)
     )
 
 
@@ -138,9 +132,10 @@ def _check_options(problem: Any, tol: Any, max_steps: Any) -> None:
         )
     if tol is not None and not is_traced(tol) and not (np.ndim(tol) == 0 and 0 <= tol < np.inf):
         raise ValueError(f"`tol` must be a finite number that is not negative, but it is {tol!r}.")
-    if max_steps is not None and not is_traced(max_steps):
-        if not (isinstance(max_steps, numbers.Integral) and 0 <= int(max_steps) < 2**31):
-            raise ValueError(f"`max_steps` must be an integer in [0, 2**31), not {max_steps!r}.")
+    if max_steps is None or is_traced(max_steps):
+        return
+    if not (isinstance(max_steps, numbers.Integral) and 0 <= int(max_steps) < 2**31):
+        raise ValueError(f"`max_steps` must be an integer in [0, 2**31), not {max_steps!r}.")
 
 
 def _known_success(solution: Solution) -> bool:

@@ -54,7 +54,7 @@ class HalfPlane(nm.ConvexSet):
 
 def test_a_users_own_set_picks_the_root():
     problem = nm.Equations(lambda x, args: [x["a"] ** 2 - 4, x["b"] - x["a"]], HalfPlane())
-    assert_allclose(nm.solve(problem, {"a": -1.0, "b": 3.0}).x["a"], 2, atol=1e-8)
+    assert_allclose(nm.solve(problem, {"a": -1.0, "b": -3.0}).x["a"], 2, atol=1e-8)
 
 
 def test_the_derivative_respects_a_set_that_makes_the_root_unique():
@@ -82,7 +82,7 @@ def broyden(x, args):
     return (3 - 2 * x) * x - padded[:-2] - 2 * padded[2:] + args
 
 
-@pytest.mark.parametrize("solver", [None, nm.SpectralResidual()])
+@pytest.mark.parametrize("solver", [None, nm.TrustRegion(matrix_free=True)])
 def test_a_hundred_thousand_equations(solver):
     solution = nm.solve(nm.Equations(broyden), -np.ones(100_000), 1.0, solver=solver)
     assert np.abs(broyden(solution.x, 1.0)).max() <= 1e-8

@@ -51,7 +51,10 @@ VALLEY = nm.Equations(
 def test_only_the_nonmonotone_method_goes_uphill_and_never_past_its_slack():
     def merits(rule):
         solution = nm.solve(
-            VALLEY, np.array([-1.2, 1.0]), solver=nm.TrustRegion(rule), history=True
+            VALLEY,
+            np.array([-1.2, 1.0]),
+            solver=nm.TrustRegion(rule, regularization=1e-8),
+            history=True,
         )
         assert_allclose(solution.x, [1, 1], atol=1e-7)
         increases = np.diff(solution.history.merit)

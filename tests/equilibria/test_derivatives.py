@@ -80,6 +80,11 @@ def test_all_four_orders_of_modes_give_one_hessian():
             assert_allclose(jax.jit(outer(inner(solve)))(args), expected, atol=1e-8)
 
 
+def test_the_hessian_of_a_linear_quadratic_game():
+    hessian = jax.jit(jax.hessian(lambda a: cournot(jnp.array([a**2, 2.0, 4.0]))[0]))
+    assert_allclose(hessian(1.0), -1, atol=1e-8)
+
+
 def test_redundant_constraints_leave_the_derivatives_right():
     def repeated(x, args):
         excess = x[0] + x[1] - args[2]

@@ -160,7 +160,7 @@ def test_a_qvi_with_an_equality_that_moves():
 
 def test_stages_are_chained_and_the_solution_names_the_last():
     case = problems.get("A13")
-    stages = [nm.TrustRegion(patience=1), nm.InteriorPoint()]
+    stages = [nm.TrustRegion(min_radius=1e-4, max_radius=1e-3, patience=3), nm.InteriorPoint()]
     solution = nm.solve(case.problem, case.starts[0], solver=stages, history=True)
     assert (solution.solver, solution.stats.stages) == (
         "InteriorPoint",
@@ -177,13 +177,18 @@ def test_stages_are_chained_and_the_solution_names_the_last():
     [
         nm.TrustRegion(form="fischer_burmeister"),
         nm.InteriorPoint(nm.rules.Monotone(), matrix_free=True),
-        nm.SpectralResidual(),
     ],
     ids=lambda solver: type(solver).__name__,
 )
 def test_other_solvers_find_the_same_equilibrium(solver):
     solution = nm.solve(COURNOT, [0.0, 0.0], CAPPED, solver=solver)
     assert_allclose(outputs_and_price(solution), cournot_equilibrium(CAPPED), atol=1e-7)
+
+
+def test_the_spectral_residual_method_solves_a_game_with_bounds():
+    game, costs = nm.Game(COURNOT_PLAYERS), np.array([2.0, 9.0])
+    solution = nm.solve(game, [1.0, 1.0], costs, solver=nm.SpectralResidual())
+    assert_allclose(solution.x, [4, 0], atol=1e-7)
 
 
 def test_a_game_too_large_for_a_dense_jacobian():

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state, take_current_trace
+from jax.extend.core import get_opaque_trace_state
 
 Result = TypeVar("Result")
 
@@ -28,7 +28,7 @@ class _ByIdentity:
         return isinstance(other, _ByIdentity) and other.leaf is self.leaf
 
 
-with take_current_trace():
+with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from nmjax.core.dense import LinearMap, product
+from nmjax.core.loops import varying
 
 VectorFunction = Callable[[Array], Array]
 
@@ -37,7 +38,7 @@ class Linearization(NamedTuple):
 def linearize(fn: VectorFunction, point: Array, dense: bool) -> Linearization:
     if not dense:
         return Linearization(point, fn(point), None)
-    basis = jnp.eye(point.size, dtype=point.dtype)
+    basis = varying(jnp.eye(point.size, dtype=point.dtype))
     value, matrix = jax.vmap(lambda v: jax.jvp(fn, (point,), (v,)), out_axes=(None, 1))(basis)
     # A slope can be infinite on a bound, where its variable is held anyway.
     return Linearization(point, value, finite(matrix))

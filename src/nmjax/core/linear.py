@@ -42,7 +42,9 @@ def solve_with(fn: VectorFunction, point: Array, rhs: Array, inverse: LinearMap)
 
 
 def _matvec(fn: VectorFunction, point: Array) -> LinearMap:
-    return lambda vector: jax.jvp(fn, (point,), (vector,))[1]
+    # The zero term ties even a constant Jacobian to the point. Without it, JAX 0.10 fails on the
+    # second derivative of `custom_linear_solve`.
+    return lambda vector: jax.jvp(fn, (point,), (vector + 0 * point * vector,))[1]
 
 
 def _solve_rectangular(fn: VectorFunction, point: Array, rhs: Array) -> Array:
@@ -59,4 +61,5 @@ def _solve_rectangular(fn: VectorFunction, point: Array, rhs: Array) -> Array:
         return jnp.concatenate([pulled + wide * step, matvec(step) + (not wide) * dual])
 
     padded = jnp.concatenate([jnp.zeros_like(point), rhs / rows])
-    return solve_consistent(augmented, jnp.zeros(padded.shape, padded.dtype), padded)[:size]
+    origin = jnp.pad(0 * point, (0, rhs.size))
+    return solve_consistent(augmented, origin, padded)[:size]

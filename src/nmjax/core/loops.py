@@ -14,14 +14,17 @@ def while_loop(
     going: Callable[[Carry], Scalar], body: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
     """`lax.while_loop`, which also works inside `shard_map` with a carry that starts constant."""
-    if axes := jax.sharding.get_abstract_mesh().manual_axes:
-        carry, inner = _varying(carry, axes), body
-        body = lambda carry: _varying(inner(carry), axes)  # noqa: E731
-    return jax.lax.while_loop(going, body, carry)
+    return jax.lax.while_loop(going, lambda carry: varying(body(carry)), varying(carry))
 
 
-def _varying(tree: Carry, axes: tuple[str, ...]) -> Carry:
-    """Depending on the device's index marks a value as one that may differ between devices."""
+def varying(tree: Carry) -> Carry:
+    """Inside `shard_map`, mark values as ones that may differ between devices.
+
+    A loop's carry must be so from the start, and JAX would sum over the devices a gradient with
+    respect to a value that is not.
+    """
+    if not (axes := jax.sharding.get_abstract_mesh().manual_axes):
+        return tree
     always = jax.lax.axis_index(axes) >= 0
     return jax.tree.map(lambda leaf: jnp.where(always, leaf, leaf), tree)
 

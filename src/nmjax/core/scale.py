@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Scalar
 
 # Rounding errors of this many units in the last place are put down to the float type.
 _ROUNDING = 16
@@ -24,6 +24,11 @@ def residual_unit(size: Array, terms: Array) -> Array:
     noise = _ROUNDING * jnp.finfo(size.dtype).eps / default_tolerance(size.dtype) * terms
     noise = jnp.where(jnp.isfinite(noise), noise, 0)
     return jnp.clip(noise, jnp.minimum(size, 1), jnp.maximum(size, 1))
+
+
+def largest(vector: Array) -> Scalar:
+    """The maximum norm."""
+    return jnp.max(jnp.abs(vector), initial=0)
 
 
 def usable(size: Array, otherwise: Array | float = 1.0) -> Array:

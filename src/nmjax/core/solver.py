@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
+from nmjax.core.loops import varying
 from nmjax.core.problem import Problem, System
 from nmjax.core.solution import Solution, Status
 from nmjax.core.trees import as_floats
@@ -100,8 +101,8 @@ class Solver(eqx.Module):
 def split_start(x0: PyTree) -> tuple[PyTree, Any]:
     """The starting point, and the multipliers that a warm start brings."""
     if isinstance(x0, Solution):
-        return as_floats(x0.x), x0.multipliers
-    return as_floats(x0), None
+        return varying(as_floats(x0.x)), x0.multipliers
+    return varying(as_floats(x0)), None
 
 
 def _expose(system: System, start: Any, inner: Any) -> SolverState:

@@ -96,4 +96,4 @@ def as_floats(tree: PyTree, name: str = "x0") -> PyTree:
         exact = leaf.dtype == dtype and not leaf.weak_type
         return leaf if exact else jax.lax.convert_element_type(leaf, dtype)
 
-    return treedef.unflatten(map(convert, leaves))
+    return jax.tree.unflatten(treedef, map(convert, leaves))

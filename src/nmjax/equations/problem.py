@@ -92,7 +92,7 @@ class EquationSystem(System, EquationForm):
             return untuned(matrix_free=False)
         if self.size.shape != self.start.shape:
             return untuned(matrix_free=True)
-        return Chain(untuned(matrix_free=True), SpectralResidual())
+        return Chain(SpectralResidual(), untuned(matrix_free=True))
 
     def as_equations(self, form: str) -> EquationForm:
         return self

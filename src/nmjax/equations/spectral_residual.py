@@ -36,7 +36,7 @@ class _Trial(NamedTuple):
     decrease: Scalar
     sizes: Array  # The next to try, and the one after it, in the other direction.
     accepted: Scalar
-    count: Scalar
+    trials: Scalar
 
 
 class SpectralResidual(Solver):
@@ -95,7 +95,7 @@ class SpectralResidual(Solver):
             jnp.sum((value / state.norm) ** 2),
             slack,
             trial.size,
-            old.evaluations + trial.count,
+            old.evaluations + trial.trials,
             old.derivatives,
             give_up((~trial.accepted | jnp.all(step == 0), Status.STALLED)),
         )
@@ -116,11 +116,11 @@ class SpectralResidual(Solver):
             length = jnp.abs(size)
             factor = usable(length * merit / (2 * length * merit - decrease), 0.1)
             sizes = jnp.stack([last.sizes[1], size * jnp.clip(factor, 0.1, 0.5)])
-            return _Trial(u, value, size, decrease, sizes, accepted, last.count + 1)
+            return _Trial(u, value, size, decrease, sizes, accepted, last.trials + 1)
 
         zero, sizes = jnp.zeros_like(merit), jnp.array([1, -1], merit.dtype)
         start = _Trial(state.u, state.value, zero, zero, sizes, jnp.bool_(False), jnp.int32(0))
-        return while_loop(lambda t: ~t.accepted & (t.count < _MAX_TRIALS), attempt, start)
+        return while_loop(lambda t: ~t.accepted & (t.trials < _MAX_TRIALS), attempt, start)
 
 
 def _residual(form: EquationForm, u: Array, value: Array, slope: Scalar) -> Scalar:

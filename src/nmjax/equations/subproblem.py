@@ -17,13 +17,14 @@ from nmjax.core.scale import usable
 _MAX_FACTORISATIONS = 12
 _RADIUS_TOLERANCE = 1e-2
 _MAX_PRODUCTS = 600
+_ACCURACY = 1e-3
 
 
 class _Search(NamedTuple):
     shift: Scalar
     step: Array
     done: Scalar
-    count: Scalar
+    trials: Scalar
 
 
 def dense_step(matrix: Array, value: Array, mu: Scalar, radius: Scalar) -> Array:
@@ -44,18 +45,18 @@ def dense_step(matrix: Array, value: Array, mu: Scalar, radius: Scalar) -> Array
         # The function is concave, so the shifts rise to the root and never overshoot it.
         shift = search.shift + (length / slope) ** 2 * (length / radius - 1)
         done = ~(length > (1 + _RADIUS_TOLERANCE) * radius)
-        return _Search(shift, step, done, search.count + 1)
+        return _Search(shift, step, done, search.trials + 1)
 
     def going(search: _Search) -> Scalar:
-        return ~search.done & (search.count < _MAX_FACTORISATIONS)
+        return ~search.done & (search.trials < _MAX_FACTORISATIONS)
 
     start = _Search(mu, jnp.zeros(size, matrix.dtype), jnp.bool_(False), jnp.int32(0))
     return shortened(while_loop(going, refine, start).step, radius)
 
 
-def inexact_newton_step(matvec: LinearMap, point: Array, value: Array, accuracy: Scalar) -> Array:
+def inexact_newton_step(matvec: LinearMap, point: Array, value: Array) -> Array:
     """The step for a problem too large to factorise. Stopping early takes the place of $\\mu$."""
-    return solve_iteratively(matvec, point, -value, accuracy, _MAX_PRODUCTS)
+    return solve_iteratively(matvec, point, -value, _ACCURACY, _MAX_PRODUCTS)
 
 
 def shortened(step: Array, radius: Scalar) -> Array:

@@ -39,7 +39,7 @@ class _Trial(NamedTuple):
     predicted: Scalar
     ratio: Scalar
     accepted: Scalar
-    count: Scalar
+    trials: Scalar
 
 
 def _setting(default: Any) -> Any:
@@ -136,7 +136,7 @@ class TrustRegion(Solver):
         distance = jnp.linalg.norm(here.point - state.here.point)
         progress = Progress(
             trial.actual,
-            self.shrink ** (trial.count - 1).astype(slack.dtype),
+            self.shrink ** (trial.trials - 1).astype(slack.dtype),
             jnp.max(jnp.abs(gradient)),
             jnp.linalg.norm(gradient - state.gradient) / usable(distance),
         )
@@ -146,7 +146,7 @@ class TrustRegion(Solver):
             _half_square(here.value),
             slack,
             trial.radius,
-            old.evaluations + trial.count,
+            old.evaluations + trial.trials,
             old.derivatives + 1,
             give_up((~trial.accepted, Status.STALLED)),
         )
@@ -175,7 +175,7 @@ class TrustRegion(Solver):
             1, jnp.minimum(self.max_radius, self.eta * merit / steepness) / steepness
         )
         if matrix is None:
-            newton = inexact_newton_step(matvec, u, value, 1e-3)
+            newton = inexact_newton_step(matvec, u, value)
 
         def attempt(last: _Trial) -> _Trial:
             radius = last.radius * self.shrink
@@ -196,11 +196,11 @@ class TrustRegion(Solver):
             ratio = reduction_ratio(self.ratio, actual, predicted, slack, state.reductions)
             enough = predicted >= -self.sigma * jnp.sum(gradient * downhill)
             accepted = enough & (ratio >= self.min_ratio) & jnp.any(point != u)
-            return _Trial(point, radius, actual, predicted, ratio, accepted, last.count + 1)
+            return _Trial(point, radius, actual, predicted, ratio, accepted, last.trials + 1)
 
         def going(trial: _Trial) -> Scalar:
-            moves = (trial.count == 0) | jnp.any(trial.point != u)
-            return ~trial.accepted & moves & (trial.count < _MAX_TRIALS)
+            moves = (trial.trials == 0) | jnp.any(trial.point != u)
+            return ~trial.accepted & moves & (trial.trials < _MAX_TRIALS)
 
         radius = jnp.clip(state.radius, self.min_radius, self.max_radius) / self.shrink
         zero = jnp.zeros_like(merit)

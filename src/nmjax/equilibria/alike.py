@@ -33,9 +33,6 @@ class Window(NamedTuple):
     def indices(self) -> range:
         return range(self.offset, self.offset + math.prod(self.shape))
 
-    def read(self, pool: Array) -> Array:
-        return jax.lax.slice(pool, [self.offset], [self.indices.stop]).reshape(self.shape)
-
 
 class _Result(NamedTuple):
     """The value that an earlier operation left."""
@@ -46,24 +43,21 @@ class _Result(NamedTuple):
 class Program:
     """A traced function, split into its operations and the operands that come from outside."""
 
-    def __init__(self, fn: Callable[..., PyTree], windows: Sequence[Window], dtype: Any) -> None:
+    def __init__(self, fn: Callable[..., PyTree], inputs: dict[Window, Array], dtype: Any) -> None:
         def flat(*arrays: Array) -> Array:
             self.layout = Layout(values := fn(*arrays))
             return ravel(values, dtype)
 
-        self.windows = windows
-        self.closed = jax.make_jaxpr(flat)(*(jax.ShapeDtypeStruct(w.shape, dtype) for w in windows))
+        self.inputs = inputs
+        self.closed = jax.make_jaxpr(flat)(*inputs.values())
         jaxpr = self.closed.jaxpr
         sources: dict[Any, Any] = dict(zip(jaxpr.constvars, self.closed.consts, strict=True))
-        sources.update(zip(jaxpr.invars[-len(windows) :], windows, strict=True))
+        sources.update(zip(jaxpr.invars[-len(inputs) :], inputs, strict=True))
         self.operands: list[Any] = []
 
         def describe(atom: Any) -> Hashable:
-            source = (
-                np.asarray(atom.val, atom.aval.dtype)
-                if isinstance(atom, Literal)
-                else sources[atom]
-            )
+            literal = isinstance(atom, Literal)
+            source = np.asarray(atom.val, atom.aval.dtype) if literal else sources[atom]
             if isinstance(source, _Result):
                 return source
             self.operands.append(source)
@@ -72,17 +66,14 @@ class Program:
         self.operations = []
         results = 0
         for equation in jaxpr.eqns:
-            primitive, params, inputs = (
-                equation.primitive,
-                equation.params,
-                [*map(describe, equation.invars)],
-            )
+            primitive: Any = equation.primitive
+            params, arguments = equation.params, [*map(describe, equation.invars)]
             if primitive is jax.lax.slice_p and params["strides"] is None:
                 # The position becomes an operand, so that `prices[i]` is alike for every i.
                 self.operands.append(np.array(params["start_indices"], np.int32))
                 primitive, params = _slice_at, {"shape": equation.outvars[0].aval.shape}
-                inputs.append(None)
-            self.operations.append((primitive, tuple(params.items()), tuple(inputs)))
+                arguments.append(None)
+            self.operations.append((primitive, tuple(params.items()), tuple(arguments)))
             for variable in equation.outvars:
                 sources[variable], results = _Result(results), results + 1
         self.output = describe(jaxpr.outvars[0])
@@ -105,8 +96,8 @@ class Program:
         def fetch(item: Hashable) -> Array:
             return results[item.number] if isinstance(item, _Result) else next(supply)
 
-        for primitive, params, inputs in self.operations:
-            outputs = getattr(primitive, "bind", primitive)(*map(fetch, inputs), **dict(params))
+        for primitive, params, arguments in self.operations:
+            outputs = getattr(primitive, "bind", primitive)(*map(fetch, arguments), **dict(params))
             results += outputs if isinstance(outputs, list | tuple) else [outputs]
         return fetch(self.output)
 
@@ -117,15 +108,13 @@ def _slice_at(array: Array, start: Array, shape: tuple[int, ...]) -> Array:
     return jax.lax.dynamic_slice(array, list(start), shape, allow_negative_indices=False)
 
 
-def evaluate_all(
-    programs: Sequence[Program], pool: Array, read: Callable[[Window], Array]
-) -> Array:
-    """The programs' outputs in one vector. `read` gives the array in a window of the pool."""
+def evaluate_all(programs: Sequence[Program], pool: Array) -> Array:
+    """The programs' outputs, in one vector."""
     groups = defaultdict(list)
     for index, program in enumerate(programs):
         if program.layout.size:
             groups[program.key].append(index)
-    least = _LEAST_BATCH if any(w.shape for w in programs[0].windows) else _LEAST_SCALAR_BATCH
+    least = _LEAST_BATCH if any(w.shape for w in programs[0].inputs) else _LEAST_SCALAR_BATCH
     batches = [part for g in groups.values() for part in ([g] if len(g) >= least else zip(g))]
     batches.sort(key=lambda batch: batch[0])
 
@@ -133,36 +122,29 @@ def evaluate_all(
     for batch in batches:
         first = programs[batch[0]]
         if len(batch) == 1:
-            outputs += jaxpr_as_fun(first.closed)(*map(read, first.windows))
+            outputs += jaxpr_as_fun(first.closed)(*first.inputs.values())
         else:
-            outputs.append(_evaluate_batch([programs[index] for index in batch], pool, read))
+            outputs.append(_evaluate_batch([programs[index] for index in batch], pool))
     values = ravel(outputs, pool.dtype)
-    owners = [
-        index for batch in batches for index in batch for _ in range(programs[index].layout.size)
-    ]
-    return (
-        values if owners == sorted(owners) else _gather(values, np.argsort(owners, kind="stable"))
-    )
+    owners = [i for batch in batches for i in batch for _ in range(programs[i].layout.size)]
+    return _gather(values, np.argsort(owners, kind="stable")) if owners else values
 
 
-def _evaluate_batch(
-    programs: Sequence[Program], pool: Array, read: Callable[[Window], Array]
-) -> Array:
+def _evaluate_batch(programs: Sequence[Program], pool: Array) -> Array:
     columns = list(zip(*(program.operands for program in programs), strict=True))
     # Windows that differ between the programs are all fetched by one gather.
     moving = list(dict.fromkeys(c for c in columns if isinstance(c[0], Window) and len(set(c)) > 1))
     fetched = {}
     if moving:
-        table = _gather(
-            pool, np.hstack([[window.indices for window in c] for c in moving]).astype(int)
-        )
+        indices = np.hstack([[window.indices for window in column] for column in moving])
+        table = _gather(pool, indices.astype(int))
         pieces = Layout([np.empty(column[0].shape) for column in moving]).unravel(table)
         fetched = dict(zip(moving, pieces, strict=True))
 
     def operand(column: Any) -> tuple[Any, int | None]:
         first = column[0]
         if isinstance(first, Window):
-            return (fetched[column], 0) if column in fetched else (read(first), None)
+            return (fetched[column], 0) if column in fetched else (programs[0].inputs[first], None)
         if all(value is first for value in column):
             return first, None
         if any(isinstance(value, jax.Array) for value in column):
@@ -177,5 +159,5 @@ def _evaluate_batch(
 def _gather(vector: Array, indices: np.ndarray) -> Array:
     first = int(indices.flat[0])
     if np.array_equal(indices.ravel(), first + np.arange(indices.size)):
-        return Window(first, indices.shape).read(vector)
+        return vector[first : first + indices.size].reshape(indices.shape)
     return vector.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

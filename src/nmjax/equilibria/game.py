@@ -67,7 +67,7 @@ class Game(Problem):
     def __check_init__(self) -> None:
         if not isinstance(self.players, list | tuple | dict) or not self.players:
             raise TypeError(
-                f"`players` must be a list or dict of nm.Player, not {self.players!r}, and not empty."
+                f"`players` must be a list or dict of at least one nm.Player, not {self.players!r}."
             )
         for name, player in zip(self._names, self._members, strict=True):
             if not isinstance(player, Player):

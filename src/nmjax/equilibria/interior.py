@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.jacobian import Linearization, finite, refuse_dense
-from nmjax.core.scale import default_tolerance
+from nmjax.core.scale import default_tolerance, largest
 from nmjax.core.solution import Status
 from nmjax.core.solver import Iterate, Solver, give_up
 from nmjax.core.trees import select
@@ -32,7 +32,7 @@ _REACH = 10.0  # The longest interior step, over the size of x.
 _SINGULAR = 1e7  # An active-set step longer than this, over the size of the point, is noise.
 _ARMIJO = 1e-4
 _PATIENCE = 20  # Interior steps without a tenth off the merit.
-_FAR = 1e4
+_FAR = 1e4  # A stall this many times further out than the start is a divergence.
 
 
 class _Path(NamedTuple):
@@ -51,6 +51,17 @@ class _Excursion(NamedTuple):
     lives: Scalar
     record: Scalar  # The least norm of the natural residual on this excursion.
     retry_below: Scalar
+
+
+class _Move(NamedTuple):
+    """A trial point. If it is none of the three kinds, it returns to the waiting path."""
+
+    point: Array
+    duals: Array
+    size: Scalar
+    exploring: Scalar  # An active-set step.
+    walking: Scalar  # An interior step.
+    entering: Scalar  # A jump to the path's first point.
 
 
 class _State(NamedTuple):
@@ -106,82 +117,99 @@ class InteriorPoint(Solver):
         )
 
     def _advance(self, system: KKTSystem, state: _State) -> _State:
-        here, path, excursion, old = state.here, state.path, state.excursion, state.iterate
-        barrier = Barrier(system)
-        exploring = excursion.lives > 0
-        target, direction = _newton(system, barrier, here, path, exploring)
-
-        n = system.function.x.size
-        reach = _REACH * (1 + _largest(here.point[:n])) / _largest(direction.point[:n])
-        size = path.damping * jnp.minimum(jnp.minimum(1, reach), _TO_BOUNDARY / direction.rate)
-        walking = ~exploring & state.on_path
-        exploring &= _largest(direction.point) < _SINGULAR * (1 + _largest(here.point))
-        ahead = here.point + finite(size * direction.point)
-        trial = jnp.where(exploring, target, jnp.where(walking, ahead, path.point))
-        there = system.linearize(
-            jnp.clip(trial, system.lower, system.upper), here.matrix is not None
-        )
+        here, old = state.here, state.iterate
+        move = _propose(system, state)
+        there = system.linearize(move.point, dense=here.matrix is not None)
         residual, norm = system.residual(there), _natural_norm(system, there)
         defined = residual < jnp.inf
 
-        entering = ~exploring & (path.merit == jnp.inf)
-        gaps = barrier.gaps(there.point)
-        duals = jnp.where(
-            entering, barrier.first_duals(gaps, there.value), path.duals + size * direction.duals
-        )
-        merit, mu = barrier.merit(gaps, duals, there.value), barrier.mean_product(gaps, duals)
-        slack, decrease = self.rule.slack(path.memory), path.merit - merit
-        stepped = walking & (decrease + slack >= _ARMIJO * size * path.merit)
-        arrived = defined & (stepped | entering)
-        moved = defined & (stepped | ~walking)
+        slack = self.rule.slack(state.path.memory)
+        path, stepped, mu = self._follow(system, state.path, move, there, defined, slack)
+        moved = defined & (stepped | ~move.walking)
+        explored = move.exploring & defined
+        visited = path.merit < jnp.inf
 
+        last = state.excursion
+        retry = stepped & (mu < last.retry_below)
+        lives = last.lives - (norm > _CONTRACTION * last.record)
+        excursion = _Excursion(
+            lives=jnp.where(explored, lives, jnp.where(retry, _LATER_LIVES, 0)),
+            record=jnp.where(move.exploring, jnp.minimum(norm, last.record), norm),
+            retry_below=jnp.where(retry | move.entering, _RETRY * mu, last.retry_below),
+        )
+        seen_feasible = state.seen_feasible | _is_feasible(system, there)
+        iterate = Iterate(
+            point=jnp.where(moved, there.point, here.point),
+            residual=jnp.where(moved, residual, old.residual),
+            merit=jnp.where(explored, norm, jnp.where(visited, path.merit, old.merit)),
+            slack=jnp.where(move.walking, slack, 0),
+            step_size=jnp.where(move.walking, move.size, 1) * moved,
+            evaluations=old.evaluations + 1,
+            derivatives=old.derivatives + 1,
+            status=_diagnose(system, path, seen_feasible),
+        )
+        on_path = ~move.exploring & visited
+        return _State(iterate, select(moved, there, here), path, excursion, on_path, seen_feasible)
+
+    def _follow(
+        self,
+        system: KKTSystem,
+        path: _Path,
+        move: _Move,
+        there: Linearization,
+        defined: Scalar,
+        slack: Scalar,
+    ) -> tuple[_Path, Scalar, Scalar]:
+        """The path after a move, whether an interior step was accepted, and the mean product."""
+        barrier = Barrier(system)
+        gaps = barrier.gaps(there.point)
+        duals = jnp.where(move.entering, barrier.first_duals(gaps, there.value), move.duals)
+        merit = barrier.merit(gaps, duals, there.value)
+        decrease = path.merit - merit
+        stepped = move.walking & defined & (decrease + slack >= _ARMIJO * move.size * path.merit)
+        arrived = stepped | (move.entering & defined)
+        memory = self.rule.update(path.memory, Progress(decrease, move.size, merit))
         # Where the functions are undefined at the path's first point, it retreats to the start.
-        retreat = (path.point + 3 * system.start) / 4
+        waiting = jnp.where(move.entering, (path.point + 3 * system.start) / 4, path.point)
         progress = arrived & (merit < 0.9 * path.milestone)
         path = _Path(
-            jnp.where(arrived, there.point, jnp.where(entering, retreat, path.point)),
-            *select(arrived, (duals, merit), (path.duals, path.merit)),
-            select(
-                stepped, self.rule.update(path.memory, Progress(decrease, size, norm)), path.memory
-            ),
-            jnp.where(walking & ~stepped, path.damping / 2, 1),
-            jnp.where(progress, merit, path.milestone),
-            jnp.where(progress, 0, path.idle + ~exploring),
+            point=jnp.where(arrived, there.point, waiting),
+            duals=jnp.where(arrived, duals, path.duals),
+            merit=jnp.where(arrived, merit, path.merit),
+            memory=select(stepped, memory, path.memory),
+            damping=jnp.where(move.walking & ~stepped, path.damping / 2, 1),
+            milestone=jnp.where(progress, merit, path.milestone),
+            idle=jnp.where(progress, 0, path.idle + ~move.exploring),
         )
-        retry = stepped & (mu < excursion.retry_below)
-        lives = excursion.lives - (norm > _CONTRACTION * excursion.record)
-        excursion = _Excursion(
-            jnp.where(exploring & defined, lives, jnp.where(retry, _LATER_LIVES, 0)),
-            jnp.where(exploring, jnp.minimum(norm, excursion.record), norm),
-            jnp.where(retry | entering, _RETRY * mu, excursion.retry_below),
-        )
+        return path, stepped, barrier.mean_product(gaps, duals)
 
-        seen_feasible = state.seen_feasible | _is_feasible(system, there)
-        stuck = path.idle >= _PATIENCE
-        far = _largest(path.point[:n]) > _FAR * (1 + _largest(system.start[:n]))
-        iterate = Iterate(
-            *select(moved, (there.point, residual), (here.point, old.residual)),
-            jnp.where(
-                exploring & defined, norm, jnp.where(path.merit < jnp.inf, path.merit, old.merit)
-            ),
-            jnp.where(walking, slack, 0),
-            jnp.where(walking, size, 1) * moved,
-            old.evaluations + 1,
-            old.derivatives + 1,
-            give_up(
-                (stuck & ~seen_feasible, Status.INFEASIBLE),
-                (stuck & far, Status.UNBOUNDED),
-                (stuck, Status.STALLED),
-            ),
-        )
-        on_path = ~exploring & (path.merit < jnp.inf)
-        return _State(iterate, select(moved, there, here), path, excursion, on_path, seen_feasible)
+
+def _propose(system: KKTSystem, state: _State) -> _Move:
+    point, path, n = state.here.point, state.path, system.function.x.size
+    exploring = state.excursion.lives > 0
+    target, direction = _newton(system, state.here, path, exploring)
+    walking = ~exploring & state.on_path
+    exploring &= largest(direction.point) < _SINGULAR * (1 + largest(point))
+
+    reach = _REACH * (1 + largest(point[:n])) / largest(direction.point[:n])
+    size = path.damping * jnp.minimum(jnp.minimum(1, reach), _TO_BOUNDARY / direction.rate)
+    ahead = point + finite(size * direction.point)
+    trial = jnp.where(exploring, target, jnp.where(walking, ahead, path.point))
+    return _Move(
+        point=jnp.clip(trial, system.lower, system.upper),
+        duals=path.duals + size * direction.duals,
+        size=size,
+        exploring=exploring,
+        walking=walking,
+        entering=~exploring & (path.merit == jnp.inf),
+    )
 
 
 def _newton(
-    system: KKTSystem, barrier: Barrier, here: Linearization, path: _Path, exploring: Scalar
+    system: KKTSystem, here: Linearization, path: _Path, exploring: Scalar
 ) -> tuple[Array, Direction]:
     """The end of the active-set step if `exploring`, and otherwise the interior direction."""
+    barrier = Barrier(system)
     gaps, duals = barrier.gaps(here.point), path.duals
     at_lower, at_upper = system.sides(here.point, here.value)
     held = barrier.fixed | (exploring & (at_lower | at_upper))
@@ -205,6 +233,17 @@ def _newton(
     return jnp.where(held, bound, here.point + direction.point), direction
 
 
+def _diagnose(system: KKTSystem, path: _Path, seen_feasible: Scalar) -> Scalar:
+    n = system.function.x.size
+    stuck = path.idle >= _PATIENCE
+    far = largest(path.point[:n]) > _FAR * (1 + largest(system.start[:n]))
+    return give_up(
+        (stuck & ~seen_feasible, Status.INFEASIBLE),
+        (stuck & far, Status.UNBOUNDED),
+        (stuck, Status.STALLED),
+    )
+
+
 def _is_feasible(system: KKTSystem, here: Linearization) -> Scalar:
     n, m, _ = system.function.sizes
     index = np.arange(here.value.size)
@@ -214,7 +253,3 @@ def _is_feasible(system: KKTSystem, here: Linearization) -> Scalar:
 
 def _natural_norm(system: KKTSystem, here: Linearization) -> Scalar:
     return jnp.linalg.norm(system.natural(here.point, here.value))
-
-
-def _largest(vector: Array) -> Scalar:
-    return jnp.max(jnp.abs(vector))

@@ -6,7 +6,7 @@ on a bound, where it has the sign that pushes against the bound.
 """
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -102,7 +102,7 @@ class ModelFunction(KKTFunction):
 
     def __init__(self, model: Model, x0: PyTree) -> None:
         self.x = Layout(x0)
-        layouts = []
+        layouts: list[Layout] = []
 
         def flat_model(y: Array, x: Array) -> tuple[Scalar, Array, Array]:
             potential, *constraints = model(y, x)
@@ -114,10 +114,21 @@ class ModelFunction(KKTFunction):
         self.ineq, self.eq = layouts
 
     def __call__(self, point: Array) -> Array:
-        x, ineq_multipliers, eq_multipliers = jax.lax.split(point, self.sizes)
-        (_, ineq, eq), pull_back = jax.vjp(lambda y: self.model(y, x), x)
-        (gradient,) = pull_back((jnp.ones((), x.dtype), ineq_multipliers, eq_multipliers))
-        return jnp.concatenate([gradient, -ineq, -eq])
+        x = point[: self.x.size]
+        return kkt_rows(lambda y: self.model(y, x), point, x.size)
+
+
+def kkt_rows(functions: Callable[[Array], Sequence[Any]], point: Array, size: int) -> Array:
+    """$K$ for `functions(y) = (cost, ineq, eq)`, at `size` variables and then their multipliers."""
+    variables, multipliers = jnp.split(point, [size])
+
+    def lagrangian(y: Array) -> tuple[Scalar, Array]:
+        cost, *parts = functions(y)
+        constraints = jnp.concatenate(parts)
+        return cost + jnp.sum(multipliers * constraints), constraints
+
+    gradient, constraints = jax.grad(lagrangian, has_aux=True)(variables)
+    return jnp.concatenate([gradient, -constraints])
 
 
 class KKTSystem(System):
@@ -178,7 +189,7 @@ class KKTSystem(System):
         old, new = (layout.parts.like()[:2] for layout in (multipliers._layout, self.layout))
         if Layout(old) != Layout(new):
             raise ValueError(
-                f"The warm start has multipliers of shapes {Layout(old).shapes}, but this problem's "
+                f"The warm start has multipliers of shapes {Layout(old).shapes}, but the "
                 f"constraints have shapes {Layout(new).shapes}. Pass `solution.x` as `x0`."
             )
         flat = frozen(multipliers._flat)[: Layout(new).size]
@@ -257,7 +268,7 @@ def inset(x: Array, lower: Array, upper: Array, depth: Scalar | float) -> Array:
     return jnp.minimum(jnp.maximum(x, lower + margin), upper - margin)
 
 
-# Under their own `jit`, these are differentiated and lowered once for all the places that call them.
+# Under their own `jit`, these are differentiated and lowered once for all their callers.
 @eqx.filter_jit
 def _evaluate(function: KKTFunction, point: Array) -> Array:
     return function(point)

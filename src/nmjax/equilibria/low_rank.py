@@ -13,7 +13,7 @@ from nmjax.core.dense import LinearMap, factor_shifted, invert_shifted, product
 from nmjax.core.jacobian import Linearization, linearize
 from nmjax.core.linear import solve_with
 from nmjax.core.trees import Layout, frozen
-from nmjax.equilibria.kkt import KKTFunction, KKTSystem
+from nmjax.equilibria.kkt import KKTFunction, KKTSystem, kkt_rows
 
 _REFINEMENTS = 2
 
@@ -54,21 +54,16 @@ class AggregativeFunction(KKTFunction):
     def _own_rows(self, row: Array, total: Array, trait: PyTree) -> Array:
         """A player's part of K, without the price of the shared constraints."""
         own = row[: self.width]
-        (_, ineq, eq), pull_back = jax.vjp(lambda y, t: self.player(y, t, trait), own, total)
-        multipliers = jnp.split(row[self.width :], [ineq.size])
-        direct, through_total = pull_back((jnp.ones((), row.dtype), *multipliers))
-        return jnp.concatenate([direct + through_total, -ineq, -eq])
+        return kkt_rows(lambda y: self.player(y, total + (y - own), trait), row, self.width)
 
     def _market(self, state: Array) -> Array:
         """From the total and the shared multipliers: their price, and the shared part of K."""
-        (ineq, eq), pull_back = jax.vjp(self.shared, state[: self.width])
-        (price,) = pull_back(list(jnp.split(state[self.width :], [ineq.size])))
-        return jnp.concatenate([price, -ineq, -eq])
+        return kkt_rows(lambda total: (0, *self.shared(total)), state, self.width)
 
     def factor(
         self, system: KKTSystem, here: Linearization, held: Array, shift: Array
     ) -> LinearMap:
-        """Eliminate the players' blocks, which leaves a system in the total and shared multipliers."""
+        """Eliminate the players' blocks, leaving a system in the total and shared multipliers."""
         # The blocks are formed in the user's units.
         rows, common = self.split(here.point * system.unit)
         held_parts, shifts = self.split(held), self.split(shift * system.scale / system.unit)

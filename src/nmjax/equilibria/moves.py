@@ -64,8 +64,12 @@ class Moves:
             return fn(name, self.players[name], self.layout.treedef.unflatten(leaves))
 
         programs = [
-            Program(functools.partial(of_leaves, name), view, self.pool.dtype)
+            Program(
+                functools.partial(of_leaves, name),
+                {w: self.arrays[w] for w in view},
+                self.pool.dtype,
+            )
             for name, view in zip(self.players, self.views, strict=True)
         ]
-        like = self.structure.unflatten(program.layout.like() for program in programs)
-        return Flat(evaluate_all(programs, self.pool, self.arrays.__getitem__), like)
+        like = jax.tree.unflatten(self.structure, (program.layout.like() for program in programs))
+        return Flat(evaluate_all(programs, self.pool), like)

@@ -43,8 +43,8 @@ class QVI(Problem):
             value = self.operator(x, args)
             if Layout(value).size != move.size or not jax.tree.leaves(value):
                 raise ValueError(
-                    f"The {name}'s function returned shape {jax.tree.map(np.shape, value)}, but `x` "
-                    f"has shape {jax.tree.map(np.shape, x)}. Return one value for each variable."
+                    f"The {name}'s function returned shape {jax.tree.map(np.shape, value)}, but "
+                    f"`x` has shape {jax.tree.map(np.shape, x)}. Return one value per variable."
                 )
             return (
                 jnp.sum(ravel(value, move.dtype) * move),
