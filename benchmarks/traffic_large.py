@@ -12,11 +12,11 @@ from benchmarks.traffic_networks import gravity_demand, load_network
 from nmjax.traffic import assign, generate_city
 from nmjax.traffic.engine.team import available_cores
 
-# The pairs and trips of the real trip tables.
+# The pairs and trips of the real trip tables, and a reach that gives a plausible mean trip.
 SIZES = {
-    "Philadelphia": (1_149_795, 14.3e6),
-    "chicago-regional": (2_296_227, 1.36e6),
-    "Sydney": (3_340_619, 0.85e6),
+    "Philadelphia": (1_149_795, 14.3e6, 8.0),
+    "chicago-regional": (2_296_227, 1.36e6, 8.0),
+    "Sydney": (3_340_619, 0.85e6, 5.0),
 }
 
 
@@ -34,7 +34,8 @@ def measure(name: str) -> list[object]:
     )
     congestion = (result.flow @ times) / (result.flow @ network.free_flow_time)
     sizes = f"{network.num_links:,}", f"{demand.num_pairs:,}"
-    row = [name, *sizes, congestion, f"{result.relative_gap:.1e}", result.rounds, seconds, peak]
+    load = (result.flow @ times) / demand.trips.sum(), congestion
+    row = [name, *sizes, *load, f"{result.relative_gap:.1e}", result.rounds, seconds, peak]
     print(*row, file=sys.stderr)
     return row
 
@@ -48,7 +49,17 @@ def main() -> None:
         rows = list(pool.map(measure, chosen or SIZES))
     if chosen:
         return
-    header = ["Network", "Links", "Pairs", "Congestion", "Gap", "Rounds", "Seconds", "Peak GB"]
+    header = [
+        "Network",
+        "Links",
+        "Pairs",
+        "Mean trip, min",
+        "Congestion",
+        "Gap",
+        "Rounds",
+        "Seconds",
+        "Peak GB",
+    ]
     publish(
         "traffic_large",
         f"""

@@ -35,10 +35,12 @@ def load(name: str) -> tuple[Network, Demand]:
     return load_network(name), read_demand(tntp_file(name, "trips"))
 
 
-def gravity_demand(network: Network, pairs: int, trips: float, seed: int = 0) -> Demand:
+def gravity_demand(
+    network: Network, pairs: int, trips: float, reach: float, seed: int = 0
+) -> Demand:
     """Synthetic demand between the zones: the largest `pairs` entries of a noisy gravity model.
 
-    Zone sizes are log-normal, and trips fall by a factor e with every 8 minutes at free flow.
+    Zone sizes are log-normal, and trips fall by a factor e with every `reach` minutes at free flow.
     """
     rng = np.random.default_rng(seed)
     zones = np.flatnonzero(~network.through)
@@ -48,7 +50,7 @@ def gravity_demand(network: Network, pairs: int, trips: float, seed: int = 0) ->
     chunks = np.array_split(zones, 32)
     minutes = np.vstack([dijkstra(graph, indices=chunk)[:, zones + nodes] for chunk in chunks])
     size = rng.lognormal(0, 0.5, zones.size)
-    weight = np.outer(size, size) * np.exp(-minutes / 8) * rng.lognormal(0, 1, minutes.shape)
+    weight = np.outer(size, size) * np.exp(-minutes / reach) * rng.lognormal(0, 1, minutes.shape)
     np.fill_diagonal(weight, 0)
     # Each origin sends trips in proportion to its size, however many neighbours it has.
     weight *= (size / np.maximum(weight.sum(axis=1), 1e-300))[:, None]

@@ -16,6 +16,9 @@ from nmjax.traffic.engine.store import Paths
 from nmjax.traffic.engine.trees import LANES
 
 _GROWTH_BEFORE_COMPACTING = 2
+_MOST_THRIFT = 32.0
+_SPARE_LINKS_PER_PAIR = 48
+_LEAST_SPARE_LINKS = 2**18
 
 
 class Block:
@@ -26,6 +29,7 @@ class Block:
         self.trie = store.empty_trie(1)
         self.paths = Paths(np.zeros(rows.size + 1, Index), indices(0), np.empty(0))
         self.choices = NO_CHOICES
+        self._thrift = 1.0
         self._compact_size = 0
         self._choice_paths = indices(0)
 
@@ -74,7 +78,9 @@ class Block:
             if self.trie.size[0] + space.nodes > self.trie.parent.size:
                 self.trie = store.enlarged(self.trie, 2 * size + (LANES + 1) * space.nodes)
             scratch = space.reserve(entries=self.trie.size[0], paths=room)
-            found, excess = renew(hierarchy, cost, self.pairs, self.trie, self.paths, new, scratch)
+            found, excess = renew(
+                hierarchy, cost, self.pairs, self.trie, self.paths, new, self._thrift, scratch
+            )
             if found >= 0:
                 break
             if found == LINKS_FULL:
@@ -83,12 +89,23 @@ class Block:
         self.choices = leading(scratch.choices, found)
         self._choice_paths = scratch.source[: self.choices.flow.size].copy()
         self._compact_size = self._compact_size or int(self.trie.size[0])
+        self._adapt_thrift()
         return excess
 
     def take_flows(self, flow: np.ndarray) -> np.ndarray:
         """Take the flows of this block's latest choices from the front; return the rest."""
         self.paths.flow[self._choice_paths] = flow[: self._choice_paths.size]
         return flow[self._choice_paths.size :]
+
+    def _adapt_thrift(self) -> None:
+        """Keep unused paths for fewer pairs while they take more room than they should.
+
+        Far from equilibrium, a million pairs may each have an alternative of hundreds of links.
+        """
+        budget = max(_SPARE_LINKS_PER_PAIR * self.rows.size, _LEAST_SPARE_LINKS)
+        if self._thrift > 1 or self.choices.links.size > budget:
+            spare = int(np.diff(self.choices.link_start)[self.choices.flow == 0].sum())
+            self._thrift = min(max(self._thrift * spare / budget, 1.0), _MOST_THRIFT)
 
     def _compact(self) -> None:
         old, self.trie = self.trie, store.empty_trie(self.trie.parent.size)

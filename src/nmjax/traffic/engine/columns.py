@@ -98,13 +98,15 @@ def renew_paths(
     old: Paths,
     path_cost: np.ndarray,
     excess: float,
+    thrift: float,
     tracer: Tracer,
     trie: Trie,
     new: Paths,
 ) -> bool:
     """Keep the used and the promising paths, and add each shortest path that saves enough.
 
-    A pair without a used path puts its trips on the shortest. Returns whether the trie had room.
+    A pair without a used path puts its trips on the shortest. A `thrift` above 1 keeps fewer
+    unused paths. Returns whether the trie had room.
     """
     negligible = _NEGLIGIBLE * max(excess, 0.0) / pairs.trips.size
     promising = _PROMISING * excess / (pairs.mean_trips * pairs.trips.size)
@@ -119,7 +121,7 @@ def renew_paths(
         tracer.entry[pairs.origins[lane]] = ROOT
         for pair in range(pairs.start[lane], pairs.start[lane + 1]):
             trips, shortest = pairs.trips[pair], pairs.shortest[pair]
-            is_large = trips > _LARGE * pairs.mean_trips
+            is_large = trips > thrift * _LARGE * pairs.mean_trips
             first, saving = count, np.inf
             for path in range(old.start[pair], old.start[pair + 1]):
                 dearer = path_cost[old.leaf[path]] - shortest

@@ -9,7 +9,7 @@ import numpy as np
 from nmjax.core.solution import Status
 from nmjax.traffic.engine import costs
 from nmjax.traffic.engine.blocks import Block
-from nmjax.traffic.engine.choices import Choices, join
+from nmjax.traffic.engine.choices import join
 from nmjax.traffic.engine.hierarchy import Hierarchy, customize
 from nmjax.traffic.engine.restricted import equilibrate
 from nmjax.traffic.engine.shift import Search
@@ -84,7 +84,7 @@ def iterate(
         with np.errstate(over="ignore", invalid="ignore"):
             total = float(np.sum(engine.links.flow * engine.links.cost))
             objective = costs.integral(engine.links)
-        excess, choices = _renew(engine)
+        excess = _renew(engine)
         gap = max(excess / total, 0.0) if total else 0.0
         this = Round(gap, objective, time.perf_counter(), *engine.search.counts.tolist())
         status = _verdict([*history, this], limits)
@@ -98,18 +98,8 @@ def iterate(
             return status, history
 
         enough = limits.gap * total
-        left = equilibrate(
-            choices,
-            engine.links,
-            engine.search,
-            engine.memory,
-            excess=excess,
-            goal=max(_ROUND_REDUCTION * excess, 0.1 * enough),
-            deadline=limits.deadline,
-        )
-        flow = choices.flow
-        for block in engine.blocks:
-            flow = block.take_flows(flow)
+        goal = max(_ROUND_REDUCTION * excess, 0.1 * enough)
+        left = _shift_flows(engine, excess, goal, limits.deadline)
         summed = left <= enough or time.perf_counter() >= limits.deadline
         if summed:
             _reload(engine)
@@ -141,8 +131,19 @@ def _reload(engine: Engine) -> None:
     costs.set_flows(engine.links, flow)
 
 
-def _renew(engine: Engine) -> tuple[float, Choices]:
-    """Grow all trees. Return the excess cost over them, and the next restricted problem."""
+def _renew(engine: Engine) -> float:
+    """Grow all trees. Return the excess cost over them."""
     customize(engine.hierarchy, engine.links.cost)
     excesses = engine.team.run(Block.renew, engine.blocks, engine.hierarchy, engine.links.cost)
-    return sum(excesses), join([block.choices for block in engine.blocks])
+    return sum(excesses)
+
+
+def _shift_flows(engine: Engine, excess: float, goal: float, deadline: float) -> float:
+    """Solve the restricted problem of all blocks together. Return its remaining excess cost."""
+    choices = join([block.choices for block in engine.blocks])
+    state = engine.links, engine.search, engine.memory
+    left = equilibrate(choices, *state, excess=excess, goal=goal, deadline=deadline)
+    flow = choices.flow
+    for block in engine.blocks:
+        flow = block.take_flows(flow)
+    return left

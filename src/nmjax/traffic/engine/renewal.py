@@ -61,6 +61,7 @@ def renew(
     trie: Trie,
     old: Paths,
     new: Paths,
+    thrift: float,
     scratch: Scratch,
 ) -> tuple[int, float]:
     """Grow the trees, and fill `new` and `scratch.choices`.
@@ -72,7 +73,8 @@ def renew(
     sum_along(trie, cost, path_cost)
     grow_trees(hierarchy, pairs.origins, trees)
     excess = measure(trees, pairs, old, path_cost)
-    if not renew_paths(hierarchy, trees, pairs, old, path_cost, excess, scratch.tracer, trie, new):
+    tracer = scratch.tracer
+    if not renew_paths(hierarchy, trees, pairs, old, path_cost, excess, thrift, tracer, trie, new):
         return TRIE_FULL, excess
     found = find_choices(trie, new, scratch.tally, scratch.choices, scratch.source)
     return (found if found >= 0 else LINKS_FULL), excess

@@ -14,6 +14,7 @@ from nmjax.traffic.engine.slack import Memory
 # Chosen by measurement on the public networks. None of them is delicate.
 _FULL_SWEEPS = 10
 _SHORT_SWEEPS = 24
+_LONG_SWEEP = 100_000  # Choices.
 _SWEEPS_PER_EXTRAPOLATION = 3
 _NEGLIGIBLE = 0.3  # A pair is passed over if its excess cost is this share of the mean, or less.
 
@@ -42,9 +43,12 @@ def equilibrate(
         return sweep(choices, visits, negligible, by_flow, links, search, memory, per_path, split)
 
     earlier = None
-    for _ in range(_FULL_SWEEPS):
+    for full_sweep in range(_FULL_SWEEPS):
         excess, kept = visit(everything, excess)
-        if not excess > goal:
+        # A long first sweep can meet little excess, yet leave busy roads out of balance with its
+        # own shifts. Short sweeps mend that, and cost far less than another round.
+        mending = full_sweep == 0 and count > _LONG_SWEEP and excess <= goal
+        if not (excess > goal or mending):
             break
         if earlier is None:
             earlier = choices.flow.copy()
@@ -57,6 +61,6 @@ def equilibrate(
             if hasten:
                 extrapolate(choices, split[:kept], earlier, links, per_path, per_link)
             split_excess, kept = visit(split[:kept], split_excess, by_flow=hasten)
-            if split_excess <= goal / 2:
+            if split_excess <= goal / 2 and not mending:
                 break
     return excess

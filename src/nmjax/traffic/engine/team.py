@@ -48,5 +48,6 @@ class Team(ThreadPoolExecutor):
         finally:
             waiting.clear()  # After Ctrl-C, helpers stop with the block that they are on.
         for helper in helpers:
-            helper.result()
+            if not helper.cancel():  # One that has not woken up yet is not worth waiting for.
+                helper.result()
         return results
