@@ -45,10 +45,15 @@ def test_tables_keep_names_as_text(comparison):
     assert failed.startswith(f"| {escaped}")
     assert failed.count("nonfinite") == 2
 
-    cells = [cell.strip() for cell in str(comparison).splitlines()[2].split("|")]
-    assert cells[1:3] == ["monotone", "2 of 3"]
-    mean = comparison.costs("steps")["monotone"][0] ** 0.5
-    assert float(cells[5]) == pytest.approx(mean, 1e-2)
+
+def test_summary_averages_over_the_problems_that_all_solved(comparison):
+    valley, solved, failed = comparison.runs[AWKWARD]
+    runs = {"one": (valley, solved, valley), "other": (solved, solved, failed)}
+    summary = str(report.Comparison(comparison.problems, runs)).replace(" ", "")
+    one, other = (line.split("|") for line in summary.splitlines()[2:])
+    assert (one[2], other[2]) == ("3of3", "2of3")
+    assert float(one[5]) == pytest.approx(int(valley.solution.steps) ** 0.5, 1e-2)
+    assert float(other[5]) == 1
 
 
 def test_cases_run_from_all_their_starts():

@@ -39,7 +39,8 @@ def test_every_rule_converges_and_no_window_is_the_monotone_method(name):
     monotone, *others = runs
     assert not np.any(np.asarray(monotone.history.slack))
     uphill = [np.any(np.diff(np.asarray(run.history.merit)) > 0) for run in others]
-    assert sum(uphill) >= len(NONMONOTONE) / 2
+    assert any(uphill)
+    assert all(np.any(np.asarray(run.history.slack)) for run in others[: len(NONMONOTONE)])
     for run in others[len(NONMONOTONE) :]:
         np.testing.assert_array_equal(run.history, monotone.history)
         assert int(run.stats.evaluations) == int(monotone.stats.evaluations)

@@ -56,7 +56,9 @@ class Objective(System):
         self.project = flat_projection(feasible, x0)
         self.bounds = feasible._flat(x0) if type(feasible) is Box else None
         self.constrained = feasible is not None
-        self.first, terms = _survey(*frozen((self.fn, self.project, self.bounds)), point)
+        self.first, terms = _survey(
+            frozen(self.fn), frozen(self.project), frozen(self.bounds), point
+        )
         self.size = usable(jnp.maximum(largest(self.first.gradient), largest(terms)))
         self.start = self.first.point
 

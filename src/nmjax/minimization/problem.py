@@ -39,7 +39,9 @@ class Minimization(Problem):
         check_set(self.feasible)
 
     def _system(self, x0: PyTree, args: PyTree, multipliers: Any) -> Objective:
-        return _WholeObjective(self.fn, self.feasible, x0, args)
+        # mypy takes a subclass to have a dataclass's `__init__`, but it inherits its base's.
+        build: Callable[..., Objective] = _WholeObjective
+        return build(self.fn, self.feasible, x0, args)
 
     def _check_values(self, x0: PyTree) -> None:
         if self.feasible is not None:

@@ -146,7 +146,7 @@ def compare_rules(
     variants = {}
     for name, rule in rules.items():
         check_rule(rule)
-        variants[name] = structure.unflatten(rule if is_rule(leaf) else leaf for leaf in leaves)
+        variants[name] = jax.tree.unflatten(structure, [rule if is_rule(v) else v for v in leaves])
     return compare(variants, problems, tol=tol, max_steps=max_steps)
 
 
