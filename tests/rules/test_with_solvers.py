@@ -28,7 +28,7 @@ def test_every_rule_converges_and_no_window_is_the_monotone_method(name):
     problem = nm.Equations(valley) if name == "trust region" else MINIMIZATION
     start = np.array([-1.2, 1.0])
     runs = [
-        nm.solve(problem, start, solver=SOLVERS[name](OneOf(index)), history=True)
+        nm.solve(problem, start, solver=SOLVERS[name](OneOf(index)), history=True, max_steps=50_000)
         for index in range(len(ALL))
     ]
     for run in runs:
