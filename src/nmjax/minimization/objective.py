@@ -133,7 +133,11 @@ class Objective(System):
 
         def visit(carry: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
             near = self.evaluate(self.project(_nearby(at.point, carry[0])))
-            return carry[0] + 1, jnp.maximum(carry[1], _terms(at, near))
+            # A move that upsets the value is no rounding error: some variable is tiny by nature.
+            slight = _PROBE * self.size * jnp.sum(jnp.abs(near.point - at.point))
+            slight += jnp.finfo(at.value.dtype).eps ** 0.5 * jnp.abs(at.value)
+            terms = jnp.where(jnp.abs(near.value - at.value) <= slight, _terms(at, near), 0)
+            return carry[0] + 1, jnp.maximum(carry[1], terms)
 
         nothing = jnp.int32(0), jnp.zeros_like(at.gradient)
         return while_loop(lambda carry: carry[0] < 2, visit, nothing)[1]
