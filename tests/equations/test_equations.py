@@ -34,6 +34,19 @@ def test_scale_does_not_matter(solver):
         assert_allclose(abs(solution.x), np.sqrt(2), atol=2e-7)
 
 
+def test_equations_of_very_different_sizes():
+    problem = nm.Equations(lambda x, args: args * jnp.stack([x[0] ** 2 - 4, x[1] ** 3 - 4 * x[0]]))
+    for sizes in [1e-6, 1e6], [1e6, 1e-6]:
+        assert_allclose(nm.solve(problem, np.full(2, 30.0), np.array(sizes)).x, 2, atol=1e-6)
+
+
+def test_the_default_does_not_creep_along_a_face_of_the_box():
+    # A line of roots; the nearest lies outside the box, and the one on its face is (0, 100).
+    problem = nm.Equations(lambda x, args: x[0] - x[1] / 100 + 1, nm.Box(0.0))
+    solution = nm.solve(problem, np.array([0.0, 1.0]))
+    assert solution.success and solution.steps < 10
+
+
 def test_a_root_far_away_and_one_behind_an_undefined_region():
     assert_allclose(nm.solve(PARABOLA, 1.0, np.array([1.0, 0, -1e14])).x, 1e7)
     logarithm = nm.Equations(lambda x, args: jnp.log(x))

@@ -44,7 +44,7 @@ def test_the_hadamard_form_takes_bounds_and_equalities():
 
 
 VALLEY = nm.Equations(
-    lambda x, args: jnp.stack([100 * (x[1] - x[0] ** 2), 1 - x[0]]), nm.Box(-5.0, 5.0)
+    lambda x, args: jnp.stack([1000 * (x[1] - x[0] ** 2), 1 - x[0]]), nm.Box(-5.0, 5.0)
 )
 
 
@@ -53,7 +53,7 @@ def test_only_the_nonmonotone_method_goes_uphill_and_never_past_its_slack():
         solution = nm.solve(
             VALLEY,
             np.array([-1.2, 1.0]),
-            solver=nm.TrustRegion(rule, regularization=1e-8),
+            solver=nm.TrustRegion(rule, regularization=1e-8, radius=1.0, min_radius=1.0),
             history=True,
         )
         assert_allclose(solution.x, [1, 1], atol=1e-7)

@@ -185,6 +185,15 @@ def test_other_solvers_find_the_same_equilibrium(solver):
     assert_allclose(outputs_and_price(solution), cournot_equilibrium(CAPPED), atol=1e-7)
 
 
+def test_a_fallback_that_inherits_a_dead_end_begins_afresh():
+    # Newton's method overshoots to where the function is flat, and a little smaller.
+    problem = nm.Complementarity(lambda x, args: jnp.tanh(x) * (2 + jnp.tanh(x)), lower=None)
+    overshoot = nm.TrustRegion(form="fischer_burmeister", regularization=1e-12, radius=1e3)
+    careful = nm.TrustRegion(form="fischer_burmeister", min_radius=0.1, max_radius=0.5)
+    assert not solve_quietly(problem, 3.0, solver=overshoot).success
+    assert_allclose(nm.solve(problem, 3.0, solver=[overshoot, careful]).x, 0, atol=1e-8)
+
+
 def test_the_spectral_residual_method_solves_a_game_with_bounds():
     game, costs = nm.Game(COURNOT_PLAYERS), np.array([2.0, 9.0])
     solution = nm.solve(game, [1.0, 1.0], costs, solver=nm.SpectralResidual())

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.core.loops import when, while_loop
+from nmjax.core.loops import while_loop
 from nmjax.core.problem import System
 from nmjax.core.solution import History, Status
 from nmjax.core.solver import RUNNING, Iterate, Solver
@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
 
 class Settings(NamedTuple):
     tol: Scalar | float
-    max_steps: Scalar | int | None  # None leaves each stage its own limit.
+    max_steps: Any  # None leaves each stage its own limit.
     history_length: int
     verbose: bool
 
@@ -60,22 +60,42 @@ def drive(stages: Sequence[Solver], system: System, settings: Settings) -> Outco
         history = History(blank, blank, blank, blank, jnp.full(length, -1, jnp.int32))
     outcome = Outcome(Best(system.start, infinity, infinity, zero), zero, zero, zero, zero, history)
 
-    outcome = _run_stage(stages[0], 0, system, settings, outcome)
+    first = stages[0]
+    outcome = _run_stage(first, 0, system, system.start, _limit(first, outcome, settings), outcome)
     for index, solver in enumerate(stages[1:], start=1):
-        needed = (outcome.status != Status.SUCCESS) & (outcome.status != Status.NONFINITE)
-        if settings.max_steps is not None:
-            needed &= outcome.steps < settings.max_steps
-        outcome = when(needed, partial(_run_stage, solver, index, system, settings), outcome)
+        outcome = _fall_back(solver, index, system, _limit(solver, outcome, settings), outcome)
     return outcome
 
 
-def _run_stage(
+def _limit(solver: Solver, before: Outcome, settings: Settings) -> Settings:
+    if settings.max_steps is not None:
+        return settings
+    return settings._replace(max_steps=before.steps + solver._default_steps)
+
+
+def _fall_back(
     solver: Solver, stage: int, system: System, settings: Settings, before: Outcome
 ) -> Outcome:
-    tol = settings.tol
-    limit = settings.max_steps
-    if limit is None:
-        limit = before.steps + solver._default_steps
+    """Go on from the best point. That may be a dead end, so after a failure begin afresh."""
+
+    def needed(carry: tuple[Scalar, Outcome]) -> Scalar:
+        attempt, outcome = carry
+        failed = (outcome.status != Status.SUCCESS) & (outcome.status != Status.NONFINITE)
+        return failed & (attempt < attempts) & (outcome.steps < settings.max_steps)
+
+    def run(carry: tuple[Scalar, Outcome]) -> tuple[Scalar, Outcome]:
+        attempt, outcome = carry
+        point = jnp.where(attempt == 0, outcome.best.point, system.start)
+        return attempt + 1, _run_stage(solver, stage, system, point, settings, outcome)
+
+    attempts = 1 + jnp.any(before.best.point != system.start)
+    return while_loop(needed, run, (jnp.int32(0), before))[1]
+
+
+def _run_stage(
+    solver: Solver, stage: int, system: System, point: Array, settings: Settings, before: Outcome
+) -> Outcome:
+    tol, limit = settings.tol, settings.max_steps
 
     def observe(loop: _Loop, record: bool) -> _Loop:
         now: Iterate = loop.state.iterate
@@ -109,7 +129,7 @@ def _run_stage(
         state = solver._advance(system, loop.state)
         return observe(loop._replace(state=state, steps=loop.steps + 1), record=True)
 
-    state = solver._begin(system, before.best.point)
+    state = solver._begin(system, point)
     infinity = jnp.full_like(before.best.rank, jnp.inf)
     loop = _Loop(state, before.best, before.steps, infinity, before.steps, before.history)
     loop = while_loop(going, advance, observe(loop, record=stage == 0))

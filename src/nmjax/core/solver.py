@@ -112,8 +112,9 @@ def _expose(system: System, start: Any, inner: Any) -> SolverState:
 
 
 class Chain(Solver):
-    """Solvers tried in turn: each goes on from the best point so far, until one succeeds.
+    """Solvers tried in turn, until one succeeds.
 
+    Each goes on from the best point so far and, if it stalls there, once more from `x0`.
     `max_steps` limits their steps together. `Solution.solver` names the one that finished.
 
     Args:

@@ -20,6 +20,10 @@ from nmjax.sets.base import ConvexSet, check_set, flat_projection
 from nmjax.sets.box import Box
 
 
+# Smaller equations are scaled up to the largest over this, so that they still count in the merit.
+_SPREAD = 1e3
+
+
 class Equations(Problem):
     """Find `x` in a convex set with `fn(x, args) = 0`.
 
@@ -49,7 +53,7 @@ class EquationSystem(System, EquationForm):
     layout: Layout
     start: Array
     size: Array  # Of each equation, around the start.
-    scale: Scalar  # The user's equations over ours.
+    scale: Array  # The user's equations over ours.
     set_binds: bool = eqx.field(static=True)
 
     def __init__(self, problem: Equations, x0: PyTree, args: PyTree) -> None:
@@ -73,7 +77,8 @@ class EquationSystem(System, EquationForm):
         secants = jnp.max(finite(jnp.abs(values[1:] - values[0])), axis=0) / 0.01
         size = jnp.maximum(finite(values[0]), secants)
         largest = usable(jnp.max(size))
-        self.size, self.scale = usable(size, largest), largest / moderated(largest)
+        self.size = usable(size, largest)
+        self.scale = jnp.minimum(largest, _SPREAD * self.size) / moderated(largest)
 
         # A set may be what makes a root unique, as a simplex does for a stationary distribution.
         loose = problem.feasible is None or (

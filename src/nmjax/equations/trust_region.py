@@ -1,5 +1,6 @@
 """The projected trust-region method for equations on a convex set, monotone or not."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
@@ -8,9 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.checks import check_between, check_choice
+from nmjax.core.dense import LinearMap
 from nmjax.core.jacobian import Linearization, finite, linearize, refuse_dense
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import usable
+from nmjax.core.scale import largest, usable
 from nmjax.core.solution import Status
 from nmjax.core.solver import Iterate, Solver, give_up
 from nmjax.core.trees import select
@@ -65,6 +67,9 @@ class TrustRegion(Solver):
             one $p$. `"toint"` adds to $p$ what was predicted since the reference iterate,
             `"numerator"` is $(a + S) / p$, and `"both"` is $(a + S) / (p + S)$.
         matrix_free: Whether to take Krylov steps and never form the Jacobian.
+        active_set: Whether to depart from the published steps, as the default solvers do: variables
+            that the gradient presses against a face of the set are held, the gradient step is
+            Cauchy's, and the radius follows the length of the steps.
         regularization: $C$ in the subproblem's weight $\mu = C \|F\|$.
         radius: The first radius.
         min_radius: The least radius that a step starts from.
@@ -82,6 +87,7 @@ class TrustRegion(Solver):
     form: Literal["hadamard", "fischer_burmeister"] = _setting("hadamard")
     ratio: Literal["toint", "numerator", "both"] = _setting("toint")
     matrix_free: bool = _setting(False)
+    active_set: bool = _setting(False)
     regularization: float = _setting(1e-2)
     radius: float = _setting(5.0)
     min_radius: float = _setting(5.0)
@@ -137,7 +143,7 @@ class TrustRegion(Solver):
         progress = Progress(
             trial.actual,
             self.shrink ** (trial.trials - 1).astype(slack.dtype),
-            jnp.max(jnp.abs(gradient)),
+            largest(gradient),
             jnp.linalg.norm(gradient - state.gradient) / usable(distance),
         )
         iterate = Iterate(
@@ -166,25 +172,44 @@ class TrustRegion(Solver):
         (gradient,) = jax.linear_transpose(here.matvec(form.value), u)(here.value)
         return here, finite(gradient)
 
+    def _gradient_step(
+        self, gradient: Array, merit: Scalar, matvec: LinearMap
+    ) -> Callable[[Scalar], Array]:
+        """The step against the gradient, for a given radius."""
+        steepness = usable(jnp.linalg.norm(gradient))
+        if self.active_set:
+            cauchy = -gradient / usable(jnp.sum(matvec(gradient / steepness) ** 2))
+            return lambda radius: shortened(cauchy, radius)
+        length = jnp.minimum(self.max_radius, self.eta * merit / steepness)
+        gamma = jnp.minimum(1, length / steepness)
+        return lambda radius: -radius / self.max_radius * gamma * gradient
+
     def _search(self, form: EquationForm, state: _State, slack: Scalar) -> _Trial:
         """Shrink the radius until a combined step passes both tests."""
         (u, value, matrix), gradient, merit = state.here, state.gradient, state.iterate.merit
         matvec = state.here.matvec(form.value)
-        norm, steepness = jnp.linalg.norm(value), usable(jnp.linalg.norm(gradient))
-        gamma = jnp.minimum(
-            1, jnp.minimum(self.max_radius, self.eta * merit / steepness) / steepness
-        )
+        if self.active_set:
+            # A projection would spoil a step that counts on moving a variable off its face.
+            free = form.project(u - jnp.sign(gradient) * (1 + jnp.abs(u))) != u
+            gradient = jnp.where(free, gradient, 0)
+            free |= state.gradient == 0
+        else:
+            free = jnp.ones_like(u, bool)
+        gradient_step = self._gradient_step(gradient, merit, matvec)
         if matrix is None:
-            newton = inexact_newton_step(matvec, u, value)
+            newton = inexact_newton_step(lambda step: matvec(free * step), u, value) * free
 
         def attempt(last: _Trial) -> _Trial:
             radius = last.radius * self.shrink
             if matrix is None:
                 region_step = shortened(newton, radius)
             else:
-                region_step = dense_step(matrix, value, self.regularization * norm, radius)
-            downhill = form.project(u - radius / self.max_radius * gamma * gradient) - u
-            region_step = form.project(u + finite(region_step)) - u
+                mu = self.regularization * jnp.linalg.norm(value)
+                region_step = finite(dense_step(matrix * free, value, mu, radius))
+            downhill = form.project(u + gradient_step(radius)) - u
+            if self.active_set:
+                radius = usable(jnp.linalg.norm(region_step), radius)
+            region_step = form.project(u + region_step) - u
 
             image, difference = matvec(region_step), matvec(downhill - region_step)
             mix = -jnp.sum((value + image) * difference) / usable(jnp.sum(difference**2))
@@ -215,13 +240,15 @@ def untuned(matrix_free: bool) -> TrustRegion:
         MaxOfRecent(10),
         form="fischer_burmeister",
         matrix_free=matrix_free,
+        active_set=True,
         regularization=1e-10,
-        radius=1e3 if matrix_free else 1e2,
+        radius=1e3 if matrix_free else 10.0,
         min_radius=1.0,
         max_radius=1e12,
         shrink=0.25,
         grow=4.0,
-        patience=40,
+        sigma=0.1,
+        patience=30,
     )
 
 
