@@ -30,10 +30,12 @@ plugins:
         python:
           paths: [src]
           options:
+            extensions: [docs/signatures.py]
             filters: ["!^_"]
             heading_level: 3
             members_order: source
             merge_init_into_class: true
+            separate_signature: true
             show_bases: false
             show_root_heading: true
             show_source: false

@@ -62,7 +62,7 @@ def describe(name, value):
 # Users receive these and do not build them, so their fields are pinned and not their constructors.
 RECEIVED = {
     *("Solution", "Stats", "History", "Multipliers", "PlayerMultipliers", "SolverState"),
-    *("EquilibriumCheck", "Assignment", "Comparison"),
+    *("EquilibriumCheck", "SearchInfo", "Assignment", "Comparison"),
 }
 
 

@@ -19,7 +19,6 @@ from nmjax.equations.trust_region import untuned
 from nmjax.sets.base import ConvexSet, check_set, flat_projection
 from nmjax.sets.box import Box
 
-
 # Smaller equations are scaled up to the largest over this, so that they still count in the merit.
 _SPREAD = 1e3
 

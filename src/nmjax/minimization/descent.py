@@ -7,11 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.scale import usable
+from nmjax.core.scale import largest, usable
 from nmjax.core.solution import Status
 from nmjax.core.solver import Iterate, Solver, give_up
 from nmjax.minimization.line_search import LineSearch, Step, check_search
-from nmjax.minimization.objective import Evaluation, Objective, decrease_between, largest
+from nmjax.minimization.objective import Evaluation, Objective, decrease_between
 from nmjax.rules.base import Progress, Rule, check_rule
 
 # Steps without a new record after which a run has stalled; a long run gets more.

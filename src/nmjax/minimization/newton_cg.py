@@ -9,11 +9,11 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.checks import check_count
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import usable
+from nmjax.core.scale import largest, usable
 from nmjax.minimization.descent import inner
 from nmjax.minimization.line_search import Armijo, LineSearch
 from nmjax.minimization.newton_like import NewtonLike
-from nmjax.minimization.objective import Evaluation, Objective, largest, radius_of
+from nmjax.minimization.objective import Evaluation, Objective, radius_of
 from nmjax.rules import MaxOfRecent, Rule
 
 # No inner step moves further than this multiple of the point's size.

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.loops import when, while_loop
 from nmjax.core.problem import System, as_scalar
-from nmjax.core.scale import default_tolerance, residual_unit, usable
+from nmjax.core.scale import default_tolerance, largest, residual_unit, usable
 from nmjax.core.solver import Iterate
 from nmjax.core.trees import Layout, frozen, ravel, select, trace
 from nmjax.sets.base import ConvexSet, flat_projection
@@ -196,11 +196,6 @@ def decrease_between(
 def slope_rounding(at: Evaluation) -> Scalar:
     """How much the value can change when the point moves in its last digits."""
     return _PROBE * jnp.finfo(at.value.dtype).eps * jnp.sum(jnp.abs(at.gradient * at.point))
-
-
-def largest(vector: Array) -> Scalar:
-    """The maximum norm."""
-    return jnp.max(jnp.abs(vector), initial=0)
 
 
 def radius_of(point: Array) -> Scalar:

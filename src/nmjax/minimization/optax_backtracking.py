@@ -73,7 +73,7 @@ def scale_by_nonmonotone_linesearch(
             zero + initial_learning_rate,
             zero + jnp.inf,  # Tells `value_and_grad_from_state` that nothing is stored yet.
             optax.tree.zeros_like(params) if store_grad else None,
-            SearchInfo.blank(zero),
+            SearchInfo._blank(zero),
             jnp.bool_(False),
             jax.tree.leaves(rule.init(zero)),
         )

@@ -26,7 +26,7 @@ class SearchInfo(NamedTuple):
     """The increase that the rule allowed."""
 
     @classmethod
-    def blank(cls, zero: Scalar) -> "SearchInfo":
+    def _blank(cls, zero: Scalar) -> "SearchInfo":
         return cls(jnp.int32(0), jnp.bool_(False), zero)
 
 

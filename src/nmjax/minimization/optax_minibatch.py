@@ -70,7 +70,7 @@ def scale_by_polyak_linesearch(
         zero = jnp.zeros((), value_dtype(params))
         memory = jax.tree.leaves(rule.init(zero))
         return PolyakLinesearchState(
-            zero, SearchInfo.blank(zero), zero + jnp.inf, jnp.int32(0), memory
+            zero, SearchInfo._blank(zero), zero + jnp.inf, jnp.int32(0), memory
         )
 
     def update(

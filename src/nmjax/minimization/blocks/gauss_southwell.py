@@ -4,13 +4,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
+from nmjax.core.scale import largest
 from nmjax.minimization.blocks.moves import Move, from_newton_step, within
 from nmjax.minimization.blocks.product import BlockSet
 from nmjax.minimization.blocks.sweep import BlockDescent
 from nmjax.minimization.blocks.views import View
 from nmjax.minimization.descent import inner
 from nmjax.minimization.line_search import LineSearch, Quadratic
-from nmjax.minimization.objective import Evaluation, largest
+from nmjax.minimization.objective import Evaluation
 from nmjax.sets.knapsack import Knapsack
 
 

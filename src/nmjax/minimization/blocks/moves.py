@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
+from nmjax.core.scale import largest
 from nmjax.minimization.blocks.product import BlockSet
 from nmjax.minimization.blocks.views import View
 from nmjax.minimization.descent import inner
-from nmjax.minimization.objective import Evaluation, largest, slope_rounding
+from nmjax.minimization.objective import Evaluation, slope_rounding
 from nmjax.sets.knapsack import Knapsack
 
 # Where nothing curves upwards, the first trial is this many times as long as the point.

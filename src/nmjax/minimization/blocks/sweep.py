@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import usable
+from nmjax.core.scale import largest, usable
 from nmjax.core.solution import Status
 from nmjax.core.solver import Iterate, Solver, give_up
 from nmjax.core.trees import select
@@ -20,7 +20,7 @@ from nmjax.minimization.blocks.system import BlockObjective, Run
 from nmjax.minimization.blocks.views import TermsView, View, WholeView
 from nmjax.minimization.descent import Records, inner
 from nmjax.minimization.line_search import LineSearch, Step, check_count, check_search
-from nmjax.minimization.objective import Evaluation, decrease_between, largest
+from nmjax.minimization.objective import Evaluation, decrease_between
 from nmjax.rules import MaxOfRecent
 from nmjax.rules.base import Progress, Rule, check_rule
 
@@ -88,7 +88,7 @@ class BlockDescent(Solver):
         for group in system.groups:
             self._check_set(group.block(0), point[: group.layout.size], group.name)
         at = system.evaluate(point)
-        residual = system.residual(at, system.size)
+        residual = system.plain_residual(at)
         steps = tuple(jnp.full(len(run.members), system.first_step) for run in system.runs)
         iterate = Iterate.first(point, residual, at.value, derivatives=1)
         records = Records(at.value, residual, jnp.int32(0))
@@ -107,9 +107,9 @@ class BlockDescent(Solver):
             whole = system.evaluate(whole.point)
             tally = tally._replace(evaluations=tally.evaluations + 1)
 
-        residual = system.residual(whole, usable(tally.curvature, jnp.inf))
         sweeps = state.sweeps + 1
-        records = state.records.update(whole.value, residual, sweeps)
+        records = state.records.update(whole.value, system.plain_residual(whole), sweeps)
+        residual = system.residual(whole, usable(tally.curvature, jnp.inf), records.stuck(sweeps))
         stalled = records.stalled(sweeps)
         iterate = Iterate(
             whole.point,
