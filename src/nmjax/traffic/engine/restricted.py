@@ -47,7 +47,7 @@ def equilibrate(
         excess, kept = visit(everything, excess)
         # A long first sweep can meet little excess, yet leave busy roads out of balance with its
         # own shifts. Short sweeps mend that, and cost far less than another round.
-        mending = full_sweep == 0 and count > _LONG_SWEEP and excess <= goal
+        mending = full_sweep == 0 and count > _LONG_SWEEP
         if not (excess > goal or mending):
             break
         if earlier is None:
