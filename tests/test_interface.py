@@ -36,7 +36,8 @@ def signature(fn):
             default = ...
         return parameter.replace(annotation=parameter.empty, default=default)
 
-    return str(inspect.Signature([*map(show, inspect.signature(fn).parameters.values())]))
+    shown = inspect.Signature([*map(show, inspect.signature(fn).parameters.values())])
+    return str(shown).replace("Ellipsis", "...")
 
 
 def describe(name, value):

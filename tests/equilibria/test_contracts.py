@@ -168,6 +168,7 @@ ONE = {"a": np.zeros(3)}
         (lambda: nm.solve(COURNOT, [0, 0], CAPPED, solver=nm.TrustRegion), "solver objects"),
         (lambda: nm.solve(COURNOT, [0, 0], CAPPED, tol=-1), "`tol` must be"),
         (lambda: nm.solve(COURNOT, [0, 0], CAPPED, max_steps=2.5), "`max_steps` must be"),
+        (lambda: nm.solve(COURNOT, [0, 0], {1.0, 2.0}), "holds a set, which is neither"),
         (lambda: nm.solve(cournot_cost(0), [0, 0]), "Pass a problem"),
         (lambda: nm.Game([cournot_cost(0)]), "Wrap it"),
         (lambda: nm.Game(COURNOT_PLAYERS, shared_ineq=[abs]), "Pass one function"),

@@ -14,20 +14,6 @@ _VALUES = (jax.Array, np.ndarray, np.generic, float)
 # JAX 0.10 still has XLA's older CPU code generator, which compiles a solve three times faster.
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
-
-class _ByIdentity:
-    """Stands in for a leaf that cannot be hashed."""
-
-    def __init__(self, leaf: Any) -> None:
-        self.leaf = leaf
-
-    def __hash__(self) -> int:
-        return id(self.leaf)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.leaf is self.leaf
-
-
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
 
@@ -48,10 +34,7 @@ def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
     def run(signature: Any, *values: Any) -> Result:
         options, treedef, static = signature
         supply = iter(values)
-        leaves = [
-            next(supply) if leaf is None else leaf.leaf if isinstance(leaf, _ByIdentity) else leaf
-            for leaf in static
-        ]
+        leaves = [next(supply) if leaf is None else leaf for leaf in static]
         return fn(options, *treedef.unflatten(leaves))
 
     # Only the outermost `jit` may set compiler options.
@@ -85,6 +68,12 @@ def _partition(leaves: list[Any], trace_integers: bool) -> tuple[tuple[Any, ...]
         if isinstance(leaf, _VALUES) or (trace_integers and type(leaf) is int):
             static.append(None)
             values.append(leaf)
+        elif isinstance(leaf, Hashable):
+            static.append(leaf)
         else:
-            static.append(_ByIdentity(leaf) if leaf.__hash__ is None else leaf)
+            # Compiling it in would silently ignore any later change to it.
+            raise TypeError(
+                f"The problem or `args` holds a {type(leaf).__name__}, which is neither an array "
+                "nor a pytree. Use an array, a dict, a NamedTuple or an equinox.Module."
+            )
     return tuple(static), values
