@@ -1,4 +1,4 @@
-"""`solve`: checks the input, picks the solver, runs the driver and attaches the derivative."""
+"""The one entry point for every kind of problem."""
 
 import dataclasses
 import numbers

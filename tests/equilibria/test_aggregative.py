@@ -111,6 +111,15 @@ def test_values_and_derivatives_are_those_of_the_game_written_out():
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-6), found, expected)
 
 
+def test_second_derivatives():
+    def price(root):
+        solution = nm.solve(cournot(np.linspace(1, 2, 4)), np.zeros(4), root**2)
+        return solution.multipliers.shared_ineq
+
+    # The price is 8.5 - 2.25 times the cap.
+    assert_allclose(jax.jit(jax.hessian(price))(1.5), -4.5, atol=1e-8)
+
+
 def test_best_responses_account_for_ones_own_share_of_the_total():
     costs = np.array([1.0, 2.0, 3.0])
     check = nm.check_equilibrium(cournot(costs), np.ones(3), 99.0)

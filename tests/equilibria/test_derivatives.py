@@ -56,6 +56,12 @@ def test_bounds_closed_over_values_and_weights():
     )
 
 
+def test_a_qvi():
+    qvi = nm.QVI(lambda x, a: x - jnp.stack([3.0, a**2]), lambda y, x, a: y[0] - 2 * x[1])
+    first = jax.grad(lambda a: nm.solve(qvi, jnp.zeros(2), a, solver=ONE_STAGE).x[0])
+    assert_allclose(jax.jit(first)(0.5), 2, atol=1e-8)
+
+
 def test_a_solution_just_inside_a_bound():
     problem = nm.Complementarity(lambda x, args: x - args)
     derivative = jax.jit(jax.grad(lambda a: nm.solve(problem, 1.0, a, solver=ONE_STAGE).x))
@@ -156,7 +162,7 @@ def test_the_backward_pass_keeps_nothing_of_the_steps():
 # The games whose equilibrium is locally unique and strictly complementary.
 REGULAR = [
     *("A1", "A3", "A4", "A5", "A6", "A9a", "A10a", "A11", "A12", "A13", "A14", "A15"),
-    *("A16a", "A16d", "Harker", "NTF1", "NTF2"),
+    *("A9b", "A10b", "A16a", "A16b", "A16c", "A16d", "Harker", "NTF1", "NTF2"),
 ]
 
 
