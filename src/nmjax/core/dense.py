@@ -81,10 +81,6 @@ def factor_least_norm(matrix: Array) -> LinearMap:
     def pseudo_inverse(_: Array) -> Array:
         return jnp.linalg.pinv(matrix, rtol=cutoff)
 
-    if len(rows) != len(columns):
-        inverse = pseudo_inverse(matrix)
-        return lambda rhs: product(inverse, rhs / rows) / columns
-
     probe = jnp.cos(jnp.arange(1, len(rows) + 1, dtype=matrix.dtype) ** 2)
     regular = jnp.max(jnp.abs((solve := factor(matrix))(probe))) * cutoff < 0.01
     # The decomposition is far dearer than elimination, so it is made only when needed.

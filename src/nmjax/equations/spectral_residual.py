@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.jacobian import Linearization
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import usable
+from nmjax.core.scale import largest, usable
 from nmjax.core.solution import Status
 from nmjax.core.solver import Iterate, Solver, give_up
 from nmjax.core.trees import select
@@ -76,7 +76,7 @@ class SpectralResidual(Solver):
         iterate = Iterate.first(
             form.leave(u), _residual(form, u, value, 0 * one), one, derivatives=0
         )
-        coefficient = 1 / usable(jnp.max(jnp.abs(value)))
+        coefficient = 1 / usable(largest(value))
         return _State(iterate, u, value, coefficient, norm, self.rule.init(one))
 
     def _advance(self, system: Any, state: _State) -> _State:
@@ -99,7 +99,7 @@ class SpectralResidual(Solver):
             old.derivatives,
             give_up((~trial.accepted | jnp.all(step == 0), Status.STALLED)),
         )
-        progress = Progress(trial.decrease, jnp.abs(trial.size), jnp.max(jnp.abs(value)), slope)
+        progress = Progress(trial.decrease, jnp.abs(trial.size), largest(value), slope)
         memory = select(trial.accepted, self.rule.update(state.memory, progress), state.memory)
         return _State(iterate, u, value, coefficient, state.norm, memory)
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
+from nmjax.core.jacobian import finite
 from nmjax.core.loops import when, while_loop
 from nmjax.core.problem import System, as_scalar
 from nmjax.core.scale import default_tolerance, largest, residual_unit, usable
@@ -211,8 +212,8 @@ def evaluate(
         # An infinite push against a bound, as that of a square root at 0, holds the entry there.
         held = jnp.where(gradient > 0, point <= bounds[0], point >= bounds[1])
         gradient = jnp.where(held & jnp.isinf(gradient), 0, gradient)
-    finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient) & jnp.isfinite(point))
-    return Evaluation(point, jnp.where(finite, value, jnp.nan), gradient)
+    defined = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient) & jnp.isfinite(point))
+    return Evaluation(point, jnp.where(defined, value, jnp.nan), gradient)
 
 
 def _off_the_bounds(point: Array, bounds: tuple[Array, Array] | None) -> Array:
@@ -240,7 +241,7 @@ def _nearby(point: Array, seed: Scalar | int) -> Array:
 def _terms(at: Evaluation, near: Evaluation) -> Array:
     """The size of the terms that cancel in each entry of the gradient."""
     terms = jnp.abs(near.gradient - at.gradient) / (_PROBE * jnp.finfo(at.point.dtype).eps)
-    return jnp.where(jnp.isfinite(terms), terms, 0)
+    return finite(terms)
 
 
 def _survey(
