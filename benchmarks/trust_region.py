@@ -21,7 +21,7 @@ import nmjax as nm
 from benchmarks.harness import publish, table
 from nmjax import problems
 from nmjax.core.solver import RUNNING
-from nmjax.equilibria.kkt import KKTSystem
+from nmjax.kkt.system import KKTSystem
 
 TOLERANCE = 1e-4
 VARIABLES = 60
@@ -59,8 +59,8 @@ def trust_region(solver: nm.TrustRegion, system: KKTSystem, limit: Array) -> tup
         now = state.iterate
         return ~solved(state) & (now.status == RUNNING) & (now.evaluations < limit)
 
-    first = solver._begin(system, system.start)
-    last = jax.lax.while_loop(going, partial(solver._advance, system), first)
+    first = solver.begin(system, system.start)
+    last = jax.lax.while_loop(going, partial(solver.advance, system), first)
     return solved(last), last.iterate.evaluations, last.iterate.derivatives
 
 
@@ -123,7 +123,7 @@ def within(seconds: float, solve: Solve, system: KKTSystem) -> Outcome:
 def measure(name: str, seconds: float) -> dict[str, dict[str, Outcome]]:
     case = problems.get(name)
     game = dataclasses.replace(case.problem, variational=False)
-    lower = eqx.filter_jit(lambda x0: game._system(x0, None, None))
+    lower = eqx.filter_jit(lambda x0: game.system(x0, None, None))
     solvers = {label: partial(trust_region, solver) for label, solver in TRUST_REGIONS.items()}
     solvers["trf"] = trf
     runs = {}

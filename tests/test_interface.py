@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import enum
+import graphlib
 import importlib
 import inspect
 import subprocess
@@ -17,12 +18,14 @@ LAYERS = [
     {"__init__", "__main__", "cli", "commands", "optax"},
     {"problems", "report", "batches"},
     {"solve"},
-    {"equilibria", "equations", "minimization", "traffic"},
-    {"rules", "sets"},
+    {"defaults"},
+    {"equilibria", "minimization", "traffic"},
+    {"kkt"},
+    {"equations"},
+    {"linear", "rules", "sets"},
     {"core"},
 ]
 SIDEWAYS = {
-    ("equilibria", "equations"),
     ("cli", "commands"),
     ("cli", "__init__"),
     ("__main__", "cli"),
@@ -64,6 +67,7 @@ def describe(name, value):
 RECEIVED = {
     *("Solution", "Stats", "History", "Multipliers", "PlayerMultipliers", "SolverState"),
     *("EquilibriumCheck", "SearchInfo", "Assignment", "Comparison"),
+    *("System", "Iterate"),
 }
 
 
@@ -83,22 +87,38 @@ def test_the_api_page_lists_every_public_name():
     assert [name for name in wanted if f"::: {name}" not in page] == []
 
 
-def test_imports_go_only_down_the_layers():
-    depth = {package: index for index, layer in enumerate(LAYERS) for package in layer}
+def imports():
+    """Each module of the library, with everything that it imports, inside functions too."""
     root = Path(nm.__file__).parent
     for path in root.rglob("*.py"):
-        own = path.relative_to(root).parts[0].removesuffix(".py")
+        imported = []
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom):
-                modules = [f"{node.module}.{alias.name}" for alias in node.names]
-            else:
-                modules = [a.name for a in node.names] if isinstance(node, ast.Import) else []
-            for module in modules:
-                assert not module.startswith(("jax._src", "equinox.internal")), (path, module)
-                if module.startswith("nmjax."):
-                    other = module.split(".")[1].replace("__version__", "__init__")
-                    allowed = other == own or depth[other] > depth[own] or (own, other) in SIDEWAYS
-                    assert allowed, (path, module)
+                imported += [f"{node.module}.{alias.name}" for alias in node.names]
+            elif isinstance(node, ast.Import):
+                imported += [alias.name for alias in node.names]
+        yield ".".join(("nmjax", *path.relative_to(root).with_suffix("").parts)), imported
+
+
+def test_imports_go_only_down_the_layers():
+    depth = {package: index for index, layer in enumerate(LAYERS) for package in layer}
+    for importer, modules in imports():
+        own = importer.split(".")[1]
+        for module in modules:
+            assert not module.startswith(("jax._src", "equinox.internal")), (importer, module)
+            if module.startswith("nmjax."):
+                other = module.split(".")[1].replace("__version__", "__init__")
+                allowed = other == own or depth[other] > depth[own] or (own, other) in SIDEWAYS
+                assert allowed, (importer, module)
+
+
+def test_no_imports_form_a_circle():
+    found = dict(imports())
+    graph = {
+        importer: {name if name in found else name.rpartition(".")[0] for name in names}
+        for importer, names in found.items()
+    }
+    assert "nmjax.solve" in graphlib.TopologicalSorter(graph).static_order()
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():

@@ -6,16 +6,17 @@ from types import ModuleType
 from nmjax import rules
 from nmjax.batches import multistart, shard_batch
 from nmjax.core.solution import History, Solution, SolveError, SolveWarning, Stats, Status
-from nmjax.core.solver import Chain, SolverState
+from nmjax.core.solver import Chain, Solver, SolverState
+from nmjax.core.system import Iterate, System
 from nmjax.equations.problem import Equations
 from nmjax.equations.spectral_residual import SpectralResidual
 from nmjax.equations.trust_region import TrustRegion
 from nmjax.equilibria.aggregative import AggregativeGame
 from nmjax.equilibria.check import EquilibriumCheck, check_equilibrium
 from nmjax.equilibria.game import Game, Player
-from nmjax.equilibria.interior import InteriorPoint
-from nmjax.equilibria.multipliers import Multipliers, PlayerMultipliers
 from nmjax.equilibria.variational import QVI, Complementarity
+from nmjax.kkt.interior import InteriorPoint
+from nmjax.kkt.multipliers import Multipliers, PlayerMultipliers
 from nmjax.minimization.blocks import (
     BlockGradient,
     BlockMinimization,
@@ -54,6 +55,7 @@ __all__ = [
     "GaussSouthwell",
     "History",
     "InteriorPoint",
+    "Iterate",
     "LineSearch",
     "Minimization",
     "Multipliers",
@@ -65,11 +67,13 @@ __all__ = [
     "Solution",
     "SolveError",
     "SolveWarning",
+    "Solver",
     "SolverState",
     "SpectralGradient",
     "SpectralResidual",
     "Stats",
     "Status",
+    "System",
     "Terms",
     "TrustRegion",
     "Wolfe",

@@ -20,6 +20,7 @@ from nmjax.core.scale import default_tolerance
 from nmjax.core.solution import Solution, SolveError, SolveWarning, Stats, Status
 from nmjax.core.solver import Chain, Solver, split_start, stages_of
 from nmjax.core.trees import Layout, frozen, is_traced
+from nmjax.defaults import default_solver
 
 # Compile time grows with each input and output, so past this many they travel as one vector.
 _MANY_LEAVES = 64
@@ -84,7 +85,7 @@ def solve(
 
     solution = _solve(options, inputs, solver) if lazy else None
     if solution is None or not _known_success(solution):
-        problem._check_values(start)
+        problem.check_values(start)
         if solution is None or _could_go_on(solution):
             solution = _solve(options._replace(first_stage_only=False), inputs, solver)
         solution = _report_failure(solution, throw)
@@ -98,11 +99,11 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
     problem, x0, multipliers, args, tol, max_steps = inputs
     if options.packed is not None:
         x0 = options.packed.unravel(x0)
-    system = problem._system(x0, args, multipliers)
-    stages = stages_of(system.default_solver() if solver is None else frozen(solver))
+    system = problem.system(x0, args, multipliers)
+    stages = stages_of(default_solver(system) if solver is None else frozen(solver))
     steps = options.history_steps
     if steps is None:
-        steps = sum(stage._default_steps for stage in stages)
+        steps = sum(stage.default_steps for stage in stages)
     settings = Settings(
         default_tolerance(system.start.dtype) if tol is None else frozen(tol),
         max_steps,
@@ -111,7 +112,7 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
     )
     outcome = drive(stages[:1] if options.first_stage_only else stages, frozen(system), settings)
     point = with_derivative(system, outcome.best.point, outcome.status == Status.SUCCESS)
-    names = tuple(stage._name for stage in stages)
+    names = tuple(stage.name for stage in stages)
     x, multipliers = system.unpack(point)
     return Solution(
         x if options.packed is None else join(x),

@@ -69,7 +69,7 @@ def test_own_set_needs_only_a_projection():
 
 def test_compact_form_is_bfgs_on_the_last_usable_pairs():
     solver, random = nm.LBFGS(pairs=3), np.random.default_rng(0)
-    system = nm.Minimization(misfit)._system(jnp.zeros(SIZE), least_squares(0), None)
+    system = nm.Minimization(misfit).system(jnp.zeros(SIZE), least_squares(0), None)
     learn = jax.jit(solver._learn)
     model, kept, identity = solver._blank_model(system), [], np.eye(SIZE)
     for index in range(9):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import while_loop
-from nmjax.core.problem import System
 from nmjax.core.solution import History, Status
-from nmjax.core.solver import RUNNING, Iterate, Solver
+from nmjax.core.solver import Solver
+from nmjax.core.system import RUNNING, Iterate, System
 from nmjax.core.trees import select
 
 # A rank must fall by this fraction to count as progress.
@@ -70,7 +70,7 @@ def drive(stages: Sequence[Solver], system: System, settings: Settings) -> Outco
 def _limit(solver: Solver, before: Outcome, settings: Settings) -> Settings:
     if settings.max_steps is not None:
         return settings
-    return settings._replace(max_steps=before.steps + solver._default_steps)
+    return settings._replace(max_steps=before.steps + solver.default_steps)
 
 
 def _fall_back(
@@ -103,7 +103,7 @@ def _run_stage(
         better = (now.residual <= tol) | (rank < loop.best.rank)
         best = select(better, Best(now.point, now.residual, rank, jnp.int32(stage)), loop.best)
         loop = loop._replace(best=best)
-        if solver._patience is not None:
+        if solver.stall_steps is not None:
             progress = rank + _PROGRESS * jnp.abs(rank) < loop.milestone
             loop = loop._replace(
                 milestone=jnp.where(progress, rank, loop.milestone),
@@ -114,11 +114,11 @@ def _run_stage(
             history = jax.tree.map(lambda all, new: all.at[loop.steps].set(new), loop.history, row)
             loop = loop._replace(history=history)
         if record and settings.verbose:
-            jax.debug.callback(partial(_print_row, solver._name), loop.steps, row)
+            jax.debug.callback(partial(_print_row, solver.name), loop.steps, row)
         return loop
 
     def patient(loop: _Loop) -> Scalar | bool:
-        return solver._patience is None or loop.steps - loop.milestone_step < solver._patience
+        return solver.stall_steps is None or loop.steps - loop.milestone_step < solver.stall_steps
 
     def going(loop: _Loop) -> Scalar:
         now = loop.state.iterate
@@ -126,10 +126,10 @@ def _run_stage(
         return unsolved & (now.status == RUNNING) & (loop.steps < limit) & patient(loop)
 
     def advance(loop: _Loop) -> _Loop:
-        state = solver._advance(system, loop.state)
+        state = solver.advance(system, loop.state)
         return observe(loop._replace(state=state, steps=loop.steps + 1), record=True)
 
-    state = solver._begin(system, point)
+    state = solver.begin(system, point)
     infinity = jnp.full_like(before.best.rank, jnp.inf)
     loop = _Loop(state, before.best, before.steps, infinity, before.steps, before.history)
     loop = while_loop(going, advance, observe(loop, record=stage == 0))

@@ -8,7 +8,7 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Scalar
 
-from nmjax.core.problem import System
+from nmjax.core.system import System
 from nmjax.core.trees import frozen, select
 
 

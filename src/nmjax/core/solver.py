@@ -1,45 +1,16 @@
-"""What a solver is: a pure `init` and `step` over a state pytree."""
+"""What a solver is: a pure `begin` and `advance` over a state pytree."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.loops import varying
-from nmjax.core.problem import Problem, System
-from nmjax.core.solution import Solution, Status
+from nmjax.core.problem import Problem
+from nmjax.core.solution import Solution
+from nmjax.core.system import RUNNING, System
 from nmjax.core.trees import as_floats
-
-RUNNING = -1
-
-
-class Iterate(NamedTuple):
-    """What every solver's state tells the driver, in its field `iterate`."""
-
-    point: Array
-    residual: Scalar  # The system's own measure, from a fresh evaluation at `point`.
-    merit: Scalar
-    slack: Scalar
-    step_size: Scalar
-    evaluations: Scalar
-    derivatives: Scalar
-    status: Scalar  # RUNNING, or the failure that the solver gives up with.
-
-    @classmethod
-    def first(cls, point: Array, residual: Scalar, merit: Scalar, derivatives: int) -> "Iterate":
-        zero = jnp.zeros((), point.dtype)
-        counts = jnp.int32(1), jnp.int32(derivatives)
-        return cls(point, residual, merit, zero, zero, *counts, jnp.int32(RUNNING))
-
-
-def give_up(*reasons: tuple[Scalar, Status]) -> Scalar:
-    """The status of the first reason that holds, or RUNNING."""
-    status = jnp.int32(RUNNING)
-    for holds, failure in reversed(reasons):
-        status = jnp.where(holds, jnp.int32(failure), status)
-    return status
 
 
 class SolverState(eqx.Module):
@@ -60,42 +31,48 @@ class SolverState(eqx.Module):
 
 
 class Solver(eqx.Module):
-    """Base of all solvers."""
+    """Base of all solvers. Subclass it with `begin` and `advance` to make your own.
 
-    _default_steps: ClassVar[int] = 1000
-    # Steps without a better iterate after which the driver calls a stall.
-    _patience: ClassVar[int | None] = None
+    `solve` runs the loop, keeps the best point and the history, gives the verdict, and attaches
+    the derivative.
+    """
+
+    default_steps: ClassVar[int] = 1000
+    """The limit on its steps, unless `max_steps` is given."""
+    stall_steps: ClassVar[int | None] = None
+    """Steps without a better iterate after which `solve` calls a stall; `None` for no limit."""
 
     @abc.abstractmethod
-    def _begin(self, system: Any, point: Array) -> Any:
-        """The first state: any pytree with an `iterate`. Raises for a system it cannot solve."""
+    def begin(self, system: Any, point: Array) -> Any:
+        """The state at a point of a `System`: any pytree with an `Iterate` in its `iterate`."""
 
     @abc.abstractmethod
-    def _advance(self, system: Any, state: Any) -> Any:
-        """The next state. Every loop inside has a cap."""
+    def advance(self, system: Any, state: Any) -> Any:
+        """The next state, of the same shapes and types. Give every loop inside a cap."""
 
     @property
-    def _name(self) -> str:
+    def name(self) -> str:
+        """What `Solution.solver` calls it."""
         return type(self).__name__
 
     def _require(self, system: System, kind: type | tuple[type, ...], problems: str) -> None:
         if not isinstance(system, kind):
             raise TypeError(
-                f"{self._name} solves {problems} only. Leave `solver` out to get this problem's "
+                f"{self.name} solves {problems} only. Leave `solver` out to get this problem's "
                 "default."
             )
 
     def init(self, problem: Problem, x0: PyTree, args: PyTree = None) -> SolverState:
         """The state at `x0`, which may be an earlier `Solution`."""
         start = split_start(x0)
-        problem._check_values(start[0])
-        system = problem._system(start[0], args, start[1])
-        return _expose(system, start, self._begin(system, system.start))
+        problem.check_values(start[0])
+        system = problem.system(start[0], args, start[1])
+        return _expose(system, start, self.begin(system, system.start))
 
     def step(self, problem: Problem, state: SolverState, args: PyTree = None) -> SolverState:
         """The state one step on. Pure, and fit for `jit`, `scan` and `vmap`."""
-        system = problem._system(state._start[0], args, state._start[1])
-        return _expose(system, state._start, self._advance(system, state._inner))
+        system = problem.system(state._start[0], args, state._start[1])
+        return _expose(system, state._start, self.advance(system, state._inner))
 
 
 def split_start(x0: PyTree) -> tuple[PyTree, Any]:
@@ -130,11 +107,11 @@ class Chain(Solver):
             )
         self.stages = tuple(inner for stage in stages for inner in stages_of(stage))
 
-    def _begin(self, system: Any, point: Array) -> Any:
+    def begin(self, system: Any, point: Array) -> Any:
         raise TypeError("A Chain has no steps of its own. Call `init` on one of its `stages`.")
 
-    def _advance(self, system: Any, state: Any) -> Any:
-        return self._begin(system, state)
+    def advance(self, system: Any, state: Any) -> Any:
+        return self.begin(system, state)
 
 
 def stages_of(solver: Solver) -> tuple[Solver, ...]:

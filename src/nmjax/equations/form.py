@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.core.jacobian import Linearization
+from nmjax.linear.jacobian import Linearization
 
 
 class EquationForm(eqx.Module):

@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.jacobian import DENSE_LIMIT, Linearization, finite, probes
-from nmjax.core.problem import Problem, System, check_callable
+from nmjax.core.problem import Problem, check_callable
 from nmjax.core.scale import residual_unit, usable
-from nmjax.core.solver import Chain, Solver
+from nmjax.core.system import System
 from nmjax.core.trees import Layout, frozen, ravel, trace
 from nmjax.equations.form import EquationForm, moderated
-from nmjax.equations.spectral_residual import SpectralResidual
-from nmjax.equations.trust_region import untuned
+from nmjax.linear.consistent import solve_consistent
+from nmjax.linear.jacobian import Linearization, finite, probes
 from nmjax.sets.base import ConvexSet, check_set, flat_projection
 from nmjax.sets.box import Box
 
@@ -38,10 +37,10 @@ class Equations(Problem):
         check_callable(self.fn, "`fn`")
         check_set(self.feasible)
 
-    def _system(self, x0: PyTree, args: PyTree, multipliers: Any) -> "EquationSystem":
+    def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> "EquationSystem":
         return EquationSystem(self, x0, args)
 
-    def _check_values(self, x0: PyTree) -> None:
+    def check_values(self, x0: PyTree) -> None:
         if self.feasible is not None:
             self.feasible._check_values(x0, "`feasible`")
 
@@ -91,18 +90,20 @@ class EquationSystem(System, EquationForm):
         inside = project((points[1] + points[2]) / 2)
         self.start = jnp.where(~defined[0] & on_boundary, inside, start)
 
-    def default_solver(self) -> Solver:
-        if self.start.size <= DENSE_LIMIT:
-            return untuned(matrix_free=False)
-        if self.size.shape != self.start.shape:
-            return untuned(matrix_free=True)
-        return Chain(SpectralResidual(), untuned(matrix_free=True))
-
     def as_equations(self, form: str) -> EquationForm:
         return self
 
     def value(self, u: Array) -> Array:
         return self.fn(u) / self.scale
+
+    def operator(self, point: Array) -> Array:
+        return self.value(point)
+
+    def residual_at(self, point: Array) -> Scalar:
+        return self.residual(Linearization(point, self.value(point), None))
+
+    def solve_tangent(self, point: Array, rhs: Array) -> Array:
+        return solve_consistent(self.conditions, point, rhs)
 
     def project(self, u: Array) -> Array:
         return self.projection(u)

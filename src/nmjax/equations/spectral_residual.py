@@ -6,13 +6,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.jacobian import Linearization
 from nmjax.core.loops import while_loop
 from nmjax.core.scale import largest, usable
 from nmjax.core.solution import Status
-from nmjax.core.solver import Iterate, Solver, give_up
+from nmjax.core.solver import Solver
+from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
 from nmjax.equations.form import EquationForm, HasEquations
+from nmjax.linear.jacobian import Linearization
 from nmjax.rules import MaxPlusSummable, Progress, Rule
 from nmjax.rules.base import check_rule
 
@@ -55,13 +56,13 @@ class SpectralResidual(Solver):
 
     rule: Rule = eqx.field(default_factory=MaxPlusSummable)
 
-    _default_steps: ClassVar[int] = 10_000
-    _patience: ClassVar[int] = 500
+    default_steps: ClassVar[int] = 10_000
+    stall_steps: ClassVar[int] = 500
 
     def __check_init__(self) -> None:
         check_rule(self.rule)
 
-    def _begin(self, system: Any, point: Array) -> _State:
+    def begin(self, system: Any, point: Array) -> _State:
         self._require(system, HasEquations, "Equations and equilibrium problems")
         form = system.as_equations("fischer_burmeister")
         u = form.enter(point)
@@ -73,13 +74,13 @@ class SpectralResidual(Solver):
             )
         norm = usable(jnp.linalg.norm(value))
         one = jnp.ones_like(norm)
-        iterate = Iterate.first(
+        iterate = first_iterate(
             form.leave(u), _residual(form, u, value, 0 * one), one, derivatives=0
         )
         coefficient = 1 / usable(largest(value))
         return _State(iterate, u, value, coefficient, norm, self.rule.init(one))
 
-    def _advance(self, system: Any, state: _State) -> _State:
+    def advance(self, system: Any, state: _State) -> _State:
         form = system.as_equations("fischer_burmeister")
         old, slack = state.iterate, self.rule.slack(state.memory)
         trial = self._search(form, state, slack)

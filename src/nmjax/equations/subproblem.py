@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.core.dense import LinearMap, product
-from nmjax.core.krylov import solve_iteratively
 from nmjax.core.loops import while_loop
 from nmjax.core.scale import usable
+from nmjax.linear.dense import LinearMap, product
+from nmjax.linear.krylov import solve_iteratively
 
 _MAX_FACTORISATIONS = 12
 _RADIUS_TOLERANCE = 1e-2

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.checks import check_between, check_choice
-from nmjax.core.dense import LinearMap
-from nmjax.core.jacobian import Linearization, finite, linearize, refuse_dense
 from nmjax.core.loops import while_loop
 from nmjax.core.scale import largest, usable
 from nmjax.core.solution import Status
-from nmjax.core.solver import Iterate, Solver, give_up
+from nmjax.core.solver import Solver
+from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
 from nmjax.equations.form import EquationForm, HasEquations
 from nmjax.equations.ratio import Reductions, no_reductions, reduction_ratio, remember
 from nmjax.equations.subproblem import dense_step, inexact_newton_step, shortened
+from nmjax.linear.dense import LinearMap
+from nmjax.linear.jacobian import Linearization, finite, linearize, refuse_dense
 from nmjax.rules import MaxOfRecent, Progress, Rule
 from nmjax.rules.base import check_rule
 
@@ -100,7 +101,7 @@ class TrustRegion(Solver):
     sigma: float = _setting(0.5)
     patience: int | None = _setting(None)
 
-    _default_steps: ClassVar[int] = 500
+    default_steps: ClassVar[int] = 500
 
     def __check_init__(self) -> None:
         check_rule(self.rule)
@@ -114,10 +115,10 @@ class TrustRegion(Solver):
         check_between("grow", self.grow, 1, jnp.inf)
 
     @property
-    def _patience(self) -> int | None:  # type: ignore[override]
+    def stall_steps(self) -> int | None:  # type: ignore[override]
         return self.patience
 
-    def _begin(self, system: Any, point: Array) -> _State:
+    def begin(self, system: Any, point: Array) -> _State:
         self._require(system, HasEquations, "Equations and equilibrium problems")
         form = system.as_equations(self.form)
         u = form.enter(point)
@@ -126,11 +127,11 @@ class TrustRegion(Solver):
         here, gradient = self._linearize(form, u)
         merit = _half_square(here.value)
         radius = jnp.full_like(merit, self.radius)
-        iterate = Iterate.first(form.leave(u), form.residual(here), merit, derivatives=1)
+        iterate = first_iterate(form.leave(u), form.residual(here), merit, derivatives=1)
         memories = self.rule.init(merit), no_reductions(self.rule, merit)
         return _State(iterate, here, gradient, radius, *memories)
 
-    def _advance(self, system: Any, state: _State) -> _State:
+    def advance(self, system: Any, state: _State) -> _State:
         form = system.as_equations(self.form)
         slack = self.rule.slack(state.memory)
         trial = self._search(form, state, slack)
@@ -232,24 +233,6 @@ class TrustRegion(Solver):
         return while_loop(
             going, attempt, _Trial(u, radius, zero, zero, zero, jnp.bool_(False), jnp.int32(0))
         )
-
-
-def untuned(matrix_free: bool) -> TrustRegion:
-    """The settings that the default solvers use: closer to Newton's method than the published."""
-    return TrustRegion(
-        MaxOfRecent(10),
-        form="fischer_burmeister",
-        matrix_free=matrix_free,
-        active_set=True,
-        regularization=1e-10,
-        radius=1e3 if matrix_free else 10.0,
-        min_radius=1.0,
-        max_radius=1e12,
-        shrink=0.25,
-        grow=4.0,
-        sigma=0.1,
-        patience=30,
-    )
 
 
 def _half_square(value: Array) -> Scalar:

@@ -11,9 +11,9 @@ from jaxtyping import Array, PyTree, Scalar
 from nmjax.core.problem import Problem, as_scalar, check_callable
 from nmjax.core.trees import Layout, ravel, trace
 from nmjax.equilibria.constraints import check_constraints, evaluate
-from nmjax.equilibria.kkt import KKTSystem
-from nmjax.equilibria.low_rank import AggregativeFunction
-from nmjax.equilibria.multipliers import Constraints
+from nmjax.kkt.low_rank import AggregativeFunction
+from nmjax.kkt.multipliers import Constraints
+from nmjax.kkt.system import KKTSystem
 from nmjax.sets.box import Box
 
 
@@ -95,9 +95,9 @@ class AggregativeGame(Problem):
             return None
         return Box(self.lower, self.upper)._flat(x0, "the players")
 
-    def _system(self, x0: PyTree, args: PyTree, multipliers: Any) -> KKTSystem:
+    def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> KKTSystem:
         return KKTSystem(self._function(x0, args), x0, self._bounds(x0), multipliers)
 
-    def _check_values(self, x0: PyTree) -> None:
+    def check_values(self, x0: PyTree) -> None:
         self._count(x0)
         Box(self.lower, self.upper)._check_values(x0, "the players")

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.driver import Settings, drive
-from nmjax.core.jacobian import finite, probes
 from nmjax.core.loops import while_loop
 from nmjax.core.scale import default_tolerance, usable
-from nmjax.equilibria.interior import InteriorPoint
-from nmjax.equilibria.kkt import KKTSystem, ModelFunction, inset
-from nmjax.equilibria.multipliers import Constraints
+from nmjax.kkt.function import ModelFunction
+from nmjax.kkt.interior import InteriorPoint
+from nmjax.kkt.multipliers import Constraints
+from nmjax.kkt.system import KKTSystem, inset
+from nmjax.linear.jacobian import finite, probes
 from nmjax.sets.box import clip
 
 # The starts lie this far from the strategy, relative to its size.

@@ -16,7 +16,7 @@ from nmjax.core.trees import Layout, frozen, is_traced, ravel, trace
 from nmjax.equilibria.aggregative import AggregativeGame
 from nmjax.equilibria.best_response import Deviation, Response, best_response
 from nmjax.equilibria.game import Game
-from nmjax.equilibria.kkt import Flat
+from nmjax.kkt.function import Flat
 from nmjax.sets.box import Box
 
 # Players of an aggregative game whose best responses are sought side by side.
@@ -72,7 +72,7 @@ def check_equilibrium(
     if not isinstance(game, Game | AggregativeGame):
         raise TypeError(f"Only a game has players to check, but this is a {type(game).__name__}.")
     x, _ = split_start(x)
-    game._check_values(x)
+    game.check_values(x)
     return _check(None, game, x, args, tol)
 
 

@@ -12,9 +12,10 @@ from jaxtyping import Array, PyTree, Scalar
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.trees import Layout, is_traced, ravel
 from nmjax.equilibria.constraints import check_constraints, evaluate
-from nmjax.equilibria.kkt import KKTSystem, ModelFunction
 from nmjax.equilibria.moves import Moves
-from nmjax.equilibria.multipliers import Constraints
+from nmjax.kkt.function import ModelFunction
+from nmjax.kkt.multipliers import Constraints
+from nmjax.kkt.system import KKTSystem
 from nmjax.sets.box import Box
 
 Function = Callable[[PyTree, PyTree], PyTree]
@@ -127,7 +128,7 @@ class Game(Problem):
             weights = list(weights)
         return self._by_player(weights, "weights")[1]
 
-    def _system(self, x0: PyTree, args: PyTree, multipliers: Any) -> KKTSystem:
+    def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> KKTSystem:
         structure, strategies = self._by_player(x0, "x0")
         x0 = structure.unflatten(strategies)
         layout = Layout(x0)
@@ -160,7 +161,7 @@ class Game(Problem):
     def _moves(self, layout: Layout, y: Array, x: Array, args: PyTree) -> Moves:
         return Moves(self, dict(zip(self._names, self._members, strict=True)), layout, y, x, args)
 
-    def _check_values(self, x0: PyTree) -> None:
+    def check_values(self, x0: PyTree) -> None:
         strategies = self._by_player(x0, "x0")[1]
         for name, player, strategy in zip(self._names, self._members, strategies, strict=True):
             Box(player.lower, player.upper)._check_values(strategy, name)

@@ -14,7 +14,7 @@ from nmjax.core.problem import as_scalar
 from nmjax.core.trees import Layout
 from nmjax.equilibria.alike import Program, Window, evaluate_all
 from nmjax.equilibria.constraints import evaluate
-from nmjax.equilibria.kkt import Flat
+from nmjax.kkt.function import Flat
 
 
 class Moves:

@@ -11,8 +11,9 @@ from jaxtyping import Array, PyTree, Scalar
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.trees import Layout, ravel
 from nmjax.equilibria.constraints import check_constraints, evaluate
-from nmjax.equilibria.kkt import KKTSystem, ModelFunction
-from nmjax.equilibria.multipliers import Constraints
+from nmjax.kkt.function import ModelFunction
+from nmjax.kkt.multipliers import Constraints
+from nmjax.kkt.system import KKTSystem
 from nmjax.sets.box import Box
 
 
@@ -37,7 +38,10 @@ class QVI(Problem):
         check_callable(self.operator, "`operator`")
         check_constraints(self, "ineq", "eq", signature="(y, x, args)")
 
-    def _system(self, x0: PyTree, args: PyTree, multipliers: Any, name: str = "QVI") -> KKTSystem:
+    def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> KKTSystem:
+        return self._named_system(x0, args, multipliers, "QVI")
+
+    def _named_system(self, x0: PyTree, args: PyTree, multipliers: Any, name: str) -> KKTSystem:
         def model(move: Array, point: Array) -> tuple[Scalar, Constraints, Constraints]:
             y, x = map(Layout(x0).unravel, (move, point))
             value = self.operator(x, args)
@@ -56,7 +60,7 @@ class QVI(Problem):
         bounds = None if free else Box(self.lower, self.upper)._flat(x0, f"the {name}")
         return KKTSystem(ModelFunction(model, x0), x0, bounds, multipliers)
 
-    def _check_values(self, x0: PyTree) -> None:
+    def check_values(self, x0: PyTree) -> None:
         Box(self.lower, self.upper)._check_values(x0, "the QVI")
 
 
@@ -79,9 +83,9 @@ class Complementarity(Problem):
     def __check_init__(self) -> None:
         check_callable(self.fn, "`fn`")
 
-    def _system(self, x0: PyTree, args: PyTree, multipliers: Any) -> KKTSystem:
+    def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> KKTSystem:
         inequality = QVI(self.fn, lower=self.lower, upper=self.upper)
-        return inequality._system(x0, args, multipliers, "complementarity problem")
+        return inequality._named_system(x0, args, multipliers, "complementarity problem")
 
-    def _check_values(self, x0: PyTree) -> None:
+    def check_values(self, x0: PyTree) -> None:
         Box(self.lower, self.upper)._check_values(x0, "the complementarity problem")

@@ -9,7 +9,8 @@ from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.scale import largest, usable
 from nmjax.core.solution import Status
-from nmjax.core.solver import Iterate, Solver, give_up
+from nmjax.core.solver import Solver
+from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.minimization.line_search import LineSearch, Step, check_search
 from nmjax.minimization.objective import Evaluation, Objective, decrease_between
 from nmjax.rules.base import Progress, Rule, check_rule
@@ -76,7 +77,7 @@ class Descent(Solver):
 
     rule: eqx.AbstractVar[Rule]
     search: eqx.AbstractVar[LineSearch]
-    _default_steps: ClassVar[int] = 10_000
+    default_steps: ClassVar[int] = 10_000
 
     def __check_init__(self) -> None:
         check_rule(self.rule)
@@ -99,13 +100,13 @@ class Descent(Solver):
     def _gradient_step(self, secant: Secant) -> Scalar:
         return secant.curvature / inner(secant.change, secant.change)
 
-    def _begin(self, system: Objective, point: Array) -> _State:
+    def begin(self, system: Objective, point: Array) -> _State:
         self._require(system, Objective, "minimisation problems")
         at = system.evaluate(point)
         residual = system.plain_residual(at)
         zero = jnp.int32(0)
         # The survey of the start took a second evaluation.
-        iterate = Iterate.first(point, residual, at.value, 2)._replace(evaluations=zero + 2)
+        iterate = first_iterate(point, residual, at.value, 2)._replace(evaluations=zero + 2)
         gradient = system.free_gradient(at)
         return _State(
             iterate,
@@ -118,7 +119,7 @@ class Descent(Solver):
             Records(at.value, residual, zero),
         )
 
-    def _advance(self, system: Objective, state: _State) -> _State:
+    def advance(self, system: Objective, state: _State) -> _State:
         now = state.iterate
         at = Evaluation(now.point, now.merit, state.gradient)
         trusted = ~state.restarted

@@ -45,7 +45,7 @@ class NewtonCG(NewtonLike):
     max_products: int = eqx.field(static=True, default=500, kw_only=True)
     rule: Rule = eqx.field(default=MaxOfRecent(10), kw_only=True)
     search: LineSearch = eqx.field(default=Armijo(), kw_only=True)
-    _default_steps: ClassVar[int] = 2000
+    default_steps: ClassVar[int] = 2000
 
     def __check_init__(self) -> None:
         check_count("max_products", self.max_products)

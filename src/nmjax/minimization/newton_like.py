@@ -26,7 +26,7 @@ class NewtonLike(Descent):
     def _check_set(self, system: Objective) -> None:
         if system.curved:
             raise TypeError(
-                f"{self._name} honours no set but an nm.Box. Use nm.SpectralGradient(), which is "
+                f"{self.name} honours no set but an nm.Box. Use nm.SpectralGradient(), which is "
                 "the default for other sets."
             )
 

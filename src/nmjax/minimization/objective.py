@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.jacobian import finite
 from nmjax.core.loops import when, while_loop
-from nmjax.core.problem import System, as_scalar
+from nmjax.core.problem import as_scalar
 from nmjax.core.scale import default_tolerance, largest, residual_unit, usable
-from nmjax.core.solver import Iterate
+from nmjax.core.system import Iterate, System
 from nmjax.core.trees import Layout, frozen, ravel, select, trace
+from nmjax.linear.consistent import solve_consistent
+from nmjax.linear.jacobian import finite
 from nmjax.sets.base import ConvexSet, flat_projection
 from nmjax.sets.box import Box, clip
 
@@ -33,13 +34,13 @@ class Evaluation(NamedTuple):
 
 
 class Objective(System):
-    """`fn(x, args)` on a set. A subclass names the default solver."""
+    """`fn(x, args)` on a set."""
 
     start: Array
     first: Evaluation  # At `start`.
     size: Scalar  # Of the gradient around the start.
     fn: Callable[[Array], Scalar]
-    project: Callable[[Array], Array]
+    projection: Callable[[Array], Array]
     bounds: tuple[Array, Array] | None  # Those of a Box.
     layout: Layout
     constrained: bool = eqx.field(static=True)
@@ -54,17 +55,37 @@ class Objective(System):
             return as_scalar(fn(layout.unravel(point), args), "The objective", point.dtype)
 
         self.fn = trace(flat, point)
-        self.project = flat_projection(feasible, x0)
+        self.projection = flat_projection(feasible, x0)
         self.bounds = feasible._flat(x0) if type(feasible) is Box else None
         self.constrained = feasible is not None
         self.first, terms = _survey(
-            frozen(self.fn), frozen(self.project), frozen(self.bounds), point
+            frozen(self.fn), frozen(self.projection), frozen(self.bounds), point
         )
         self.size = usable(jnp.maximum(largest(self.first.gradient), largest(terms)))
         self.start = self.first.point
 
     def unpack(self, point: Array) -> tuple[PyTree, None]:
         return self.layout.unravel(point), None
+
+    def operator(self, point: Array) -> Array:
+        return self.evaluate(point).gradient
+
+    def project(self, point: Array) -> Array:
+        return self.projection(point)
+
+    def residual_at(self, point: Array) -> Scalar:
+        return self.plain_residual(self.evaluate(point))
+
+    def solve_tangent(self, point: Array, rhs: Array) -> Array:
+        return solve_consistent(self.conditions, point, rhs)
+
+    def has_hessian(self) -> bool:
+        """A function with a custom gradient, such as a callback's, may have no second one."""
+        try:
+            jax.eval_shape(lambda x: jax.jvp(jax.grad(frozen(self.fn)), (x,), (x,)), self.start)
+        except (TypeError, ValueError, NotImplementedError):
+            return False
+        return True
 
     def evaluate(self, point: Array) -> Evaluation:
         """The value is NaN unless the point, the value and the gradient are all finite."""

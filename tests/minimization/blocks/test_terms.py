@@ -42,7 +42,7 @@ def test_a_step_reads_as_many_terms_however_large_the_problem(count):
     star = np.stack([index[1:], np.broadcast_to(index[0], (count - 1, 2))], axis=1)
     terms = nm.Terms(lambda values, *_: values.prod(), np.concatenate([ring, star]))
     problem = nm.BlockMinimization(terms, nm.Simplex())
-    runs = jax.eval_shape(lambda x: problem._system(x, None, None).runs, np.ones((count, 2)))
+    runs = jax.eval_shape(lambda x: problem.system(x, None, None).runs, np.ones((count, 2)))
     assert [run.touching[0].shape for run in runs] == [(count - 1, 3), (1, count + 1)]
 
 

@@ -12,7 +12,6 @@ from jaxtyping import PyTree, Scalar
 
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.trees import Layout, is_traced
-from nmjax.minimization.blocks.gradient import BlockGradient
 from nmjax.minimization.blocks.product import Group
 from nmjax.minimization.blocks.stacks import Stack, stack_alike
 from nmjax.minimization.blocks.system import BlockObjective
@@ -68,14 +67,14 @@ class BlockMinimization(Problem):
             check_set(blocks[label], f"Block {label!r}")
         self._sets, self._positions = stack_alike([_or_free(blocks[label]) for label in labels])
 
-    def _system(self, x0: PyTree, args: PyTree, multipliers: Any) -> BlockObjective:
+    def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> BlockObjective:
         groups = tuple(
             Group(alike.sets, alike.layout, alike.offsets, f"block {alike.labels[0]!r}")
             for alike in self._sort(x0, jnp)
         )
-        return BlockObjective(self.fn, groups, x0, args, BlockGradient())
+        return BlockObjective(self.fn, groups, x0, args)
 
-    def _check_values(self, x0: PyTree) -> None:
+    def check_values(self, x0: PyTree) -> None:
         if is_traced(self._sets):
             return
         on_host = jax.tree.map(lambda v: np.asarray(v) if eqx.is_array(v) else v, self._sets)

@@ -12,7 +12,8 @@ from jaxtyping import Array, PyTree, Scalar
 from nmjax.core.loops import while_loop
 from nmjax.core.scale import largest, usable
 from nmjax.core.solution import Status
-from nmjax.core.solver import Iterate, Solver, give_up
+from nmjax.core.solver import Solver
+from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
 from nmjax.minimization.blocks.moves import Move
 from nmjax.minimization.blocks.product import BlockSet
@@ -64,7 +65,7 @@ class BlockDescent(Solver):
     seed: int = eqx.field(default=0, kw_only=True)
     repeats: int | None = eqx.field(static=True, default=None, kw_only=True)
 
-    _default_steps: ClassVar[int] = 10_000
+    default_steps: ClassVar[int] = 10_000
     _products: ClassVar[int] = 1  # With the Hessian, for each direction.
 
     def __check_init__(self) -> None:
@@ -83,18 +84,18 @@ class BlockDescent(Solver):
     def _check_set(self, feasible: BlockSet, point: Array, name: str) -> None:
         """Raise for a set that the direction cannot honour."""
 
-    def _begin(self, system: BlockObjective, point: Array) -> _State:
+    def begin(self, system: BlockObjective, point: Array) -> _State:
         self._require(system, BlockObjective, "BlockMinimization problems")
         for group in system.groups:
             self._check_set(group.block(0), point[: group.layout.size], group.name)
         at = system.evaluate(point)
         residual = system.plain_residual(at)
         steps = tuple(jnp.full(len(run.members), system.first_step) for run in system.runs)
-        iterate = Iterate.first(point, residual, at.value, derivatives=1)
+        iterate = first_iterate(point, residual, at.value, derivatives=1)
         records = Records(at.value, residual, jnp.int32(0))
         return _State(iterate, at.gradient, steps, self.rule.init(at.value), jnp.int32(0), records)
 
-    def _advance(self, system: BlockObjective, state: _State) -> _State:
+    def advance(self, system: BlockObjective, state: _State) -> _State:
         now = state.iterate
         whole = Evaluation(now.point, now.merit, state.gradient)
         zero = jnp.zeros_like(now.merit)

@@ -11,13 +11,10 @@ import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.problem import as_scalar
-from nmjax.core.solver import Chain, Solver
 from nmjax.core.trees import Layout, ravel, trace
 from nmjax.minimization.blocks.product import Group, Product
 from nmjax.minimization.blocks.terms import BoundTerms, Incidence, Terms, constant
-from nmjax.minimization.lbfgs import LBFGS
 from nmjax.minimization.objective import Objective
-from nmjax.minimization.spectral import SpectralGradient
 
 
 class Run(eqx.Module):
@@ -35,7 +32,6 @@ class BlockObjective(Objective):
     runs: tuple[Run, ...]
     terms: tuple[BoundTerms, ...]  # Empty unless the objective is partially separable.
     blocks: Layout
-    solver: Solver  # The default for sweeps, which is built on this class.
 
     def __init__(
         self,
@@ -43,7 +39,6 @@ class BlockObjective(Objective):
         groups: tuple[Group, ...],
         x0: PyTree,
         args: PyTree,
-        solver: Solver,
     ) -> None:
         blocks = Layout(x0)
         point = jnp.stack(jax.tree.leaves(x0)).reshape(-1) if _equal(blocks) else ravel(x0)
@@ -51,12 +46,8 @@ class BlockObjective(Objective):
         terms = tuple(part._bind(point, args) for part in declared)
         flat = _total(terms) if isinstance(fn, tuple) else _on_vector(fn, x0, args, point.dtype)
         super().__init__(lambda x, _: flat(x), Product(groups).simplified(point), point, None)
-        self.groups, self.terms, self.blocks, self.solver = groups, terms, blocks, solver
+        self.groups, self.terms, self.blocks = groups, terms, blocks
         self.runs = tuple(_plan(groups, declared))
-
-    def default_solver(self) -> Solver:
-        # Sweeps crawl where blocks are strongly coupled; moving all of them at once does not.
-        return Chain(self.solver, SpectralGradient() if self.curved else LBFGS())
 
     def unpack(self, point: Array) -> tuple[PyTree, None]:
         return _as_rows(self.blocks, point), None

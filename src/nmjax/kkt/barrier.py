@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.equilibria.kkt import KKTSystem
+from nmjax.kkt.system import KKTSystem
 
 
 class Direction(NamedTuple):

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.core.dense import LinearMap
 from nmjax.core.loops import when
 from nmjax.core.scale import usable
+from nmjax.linear.dense import LinearMap
 
 _RESTART = 30
 

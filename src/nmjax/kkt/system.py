@@ -5,130 +5,25 @@ $(F(x) + \nabla_y g^T \lambda + \nabla_y h^T \nu, -g, -h)$, and each $K_i$ vanis
 on a bound, where it has the sign that pushes against the bound.
 """
 
-import abc
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.dense import LinearMap, factor_shifted
-from nmjax.core.jacobian import DENSE_LIMIT, Linearization, finite, linearize
-from nmjax.core.krylov import solve_iteratively
-from nmjax.core.problem import System
 from nmjax.core.scale import residual_unit, usable
-from nmjax.core.solver import Solver
-from nmjax.core.trees import Layout, frozen, ravel, trace
+from nmjax.core.system import System
+from nmjax.core.trees import Layout, frozen, ravel
 from nmjax.equations.form import EquationForm
-from nmjax.equilibria.multipliers import Constraints, MultiplierLayout, Multipliers
+from nmjax.kkt.forms import FORMS
+from nmjax.kkt.function import KKTFunction, evaluate, linearized
+from nmjax.kkt.multipliers import MultiplierLayout, Multipliers
+from nmjax.linear.jacobian import Linearization, finite
 from nmjax.sets.box import Box, clip
 
 # A cold start on or outside a bound is moved this far inside, relative to its size.
 _INSET = 1e-2
-
-Model = Callable[[Array, Array], tuple[Scalar, Constraints, Constraints]]
-"""From flat `y` and `x` to `(potential, ineq, eq)`. $F$ is the potential's `y`-gradient at `x`."""
-
-
-class Flat(NamedTuple):
-    """A pytree of constraint values that is already in one vector."""
-
-    vector: Array
-    like: PyTree
-
-
-def _shapes(values: PyTree) -> PyTree:
-    return values.like if isinstance(values, Flat) else values
-
-
-def _values(values: PyTree) -> PyTree:
-    return values.vector if isinstance(values, Flat) else values
-
-
-class KKTFunction(eqx.Module):
-    """$K$ in the user's units, and how its Newton systems are solved."""
-
-    x: eqx.AbstractVar[Layout]
-    ineq: eqx.AbstractVar[Layout]
-    eq: eqx.AbstractVar[Layout]
-
-    structured: ClassVar[bool] = False  # Whether `factor` is direct without a whole Jacobian.
-
-    @abc.abstractmethod
-    def __call__(self, point: Array) -> Array: ...
-
-    @property
-    def sizes(self) -> tuple[int, int, int]:
-        return self.x.size, self.ineq.size, self.eq.size
-
-    @property
-    def dense(self) -> bool:
-        """Whether the Jacobian is formed, unless the solver says otherwise."""
-        return not self.structured and sum(self.sizes) <= DENSE_LIMIT
-
-    def factor(
-        self, system: "KKTSystem", here: Linearization, held: Array, shift: Array
-    ) -> LinearMap:
-        """Solves with the scaled Jacobian plus `diag(shift)`, whose `held` rows are unit rows."""
-        if here.matrix is not None:
-            eye = jnp.eye(len(held), dtype=bool)
-            shifted = here.matrix + jnp.where(eye, shift, 0)
-            return factor_shifted(jnp.where(held[:, None], eye, shifted))
-        matvec = here.matvec(system.value)
-        rows = usable(here.row_sizes(system.value, jnp.ones_like(shift)) + shift)
-        accuracy = float(jnp.finfo(shift.dtype).eps) ** 0.5
-
-        def scaled(step: Array) -> Array:
-            return jnp.where(held, step, (matvec(step) + shift * step) / rows)
-
-        return lambda rhs: solve_iteratively(
-            scaled, rhs, jnp.where(held, rhs, rhs / rows), accuracy, max_products=600
-        )
-
-    def solve_tangent(self, system: "KKTSystem", point: Array, rhs: Array) -> Array:
-        return System.solve_tangent(system, point, rhs)
-
-
-class ModelFunction(KKTFunction):
-    """$K$ by one reverse pass through the Lagrangian of a `Model`."""
-
-    model: Callable[[Array, Array], tuple[Scalar, Array, Array]]
-    x: Layout
-    ineq: Layout
-    eq: Layout
-
-    def __init__(self, model: Model, x0: PyTree) -> None:
-        self.x = Layout(x0)
-        layouts: list[Layout] = []
-
-        def flat_model(y: Array, x: Array) -> tuple[Scalar, Array, Array]:
-            potential, *constraints = model(y, x)
-            layouts.extend(Layout(Constraints(*map(_shapes, kind))) for kind in constraints)
-            ineq, eq = (ravel([*map(_values, kind)], x.dtype) for kind in constraints)
-            return potential, ineq, eq
-
-        self.model = trace(flat_model, *[ravel(x0)] * 2)
-        self.ineq, self.eq = layouts
-
-    def __call__(self, point: Array) -> Array:
-        x = point[: self.x.size]
-        return kkt_rows(lambda y: self.model(y, x), point, x.size)
-
-
-def kkt_rows(functions: Callable[[Array], Sequence[Any]], point: Array, size: int) -> Array:
-    """$K$ for `functions(y) = (cost, ineq, eq)`, at `size` variables and then their multipliers."""
-    variables, multipliers = jnp.split(point, [size])
-
-    def lagrangian(y: Array) -> tuple[Scalar, Array]:
-        cost, *parts = functions(y)
-        constraints = jnp.concatenate(parts)
-        return cost + jnp.sum(multipliers * constraints), constraints
-
-    gradient, constraints = jax.grad(lagrangian, has_aux=True)(variables)
-    return jnp.concatenate([gradient, -constraints])
 
 
 class KKTSystem(System):
@@ -172,7 +67,7 @@ class KKTSystem(System):
         start = jnp.concatenate([x, duals])
 
         fixed = frozen(function)
-        here = _linearize(fixed, start, function.dense)
+        here = linearized(fixed, start, function.dense)
         is_x = np.arange(n + m + p) < n
         slopes = here.row_sizes(fixed, jnp.asarray(is_x, x.dtype))
         values = finite(jnp.abs(here.value)) / jnp.maximum(jnp.max(jnp.abs(x)), 1)
@@ -199,23 +94,25 @@ class KKTSystem(System):
     def has_bounds(self) -> bool:
         return self.layout.parts.like()[2] is not None
 
-    def default_solver(self) -> Solver:
-        from nmjax.equilibria.default import default_solver
-
-        return default_solver(self)
-
     def as_equations(self, form: str) -> EquationForm:
-        from nmjax.equilibria.forms import FORMS
-
         return FORMS[form](self)
 
     def value(self, point: Array) -> Array:
-        return _evaluate(self.function, point * self.unit) / self.scale
+        return evaluate(self.function, point * self.unit) / self.scale
+
+    def operator(self, point: Array) -> Array:
+        return self.value(point)
+
+    def project(self, point: Array) -> Array:
+        return clip(point, self.lower, self.upper)
+
+    def residual_at(self, point: Array) -> Scalar:
+        return self.residual(self.linearize(point, self.function.dense))
 
     def linearize(self, point: Array, dense: bool) -> Linearization:
         if point is self.start and dense == self.function.dense:
             return self.first
-        return self._scaled(point, _linearize(self.function, point * self.unit, dense))
+        return self._scaled(point, linearized(self.function, point * self.unit, dense))
 
     def _scaled(self, point: Array, here: Linearization) -> Linearization:
         matrix = None if here.matrix is None else here.matrix * self.unit / self.scale[:, None]
@@ -266,14 +163,3 @@ def inset(x: Array, lower: Array, upper: Array, depth: Scalar | float) -> Array:
         depth * jnp.maximum(jnp.abs(x), 1), jnp.minimum(depth, 0.5) * (upper - lower)
     )
     return jnp.minimum(jnp.maximum(x, lower + margin), upper - margin)
-
-
-# Under their own `jit`, these are differentiated and lowered once for all their callers.
-@eqx.filter_jit
-def _evaluate(function: KKTFunction, point: Array) -> Array:
-    return function(point)
-
-
-@eqx.filter_jit
-def _linearize(function: KKTFunction, point: Array, dense: bool) -> Linearization:
-    return linearize(function, point, dense)

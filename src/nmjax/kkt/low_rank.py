@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.dense import LinearMap, factor_shifted, invert_shifted, product
-from nmjax.core.jacobian import Linearization, linearize
-from nmjax.core.linear import solve_with
 from nmjax.core.trees import Layout, frozen
-from nmjax.equilibria.kkt import KKTFunction, KKTSystem, kkt_rows
+from nmjax.kkt.function import KKTFunction, Scaled, kkt_rows
+from nmjax.linear.consistent import solve_with
+from nmjax.linear.dense import LinearMap, factor_shifted, invert_shifted, product
+from nmjax.linear.jacobian import Linearization, linearize
 
 _REFINEMENTS = 2
 
@@ -60,9 +60,7 @@ class AggregativeFunction(KKTFunction):
         """From the total and the shared multipliers: their price, and the shared part of K."""
         return kkt_rows(lambda total: (0, *self.shared(total)), state, self.width)
 
-    def factor(
-        self, system: KKTSystem, here: Linearization, held: Array, shift: Array
-    ) -> LinearMap:
+    def factor(self, system: Scaled, here: Linearization, held: Array, shift: Array) -> LinearMap:
         """Eliminate the players' blocks, leaving a system in the total and shared multipliers."""
         # The blocks are formed in the user's units.
         rows, common = self.split(here.point * system.unit)
@@ -117,7 +115,7 @@ class AggregativeFunction(KKTFunction):
 
         return solve
 
-    def solve_tangent(self, system: KKTSystem, point: Array, rhs: Array) -> Array:
+    def solve_tangent(self, system: Any, point: Array, rhs: Array) -> Array:
         still, at = frozen((system, point))
         here = still.linearize(at, dense=False)
         at_lower, at_upper = still.sides(at, here.value)

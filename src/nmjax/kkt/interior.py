@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.jacobian import Linearization, finite, refuse_dense
 from nmjax.core.scale import default_tolerance, largest
 from nmjax.core.solution import Status
-from nmjax.core.solver import Iterate, Solver, give_up
+from nmjax.core.solver import Solver
+from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
-from nmjax.equilibria.barrier import Barrier, Direction
-from nmjax.equilibria.kkt import KKTSystem, inset
+from nmjax.kkt.barrier import Barrier, Direction
+from nmjax.kkt.system import KKTSystem, inset
+from nmjax.linear.jacobian import Linearization, finite, refuse_dense
 from nmjax.rules import MaxOfRecent, Progress, Rule
 from nmjax.rules.base import check_rule
 
@@ -93,12 +94,12 @@ class InteriorPoint(Solver):
     rule: Rule = MaxOfRecent(10)
     matrix_free: bool = eqx.field(static=True, default=False, kw_only=True)
 
-    _default_steps: ClassVar[int] = 200
+    default_steps: ClassVar[int] = 200
 
     def __check_init__(self) -> None:
         check_rule(self.rule)
 
-    def _begin(self, system: Any, point: Array) -> _State:
+    def begin(self, system: Any, point: Array) -> _State:
         self._require(system, KKTSystem, "games, QVIs and complementarity problems")
         if not (self.matrix_free or system.function.structured):
             refuse_dense(point.size, "InteriorPoint")
@@ -108,7 +109,7 @@ class InteriorPoint(Solver):
         inside = inset(point, system.lower, system.upper, 1.0)
         duals = jnp.zeros((2, point.size), point.dtype)
         return _State(
-            Iterate.first(point, system.residual(here), norm, derivatives=1),
+            first_iterate(point, system.residual(here), norm, derivatives=1),
             here,
             _Path(inside, duals, infinity, self.rule.init(norm), one, infinity, jnp.int32(0)),
             _Excursion(jnp.int32(_FIRST_LIVES), norm, infinity),
@@ -116,7 +117,7 @@ class InteriorPoint(Solver):
             seen_feasible=jnp.bool_(False),
         )
 
-    def _advance(self, system: KKTSystem, state: _State) -> _State:
+    def advance(self, system: KKTSystem, state: _State) -> _State:
         here, old = state.here, state.iterate
         move = _propose(system, state)
         there = system.linearize(move.point, dense=here.matrix is not None)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nmjax.core.dense import LinearMap, product
 from nmjax.core.loops import varying
+from nmjax.linear.dense import LinearMap, product
 
 VectorFunction = Callable[[Array], Array]
 

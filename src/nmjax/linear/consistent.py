@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from nmjax.core.dense import LinearMap, factor_least_norm
-from nmjax.core.jacobian import VectorFunction, linearize
-from nmjax.core.krylov import solve_iteratively
 from nmjax.core.scale import usable
+from nmjax.linear.dense import LinearMap, factor_least_norm
+from nmjax.linear.jacobian import VectorFunction, linearize
+from nmjax.linear.krylov import solve_iteratively
 
 # Past this many unknowns, derivatives come from Krylov iterations.
 _DENSE_LIMIT = 2500

@@ -1,13 +1,14 @@
 """The KKT system as equations, for the trust-region and spectral residual methods."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from nmjax.core.jacobian import Linearization
 from nmjax.equations.form import EquationForm, moderated
-from nmjax.equilibria.kkt import KKTSystem
+from nmjax.linear.jacobian import Linearization
 from nmjax.sets.box import clip
 
 # The published start of the multipliers and slacks.
@@ -15,7 +16,7 @@ _FIRST = 10.0
 
 
 class _KKTForm(EquationForm):
-    system: KKTSystem
+    system: Any  # The KKTSystem that made this form.
 
     def residual(self, here: Linearization) -> Scalar:
         dense = here.matrix is not None and self.system.function.dense

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from nmjax.core.dense import factor, factor_least_norm
+from nmjax.linear.dense import factor, factor_least_norm
 
 solve = jax.jit(lambda matrix, rhs: factor(matrix)(rhs))
 solve_singular = jax.jit(lambda matrix, rhs: factor_least_norm(matrix)(rhs))

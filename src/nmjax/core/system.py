@@ -1,0 +1,104 @@
+"""The flat form of a problem that solvers iterate on, and what they report of each step."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree, Scalar
+
+from nmjax.core.solution import Status
+
+RUNNING = -1
+
+
+class System(eqx.Module):
+    """A problem with its `args` bound, on one flat vector of unknowns: the point.
+
+    Whatever the problem, its solutions satisfy `point = project(point - operator(point))`. The
+    point of an equilibrium problem holds its multipliers too, in units of the system's choosing.
+    """
+
+    # Every leaf is an array, and users' functions are held as `trace` returns them, so that the
+    # derivative of a solution can be taken with respect to the system as a whole.
+    start: eqx.AbstractVar[Array]
+    """The point that stands for `x0`."""
+
+    @abc.abstractmethod
+    def operator(self, point: Array) -> Array:
+        """The gradient of an objective, the values of equations, or the rows of a KKT system."""
+
+    @abc.abstractmethod
+    def project(self, point: Array) -> Array:
+        """The nearest point within the bounds or the set."""
+
+    @abc.abstractmethod
+    def residual_at(self, point: Array) -> Scalar:
+        """The measure that `solve` compares with `tol`."""
+
+    @abc.abstractmethod
+    def unpack(self, point: Array) -> tuple[PyTree, Any]:
+        """The user's `x` and the multipliers, or `None`, at a point."""
+
+    @abc.abstractmethod
+    def conditions(self, point: Array) -> Array:
+        """Equations that vanish at a solution, and that define its derivative."""
+
+    @abc.abstractmethod
+    def solve_tangent(self, point: Array, rhs: Array) -> Array:
+        """Solve the linearised `conditions`. Linear in `rhs`, and differentiable."""
+
+    def rank(self, iterate: "Iterate") -> Scalar:
+        """Orders iterates: a failed solve returns the lowest."""
+        return iterate.residual
+
+
+class Iterate(NamedTuple):
+    """What a solver's state tells `solve`, in its field `iterate`."""
+
+    point: Array
+    """The current point of the system."""
+    residual: Scalar
+    """The system's own measure, from a fresh evaluation at `point`."""
+    merit: Scalar
+    """What the solver decreases."""
+    slack: Scalar
+    """The increase of the merit that a rule allowed for the last step."""
+    step_size: Scalar
+    """The last step's length or radius."""
+    evaluations: Scalar
+    """Evaluations of the problem's functions so far."""
+    derivatives: Scalar
+    """Evaluations of their derivatives so far."""
+    status: Scalar
+    """-1 while the solver goes on, or the `Status` that it gives up with."""
+
+    @classmethod
+    def at(cls, system: System, point: Array) -> "Iterate":
+        """The first iterate. Its merit is its residual."""
+        residual = system.residual_at(point)
+        return first_iterate(point, residual, residual, derivatives=0)
+
+    def moved_to(
+        self, system: System, point: Array, *, stalled: Scalar | bool = False
+    ) -> "Iterate":
+        """The iterate after one more step. With `stalled`, the solver gives up there."""
+        return self.at(system, point)._replace(
+            evaluations=self.evaluations + 1,
+            derivatives=self.derivatives,
+            status=give_up((stalled, Status.STALLED)),
+        )
+
+
+def first_iterate(point: Array, residual: Scalar, merit: Scalar, derivatives: int) -> Iterate:
+    zero = jnp.zeros((), point.dtype)
+    counts = jnp.int32(1), jnp.int32(derivatives)
+    return Iterate(point, residual, merit, zero, zero, *counts, jnp.int32(RUNNING))
+
+
+def give_up(*reasons: tuple[Scalar | bool, Status]) -> Scalar:
+    """The status of the first reason that holds, or RUNNING."""
+    status = jnp.int32(RUNNING)
+    for holds, failure in reversed(reasons):
+        status = jnp.where(holds, jnp.int32(failure), status)
+    return status

@@ -1,0 +1,1 @@
+"""The KKT system of every equilibrium problem, its scaling, and its solvers."""

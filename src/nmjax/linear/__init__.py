@@ -1,0 +1,1 @@
+"""Jacobians, and the linear systems that they make."""
