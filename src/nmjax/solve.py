@@ -89,6 +89,8 @@ def solve(
         if solution is None or _could_go_on(solution):
             solution = _solve(options._replace(first_stage_only=False), inputs, solver)
         solution = _report_failure(solution, throw)
+    if not is_traced(solution.saddle) and np.asarray(solution.saddle):
+        warnings.warn(solution.message, SolveWarning, stacklevel=2)
     if packed is not None:
         solution = dataclasses.replace(solution, x=cut_on_host(solution.x, packed))
     return _without_padding(solution) if history else solution
@@ -111,7 +113,8 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
         options.verbose,
     )
     outcome = drive(stages[:1] if options.first_stage_only else stages, frozen(system), settings)
-    point = with_derivative(system, outcome.best.point, outcome.status == Status.SUCCESS)
+    success = outcome.status == Status.SUCCESS
+    point = with_derivative(system, outcome.best.point, success)
     names = tuple(stage.name for stage in stages)
     x, multipliers = system.unpack(point)
     return Solution(
@@ -122,6 +125,7 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
         outcome.steps,
         Stats(outcome.evaluations, outcome.derivatives, outcome.best.stage, names),
         outcome.history,
+        success & frozen(system).is_saddle(outcome.best.point),
     )
 
 

@@ -56,6 +56,10 @@ _MESSAGES = {
     ),
     Status.TIME_LIMIT: "The time limit was reached. Raise it, or warm start from this result.",
 }
+_AT_A_SADDLE = (
+    "The residual is within tolerance, but the point is a saddle: a cost still falls along some "
+    "feasible direction. Try another start."
+)
 
 
 class History(NamedTuple):
@@ -103,6 +107,9 @@ class Solution(eqx.Module):
     """Evaluation counts, and which stage finished."""
     history: History | None
     """The course of the solve, if `history=True` was passed."""
+    saddle: Array
+    """Whether `x` meets the first-order conditions, but some player, or the objective, has a
+    direction of descent of second order. False after a failure, and for problems without costs."""
 
     @property
     def success(self) -> Array:
@@ -116,8 +123,9 @@ class Solution(eqx.Module):
             return "The status is not known while tracing."
         codes = np.asarray(self.status)
         if codes.ndim == 0:
-            return Status(int(codes)).message
-        counts = Counter(Status(code).name for code in codes.ravel().tolist())
+            return _AT_A_SADDLE if self.saddle else Status(int(codes)).message
+        pairs = zip(codes.ravel().tolist(), np.ravel(self.saddle), strict=True)
+        counts = Counter(Status(code).name + " at a saddle" * bool(at) for code, at in pairs)
         return ", ".join(f"{count} {name}" for name, count in counts.most_common())
 
     @property
@@ -160,4 +168,4 @@ class SolveError(RuntimeError):
 
 
 class SolveWarning(RuntimeWarning):
-    """Issued when a solve that is not being traced fails."""
+    """Issued when a solve that is not being traced fails, or ends at a saddle."""

@@ -48,6 +48,10 @@ class System(eqx.Module):
     def solve_tangent(self, point: Array, rhs: Array) -> Array:
         """Solve the linearised `conditions`. Linear in `rhs`, and differentiable."""
 
+    def is_saddle(self, point: Array) -> Scalar:
+        """Whether some cost falls, to second order, along a feasible direction from a solution."""
+        return jnp.bool_(False)
+
     def rank(self, iterate: "Iterate") -> Scalar:
         """Orders iterates: a failed solve returns the lowest."""
         return iterate.residual
