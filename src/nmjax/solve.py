@@ -84,13 +84,11 @@ def solve(
     options = _Options(bool(history), max_steps if history else None, bool(verbose), lazy, packed)
 
     solution = _solve(options, inputs, solver) if lazy else None
-    if solution is None or not _known_success(solution):
+    if solution is None or not _known_success(solution) or np.asarray(solution.saddle):
         problem.check_values(start)
         if solution is None or _could_go_on(solution):
             solution = _solve(options._replace(first_stage_only=False), inputs, solver)
         solution = _report_failure(solution, throw)
-    if not is_traced(solution.saddle) and np.asarray(solution.saddle):
-        warnings.warn(solution.message, SolveWarning, stacklevel=2)
     if packed is not None:
         solution = dataclasses.replace(solution, x=cut_on_host(solution.x, packed))
     return _without_padding(solution) if history else solution
@@ -125,7 +123,7 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
         outcome.steps,
         Stats(outcome.evaluations, outcome.derivatives, outcome.best.stage, names),
         outcome.history,
-        success & frozen(system).is_saddle(outcome.best.point),
+        outcome.best.saddle,
     )
 
 
@@ -166,6 +164,8 @@ def _report_failure(solution: Solution, throw: bool) -> Solution:
         if throw:
             raise SolveError(report)
         warnings.warn(report, SolveWarning, stacklevel=3)
+    elif solution.saddle:
+        warnings.warn(solution.message, SolveWarning, stacklevel=3)
     return solution
 
 

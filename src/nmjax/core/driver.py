@@ -23,6 +23,7 @@ class Best(NamedTuple):
     residual: Scalar
     rank: Scalar
     stage: Scalar
+    saddle: Scalar
 
 
 class Outcome(NamedTuple):
@@ -51,14 +52,15 @@ class _Loop(NamedTuple):
 
 
 def drive(stages: Sequence[Solver], system: System, settings: Settings) -> Outcome:
-    """Run the stages in turn, until one reaches the tolerance."""
+    """Run the stages in turn, until one reaches the tolerance at a point that is no saddle."""
     dtype, zero = system.start.dtype, jnp.int32(0)
     infinity = jnp.full((), jnp.inf, dtype)
     history = None
     if length := settings.history_length:
         blank = jnp.full(length, jnp.nan, dtype)
         history = History(blank, blank, blank, blank, jnp.full(length, -1, jnp.int32))
-    outcome = Outcome(Best(system.start, infinity, infinity, zero), zero, zero, zero, zero, history)
+    nothing = Best(system.start, infinity, infinity, zero, jnp.bool_(False))
+    outcome = Outcome(nothing, zero, zero, zero, zero, history)
 
     first = stages[0]
     outcome = _run_stage(first, 0, system, system.start, _limit(first, outcome, settings), outcome)
@@ -81,7 +83,11 @@ def _fall_back(
     def needed(carry: tuple[Scalar, Outcome]) -> Scalar:
         attempt, outcome = carry
         failed = (outcome.status != Status.SUCCESS) & (outcome.status != Status.NONFINITE)
-        return failed & (attempt < attempts) & (outcome.steps < settings.max_steps)
+        return (
+            (failed | outcome.best.saddle)
+            & (attempt < attempts)
+            & (outcome.steps < settings.max_steps)
+        )
 
     def run(carry: tuple[Scalar, Outcome]) -> tuple[Scalar, Outcome]:
         attempt, outcome = carry
@@ -101,8 +107,8 @@ def _run_stage(
         now: Iterate = loop.state.iterate
         rank = system.rank(now)
         better = (now.residual <= tol) | (rank < loop.best.rank)
-        best = select(better, Best(now.point, now.residual, rank, jnp.int32(stage)), loop.best)
-        loop = loop._replace(best=best)
+        found = Best(now.point, now.residual, rank, jnp.int32(stage), jnp.bool_(now.saddle))
+        loop = loop._replace(best=select(better, found, loop.best))
         if solver.stall_steps is not None:
             progress = rank + _PROGRESS * jnp.abs(rank) < loop.milestone
             loop = loop._replace(
@@ -122,7 +128,7 @@ def _run_stage(
 
     def going(loop: _Loop) -> Scalar:
         now = loop.state.iterate
-        unsolved = (now.residual > tol) & (now.residual < jnp.inf)
+        unsolved = ((now.residual > tol) | now.saddle) & (now.residual < jnp.inf)
         return unsolved & (now.status == RUNNING) & (loop.steps < limit) & patient(loop)
 
     def advance(loop: _Loop) -> _Loop:
@@ -135,6 +141,8 @@ def _run_stage(
     loop = while_loop(going, advance, observe(loop, record=stage == 0))
 
     last: Iterate = loop.state.iterate
+    saddle = last.saddle | solver.at_saddle(system, loop.state)
+    saddle = jnp.where(last.residual <= tol, saddle, loop.best.saddle) & (loop.best.residual <= tol)
     status = jnp.where(loop.steps < limit, Status.STALLED, Status.MAX_STEPS)
     status = jnp.where(last.status == RUNNING, status, last.status)
     # A later stage that merely stalls does not overrule an earlier one's diagnosis.
@@ -143,7 +151,7 @@ def _run_stage(
     status = jnp.where(loop.best.residual < jnp.inf, status, Status.NONFINITE)
     status = jnp.where(loop.best.residual <= tol, Status.SUCCESS, status)
     return Outcome(
-        loop.best,
+        loop.best._replace(saddle=saddle),
         status.astype(jnp.int32),
         loop.steps,
         before.evaluations + last.evaluations,

@@ -50,6 +50,10 @@ class Solver(eqx.Module):
     def advance(self, system: Any, state: Any) -> Any:
         """The next state, of the same shapes and types. Give every loop inside a cap."""
 
+    def at_saddle(self, system: Any, state: Any) -> Scalar:
+        """`system.is_saddle` at the last iterate, for a solver that knows it more cheaply."""
+        return system.is_saddle(state.iterate.point)
+
     @property
     def name(self) -> str:
         """What `Solution.solver` calls it."""

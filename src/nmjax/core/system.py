@@ -76,6 +76,8 @@ class Iterate(NamedTuple):
     """Evaluations of their derivatives so far."""
     status: Scalar
     """-1 while the solver goes on, or the `Status` that it gives up with."""
+    saddle: Scalar | bool = False
+    """Whether the solver knows a way down from here, so that a small residual must not stop it."""
 
     @classmethod
     def at(cls, system: System, point: Array) -> "Iterate":
@@ -97,7 +99,9 @@ class Iterate(NamedTuple):
 def first_iterate(point: Array, residual: Scalar, merit: Scalar, derivatives: int) -> Iterate:
     zero = jnp.zeros((), point.dtype)
     counts = jnp.int32(1), jnp.int32(derivatives)
-    return Iterate(point, residual, merit, zero, zero, *counts, jnp.int32(RUNNING))
+    return Iterate(
+        point, residual, merit, zero, zero, *counts, jnp.int32(RUNNING), jnp.bool_(False)
+    )
 
 
 def give_up(*reasons: tuple[Scalar | bool, Status]) -> Scalar:
