@@ -13,25 +13,42 @@ import nmjax as nm
 from nmjax import problems
 from nmjax.equations.ratio import no_reductions, reduction_ratio, remember
 from nmjax.equations.subproblem import dense_step
+from tests.support.games import solve_quietly
 
 # Galli (2020), Table 3.1: the maximum norm of the Hadamard form.
 TABLE = [1.00e02, 5.65e01, 1.56e01, 3.85, 9.48e-01, 2.22e-01, 4.33e-02, 4.44e-03, 7.38e-05]
 
 
-def test_a11_follows_the_published_table_and_then_converges_superlinearly():
-    case = problems.get("A11")
-    game, solver = dataclasses.replace(case.problem, variational=False), nm.TrustRegion()
+@pytest.mark.parametrize(
+    ("solver", "start", "rtol"),
+    [(nm.TrustRegion.published(), 10.0, 0.05), (nm.TrustRegion(), 0.0, 0.15)],
+    ids=["published", "plain"],
+)
+def test_a11_follows_the_published_table_and_then_converges_superlinearly(solver, start, rtol):
+    game = dataclasses.replace(problems.get("A11").problem, variational=False)
 
     def advance(state, _):
         return solver.step(game, state), state._inner.here
 
     run = jax.jit(lambda x: jax.lax.scan(advance, solver.init(game, x), length=11))
-    last, trail = run(case.starts[0])
+    last, trail = run([start, start])
     norms = np.abs(trail.value).max(axis=1)
-    assert_allclose(norms[:9], TABLE, rtol=0.15)
+    assert_allclose(norms[:9], TABLE, rtol=rtol)
     assert norms[9] < norms[8] ** 1.7 and norms[10] < norms[9] ** 1.7
     assert np.linalg.svd(trail.matrix[-1], compute_uv=False)[-1] < 1e-12
     assert last.residual < 1e-12
+
+
+def test_published_ntr_solves_a_game_on_which_mtr_creeps():
+    case = problems.get("A1")
+    game = dataclasses.replace(case.problem, variational=False)
+
+    def solve(rule):
+        solver = nm.TrustRegion.published(rule)
+        return solve_quietly(game, case.starts[2], solver=solver, tol=1e-6, max_steps=100)
+
+    assert solve(nm.rules.Monotone()).status == nm.Status.MAX_STEPS
+    assert_allclose(solve(nm.rules.MaxOfRecent(50)).x, case.solutions[0], atol=3e-3)
 
 
 def test_the_hadamard_form_takes_bounds_and_equalities():

@@ -55,7 +55,7 @@ class TrustRegion(Solver):
     It decreases $\Psi = \|F\|^2 / 2$ along the best convex combination of a projected gradient
     step and a projected, regularised trust-region step. It converges superlinearly under an error
     bound, even where the Jacobian is singular. It solves `Equations`, and equilibrium problems
-    through a reformulation.
+    through a reformulation. `TrustRegion.published` has the constants that reproduce the thesis.
 
     Galli, Kanzow and Sciandrone (2018), Comput. Optim. Appl. 69, 629-652, after Tong and Qi
     (2004), J. Optim. Theory Appl. 123, 187-211.
@@ -79,7 +79,7 @@ class TrustRegion(Solver):
         grow: Its factor after a ratio of at least `good_ratio`.
         min_ratio: The least ratio that is accepted.
         good_ratio: The least ratio at which the radius grows.
-        eta: Caps the gradient step's predicted decrease at this fraction of $\Psi$.
+        eta: Caps the gradient step's predicted decrease at this multiple of $\Psi$.
         sigma: The fraction of that decrease that a step must predict.
         patience: Steps without progress after which it stops as stalled; `None` for no limit.
     """
@@ -107,12 +107,21 @@ class TrustRegion(Solver):
         check_rule(self.rule)
         check_choice("form", self.form, ("hadamard", "fischer_burmeister"))
         check_choice("ratio", self.ratio, ("toint", "numerator", "both"))
-        for name in "shrink", "min_ratio", "good_ratio", "eta", "sigma":
+        for name in "shrink", "min_ratio", "good_ratio", "sigma":
             check_between(name, getattr(self, name), 0, 1)
-        for name in "regularization", "radius", "min_radius":
+        for name in "regularization", "radius", "min_radius", "eta":
             check_between(name, getattr(self, name), 0, jnp.inf)
         check_between("max_radius", self.max_radius, self.min_radius, jnp.inf)
         check_between("grow", self.grow, 1, jnp.inf)
+
+    @classmethod
+    def published(cls, rule: Rule = MaxOfRecent(50)) -> "TrustRegion":
+        """NTR with the constants that reproduce Galli's results; with `Monotone()`, MTR.
+
+        Args:
+            rule: The thesis has a window of 50 for games, and of 10 for QVIs.
+        """
+        return cls(rule, regularization=1e-6, eta=4.0, sigma=1e-4)
 
     @property
     def stall_steps(self) -> int | None:  # type: ignore[override]
