@@ -13,6 +13,7 @@ from nmjax.core.loops import while_loop
 from nmjax.core.scale import usable
 from nmjax.linear.dense import LinearMap, product
 from nmjax.linear.krylov import solve_iteratively
+from nmjax.linear.lapack import one_at_a_time
 
 _MAX_FACTORISATIONS = 12
 _RADIUS_TOLERANCE = 1e-2
@@ -32,6 +33,10 @@ def dense_step(matrix: Array, value: Array, mu: Scalar, radius: Scalar) -> Array
 
     Each $d(\lambda)$ comes from a QR factorisation, which does not square the condition number.
     """
+    return one_at_a_time(_dense_step)(matrix, value, mu, radius)
+
+
+def _dense_step(matrix: Array, value: Array, mu: Scalar, radius: Scalar) -> Array:
     size = matrix.shape[1]
     top = jnp.concatenate([matrix, -value[:, None]], axis=1)
     bottom = jnp.eye(size, size + 1, dtype=matrix.dtype)

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from nmjax.core.loops import when, while_loop
 from nmjax.core.scale import usable
+from nmjax.linear.lapack import factor_lu, one_at_a_time
 
 LinearMap = Callable[[Array], Array]
 
@@ -18,8 +19,7 @@ _SMALL = 12
 def factor(matrix: Array) -> LinearMap:
     """`rhs -> inverse(matrix) @ rhs`, for a vector or a matrix. Non-finite if it is singular."""
     if len(matrix) > _SMALL:
-        factors = jax.scipy.linalg.lu_factor(matrix)
-        return lambda rhs: jax.scipy.linalg.lu_solve(factors, rhs)
+        return factor_lu(matrix)
     inverse = _invert(matrix)
     return lambda rhs: product(inverse, rhs)
 
@@ -78,13 +78,16 @@ def factor_least_norm(matrix: Array) -> LinearMap:
     matrix = matrix / rows[:, None] / columns
     cutoff = jnp.finfo(matrix.dtype).eps ** 0.75
 
-    def pseudo_inverse(_: Array) -> Array:
-        return jnp.linalg.pinv(matrix, rtol=cutoff)
+    @one_at_a_time
+    def pseudo_inverse(matrix: Array, singular: Array) -> Array:
+        zeros = jnp.zeros_like(matrix)
+        return when(singular, lambda _: jnp.linalg.pinv(matrix, rtol=cutoff), zeros)
 
     probe = jnp.cos(jnp.arange(1, len(rows) + 1, dtype=matrix.dtype) ** 2)
     regular = jnp.max(jnp.abs((solve := factor(matrix))(probe))) * cutoff < 0.01
     # The decomposition is far dearer than elimination, so it is made only when needed.
-    inverse = when(~regular & jnp.all(jnp.isfinite(matrix)), pseudo_inverse, jnp.zeros_like(matrix))
+    singular = ~regular & jnp.all(jnp.isfinite(matrix))
+    inverse = when(singular, lambda _: pseudo_inverse(matrix, singular), jnp.zeros_like(matrix))
 
     def apply(rhs: Array) -> Array:
         rhs = rhs / rows
