@@ -1,16 +1,27 @@
-"""`jit` for arguments that mix numbers with functions, without recompiling for new numbers."""
+"""`jit` for arguments that mix numbers with functions: no new compilation for new numbers, no old
+answer for changed objects, and no program kept for a function that is gone."""
 
-import functools
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+import inspect
+import itertools
+import weakref
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from nmjax.core.integers import Arithmetic
+from nmjax.core.watch import Watch
+
 Result = TypeVar("Result")
 
-_VALUES = (jax.Array, np.ndarray, np.generic, float)
+MOST_PROGRAMS = 64
+"""The bound on the programs that are kept. The one that was used longest ago goes first."""
+
+_ARRAYS = (jax.Array, np.ndarray)
+_INTEGERS = (int, np.integer)
+_NUMBERS = (float, np.generic, *_INTEGERS)
 # JAX 0.10 still has XLA's older CPU code generator, which compiles a solve three times faster.
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
@@ -23,57 +34,156 @@ def tracing() -> bool:
     return get_opaque_trace_state() != _UNTRACED
 
 
+class _Signature(NamedTuple):
+    fn: Callable[..., Any]
+    options: Hashable
+    treedef: Any
+    static: tuple[Any, ...]  # For each leaf: None if it is traced, a weak reference or a _Constant.
+
+
+class _Constant(NamedTuple):
+    kind: type  # Since 1, 1.0 and True are equal.
+    value: Any
+
+
+class _Program:
+    """A function compiled for one signature. It keeps none of the user's functions alive."""
+
+    def __init__(self, signature: _Signature) -> None:
+        fn, options, treedef, static = signature
+
+        def run(*values: Any) -> Any:
+            supply = iter(values)
+            leaves = [next(supply) if leaf is None else _revived(leaf) for leaf in static]
+            return fn(options, *treedef.unflatten(leaves))
+
+        run.__name__ = fn.__name__
+        # Only the outermost `jit` may set compiler options.
+        self.nested = jax.jit(run)
+        self.outermost = jax.jit(run, compiler_options=_QUICK_COMPILE)
+        objects = [_revived(leaf) for leaf in static if leaf is not None]
+        self.watch = Watch([*objects, *_hidden_in(treedef)])
+        # By the types of the values: the arithmetic on its integers; None if tracing them fails.
+        self.arithmetic: dict[Hashable, Arithmetic | None] = {}
+        self.last_use = 0
+        self._alarms = [
+            weakref.ref(leaf(), lambda _, kept=_programs: kept.pop(signature, None))  # type: ignore
+            for leaf in static
+            if isinstance(leaf, weakref.ref)
+        ]
+
+    def __call__(self, values: list[Any]) -> Any:
+        """The result, or `NotImplemented` if some of the plain numbers must be compiled in."""
+        run = self.nested if tracing() else self.outermost
+        largest = _largest_integer()
+        integers = [at for at, value in enumerate(values) if isinstance(value, _INTEGERS)]
+        if any(abs(int(values[at])) > largest for at in integers):
+            return NotImplemented
+        types = largest, *((type(value), getattr(value, "shape", ())) for value in values)
+        first = types not in self.arithmetic
+        try:
+            if first:
+                self.arithmetic[types] = _trace(run, values, integers)
+            if (arithmetic := self.arithmetic[types]) is None or not arithmetic.fits(values):
+                return NotImplemented
+            return jax.block_until_ready(run(*values)) if first else run(*values)
+        finally:
+            if first:
+                self.watch.ignore_changes_so_far()
+
+
+_programs: dict[_Signature, _Program] = {}
+_clock = itertools.count(1)
+
+
 def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
     """Compile `fn(options, *trees)`. `options`, and leaves that are not numbers, are static.
 
-    A Python integer may be a value or a size. It is traced, so that a new value costs no
-    compilation, unless tracing it fails.
+    Plain numbers are traced, so that a new value costs no compilation, unless that would differ
+    from Python: integers are compiled in if one serves as a size or their arithmetic could
+    overflow, and floats too if one is handed to `math` or tested by `if`.
     """
 
-    @functools.wraps(fn)
-    def run(signature: Any, *values: Any) -> Result:
-        options, treedef, static = signature
-        supply = iter(values)
-        leaves = [next(supply) if leaf is None else leaf for leaf in static]
-        return fn(options, *treedef.unflatten(leaves))
-
-    # Only the outermost `jit` may set compiler options.
-    nested = jax.jit(run, static_argnums=0)
-    outermost = jax.jit(run, static_argnums=0, compiler_options=_QUICK_COMPILE)
-    needs_static_integers: set[int] = set()
-
     def call(options: Hashable, *trees: Any) -> Result:
-        run = nested if tracing() else outermost
         leaves, treedef = jax.tree.flatten(trees)
-        static, values = _partition(leaves, trace_integers=True)
-        signature = options, treedef, static
-        if not needs_static_integers or hash(signature) not in needs_static_integers:
-            try:
-                return run(signature, *values)
-            except (TypeError, IndexError, ValueError, OverflowError):
-                if not any(type(leaf) is int for leaf in values):
-                    raise
-        static, values = _partition(leaves, trace_integers=False)
-        result = run((options, treedef, static), *values)
-        needs_static_integers.add(hash(signature))
+        for constants in (), _INTEGERS, _NUMBERS:
+            static, values = _partition(leaves, constants)
+            result = _program(_Signature(fn, options, treedef, static))(values)
+            if result is not NotImplemented:
+                break
         return result
 
     return call
 
 
-def _partition(leaves: list[Any], trace_integers: bool) -> tuple[tuple[Any, ...], list[Any]]:
+def _program(signature: _Signature) -> _Program:
+    program = _programs.get(signature)
+    if program is None or not program.watch.unchanged():
+        _programs.pop(signature, None)
+        kept = _programs.copy()  # Other threads, and the collector, may change the original.
+        if len(kept) >= MOST_PROGRAMS:
+            _programs.pop(min(kept, key=lambda key: kept[key].last_use), None)
+        _programs[signature] = program = _Program(signature)
+    program.last_use = next(_clock)
+    return program
+
+
+def _trace(run: Any, values: list[Any], integers: list[int]) -> Arithmetic | None:
+    try:
+        return Arithmetic(run.trace(*values).jaxpr.jaxpr, integers)
+    except (TypeError, IndexError, ValueError, OverflowError) as error:
+        needs_a_value = isinstance(error, jax.errors.JAXTypeError)
+        if integers or (needs_a_value and any(isinstance(value, _NUMBERS) for value in values)):
+            return None
+        raise
+
+
+def _partition(leaves: list[Any], constants: tuple[type, ...]) -> tuple[tuple[Any, ...], list[Any]]:
     static: list[Any] = []
     values = []
     for leaf in leaves:
-        if isinstance(leaf, _VALUES) or (trace_integers and type(leaf) is int):
+        kind = type(leaf)
+        if isinstance(leaf, _ARRAYS) or (
+            (kind is int or isinstance(leaf, float | np.generic))
+            and not isinstance(leaf, constants)
+        ):
+            if kind is np.ndarray and leaf.dtype == np.int64:
+                _check_range(leaf)
             static.append(None)
             values.append(leaf)
+        elif kind.__hash__ is object.__hash__ and kind.__weakrefoffset__:
+            static.append(weakref.ref(leaf))
         elif isinstance(leaf, Hashable):
-            static.append(leaf)
+            static.append(_Constant(kind, leaf))
         else:
-            # Compiling it in would silently ignore any later change to it.
             raise TypeError(
-                f"The problem or `args` holds a {type(leaf).__name__}, which is neither an array "
+                f"The problem or `args` holds a {kind.__name__}, which is neither an array "
                 "nor a pytree. Use an array, a dict, a NamedTuple or an equinox.Module."
             )
     return tuple(static), values
+
+
+def _largest_integer() -> int:
+    return 2**63 - 1 if jax.enable_x64.value else 2**31 - 1
+
+
+def _check_range(array: Any) -> None:
+    if (largest := _largest_integer()) < 2**31 and (size := np.abs(array).max(initial=0)) > largest:
+        raise ValueError(
+            f"The problem or `args` holds an integer array with an entry of size {size}, which "
+            "JAX would wrap around in 32 bits. Make it a float array, or turn on jax_enable_x64."
+        )
+
+
+def _revived(leaf: Any) -> Any:
+    return leaf() if isinstance(leaf, weakref.ref) else leaf.value
+
+
+def _hidden_in(treedef: Any) -> Iterator[Any]:
+    """The static fields and the methods of a pytree's nodes."""
+    if node := treedef.node_data():
+        kind, fields = node
+        yield fields
+        yield from (member for member in vars(kind).values() if inspect.isfunction(member))
+        for child in treedef.children():
+            yield from _hidden_in(child)
