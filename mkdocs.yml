@@ -52,7 +52,10 @@ nav:
       - blocks.md
       - sets.md
       - traffic.md
+      - traffic-planning.md
       - traffic-files.md
+      - traffic-projects.md
+      - traffic-command.md
   - Training loops:
       - derivatives.md
       - batches.md

@@ -12,6 +12,7 @@ from benchmarks.harness import publish
 NAMES = (
     *("games", "trust_region", "batches", "scaling"),
     *("traffic_speed", "traffic_rules", "traffic_large", "traffic_gradient"),
+    *("traffic_planning", "traffic_estimation"),
     *("minimization", "minimization_rules", "blocks", "minibatch", "importing"),
 )
 

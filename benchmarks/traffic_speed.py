@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,12 +31,21 @@ class Run(NamedTuple):
         return f"{self.seconds:.3g}" + (f" (gap {self.gap:.0e})" if self.gap > GAP else "")
 
 
-def run_tapb(binary: str, name: str, network: Network, limit: float, folder: Path) -> Run:
+def run_tapb(
+    binary: str,
+    name: str,
+    network: Network,
+    limit: float,
+    folder: Path,
+    classes: Sequence[Path] = (),
+) -> Run:
+    """`classes` are trips files in `folder`, in place of the network's own."""
     factors = f"<TOLL FACTOR> {network.toll_factor}\n<DISTANCE FACTOR> {network.distance_factor}\n"
     (folder / "net.txt").write_text(factors + tntp_file(name, "net").read_text())
     shutil.copyfile(tntp_file(name, "trips"), folder / "trips.txt")
+    trips = "".join(f"<TRIPS FILE> {path.name}\n" for path in classes or [Path("trips.txt")])
     (folder / "settings.txt").write_text(
-        "<NETWORK FILE> net.txt\n<TRIPS FILE> trips.txt\n<FILE PATH> ./\n<DATA PATH> ./\n"
+        f"<NETWORK FILE> net.txt\n{trips}<FILE PATH> ./\n<DATA PATH> ./\n"
         f"<CONVERGENCE GAP> {GAP}\n<MAX RUN TIME> {limit}\n"
         f"<NUMBER OF THREADS> {available_cores()}\n"
     )

@@ -28,6 +28,7 @@ LAYERS = [
 SIDEWAYS = {
     ("cli", "commands"),
     ("cli", "__init__"),
+    ("__init__", "commands"),
     ("__main__", "cli"),
 }
 

@@ -3,6 +3,11 @@
 import importlib
 from types import ModuleType
 
+from nmjax.commands import interrupts as _interrupts
+
+_interrupts.take_over_if_command()  # Before JAX loads, which takes a second.
+
+# ruff: noqa: E402
 from nmjax import rules
 from nmjax.batches import multistart, shard_batch
 from nmjax.core.solution import History, Solution, SolveError, SolveWarning, Stats, Status

@@ -25,7 +25,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     traffic.add_assign_arguments(
         commands.add_parser("assign", help="assign demand to a road network")
     )
-    arguments = parser.parse_args(argv)
+    arguments, rest = parser.parse_known_args(argv)
+    # argparse leaves over the files of trips that come after a flag.
+    if rest and (arguments.command != "assign" or any(text.startswith("-") for text in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
     if arguments.command == "assign":
+        arguments.demand = [*arguments.demand, *rest]
         return traffic.run_assign(arguments)
     return demo.run_demo() if arguments.example == "game" else traffic.run_demo()

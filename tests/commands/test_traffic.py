@@ -1,13 +1,19 @@
 import argparse
+import json
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
+import h5py
 import pandas as pd
 import pytest
 
 import nmjax.traffic
+from nmjax.cli import main
 from nmjax.commands.traffic import add_assign_arguments, run_assign, run_demo
+from tests.support.road_files import save_all
 
 # Two routes of cost 10 + v / 10 and 15 + v / 20: 200 trips split evenly, at a cost of 20.
 ROADS = """\
@@ -26,6 +32,14 @@ def assign(tmp_path, monkeypatch, capsys):
     Path("trips.csv").write_text("from,to,trips\nMill,Quay,200\n")
     Path("lost.csv").write_text("from,to,trips\nMill,Quay,200\nQuay,Mill,7\n")
     Path("nodes.csv").write_text("node,x,y\nMill,0,0\nQuay,2,0\nCafé,1,1\n", encoding="utf-8")
+    Path("two.csv").write_text("from,to,cars,lorries\nMill,Quay,150,20\n")
+    save_all(
+        Path("town"),
+        link="link_id,from_node_id,to_node_id,lanes,capacity,length,free_speed,vdf_alpha\n"
+        "a,1,2,2,900,1,60,0\nb,2,3,1,900,2,60,0\nc,1,3,1,900,4,60,0\n",
+        node="node_id,zone_id,x_coord,y_coord\n1,7,0,0\n2,,1,0\n3,8,1,1\n",
+        demand="o_zone_id,d_zone_id,volume\n7,8,100\n",
+    )
 
     def run(line):
         parser = argparse.ArgumentParser()
@@ -63,6 +77,60 @@ def test_options_reach_the_model(assign, options, expected):
     assert flows() == pytest.approx(expected)
 
 
+def test_a_project_is_explained_and_gives_every_kind_of_file(assign):
+    code, out, err = assign(
+        "town --out flows.csv --out flows.geojson --skims skims.omx --turn-flows turns.csv"
+    )
+    assert (code, err) == (0, "")
+    for meaning in "'capacity' is per lane", "lengths in mi and speeds in mph", "2 zones":
+        assert meaning in out
+    assert pd.read_csv("flows.csv").set_index("link_id").flow.to_dict() == {
+        "a": 100,
+        "b": 100,
+        "c": 0,
+    }
+    assert len(json.loads(Path("flows.geojson").read_text())["features"]) == 3
+    assert pd.read_csv("turns.csv").to_numpy().tolist() == [[1, 2, 3, 100, "a", "b"]]
+    with h5py.File("skims.omx") as file:
+        assert (file["lookup/zone"][()].tolist(), file["data/time"][0, 1]) == ([7, 8], 3)
+
+    Path("bans.csv").write_text("from,via,to,penalty\n1,2,3,ban\n")
+    assert assign("town --turns bans.csv --ban-u-turns --out flows.csv --quiet") == (0, "", "")
+    assert flows() == [0, 0, 100]
+
+
+@pytest.mark.parametrize("files", ["two.csv --classes", "cars=cars.csv lorries.csv"])
+def test_classes_come_from_columns_or_from_files(assign, files):
+    Path("cars.csv").write_text("from,to,trips\nMill,Quay,150\n")
+    Path("lorries.csv").write_text("from,to,trips\nMill,Quay,20\n")
+    code, out, _ = assign(f"roads.csv {files} --class lorries:pce=2.5 --gap 1e-12 --out flows.csv")
+    assert code == 0
+    assert "class 'lorries': pce 2.5" in out
+    first = pd.read_csv("flows.csv").iloc[0]
+    assert [first.flow, first.flow_cars, first.flow_lorries] == pytest.approx([100, 75, 10])
+
+
+def test_another_delay_function(assign):
+    Path("road.csv").write_text("from,to,capacity,time\nMill,Quay,200,10\n")
+    assert assign("road.csv trips.csv --delay-function conical --out flows.csv")[0] == 0
+    assert pd.read_csv("flows.csv").cost[0] == pytest.approx(20)  # Twice the time, at capacity.
+
+
+def test_trips_are_fitted_to_counts(assign):
+    Path("counts.csv").write_text("from,to,count\nMill,Quay,120\n")
+    code, out, _ = assign(
+        "roads.csv trips.csv --counts counts.csv --count-error 1e-3 --demand-out fit.csv"
+    )
+    assert code == 0
+    assert "before: root mean square error 20," in out
+    assert pd.read_csv("fit.csv").trips[0] == pytest.approx(260, rel=1e-3)
+
+
+def test_files_may_follow_flags(assign):
+    assert main(["assign", "roads.csv", "--out", "flows.csv", "trips.csv"]) == 0
+    assert flows() == pytest.approx([100, 100, 100], rel=1e-4)
+
+
 def test_trips_with_no_route_are_an_error_unless_skipped(assign):
     code, _, err = assign("roads.csv lost.csv --out flows.csv")
     assert code == 2
@@ -89,21 +157,32 @@ def test_a_missed_gap_exits_with_1_and_keeps_the_flows(assign):
         ("trips.csv roads.csv", "right order"),
         ("roads.csv stray.csv", "stray.csv does not fit roads.csv. The network has no node 'Mil'"),
         ("roads.csv trips.csv --gap -1", "--gap must be"),
-        ("roads.csv trips.csv --column speed=x", "--column FIELD=NAME"),
+        ("roads.csv trips.csv --column tempo=x", "--column FIELD=NAME"),
         ("roads.csv trips.csv --out trips.csv", "already uses that file"),
         ("roads.csv trips.csv --out no/flows.csv", "not a writable folder"),
         ("roads.csv trips.csv --out flows.csv --out flows.tntp", "TNTP numbers its nodes"),
         ("roads.csv trips.csv --out flows.csv --map map.png", "with --nodes"),
+        ("roads.csv", "needs a file of trips"),
+        ("roads.csv trips.csv --skims skims.xlsx", "ends in .csv or .omx"),
+        ("roads.csv trips.csv --out flows.geojson", "with --nodes"),
+        (
+            "roads.csv two.csv",
+            "Choose one with --matrix cars, or take each as a vehicle class with --classes",
+        ),
+        ("roads.csv trips.csv --class bus:pce=2", "no trips called 'bus'"),
+        ("roads.csv trips.csv --prior-error 1", "--prior-error needs --counts"),
+        ("town --out town/link.csv", "already uses that file"),
+        ("town --demand-out town/demand.csv", "already uses that file"),
     ],
 )
 def test_bad_input_exits_with_2_and_changes_no_file(assign, tmp_path, line, message):
     Path("stray.csv").write_text("from,to,trips\nMil,Quay,1\n")
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
     code, _, err = assign(line)
     assert code == 2
     assert err.startswith("nmjax: error: ")
     assert message in err
-    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
 
 
 def test_an_interrupt_exits_with_130(assign, monkeypatch):
@@ -112,6 +191,33 @@ def test_an_interrupt_exits_with_130(assign, monkeypatch):
 
     monkeypatch.setattr(nmjax.traffic, "assign", interrupt)
     assert assign("roads.csv trips.csv --quiet") == (130, "", "nmjax: error: Interrupted.\n")
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="Needs Linux's /proc")
+@pytest.mark.parametrize("library", ["jaxlib", "llvmlite"])
+def test_so_does_one_while_the_command_starts(assign, library):
+    Path("flows.csv").write_text("old")
+    command = [
+        sys.executable,
+        "-m",
+        "nmjax",
+        "assign",
+        "roads.csv",
+        "trips.csv",
+        "--out",
+        "flows.csv",
+    ]
+    # A process inherits an ignored SIGINT, as from a background job, but not a handled one.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        signal.signal(signal.SIGINT, earlier)
+        while (
+            process.poll() is None and library not in Path(f"/proc/{process.pid}/maps").read_text()
+        ):
+            time.sleep(0.005)
+        process.send_signal(signal.SIGINT)
+        assert process.communicate()[1] == "\nnmjax: error: Interrupted.\n"
+    assert (process.returncode, Path("flows.csv").read_text()) == (130, "old")
 
 
 def test_a_map_without_matplotlib_names_the_extra(assign, monkeypatch):

@@ -76,3 +76,19 @@ def published_file(name):
     if not path.is_file():
         pytest.skip(f"NMJAX_TNTP_DIR does not hold {name}")
     return path
+
+
+def planners_file(name):
+    """A sample of another program's files, from the folder `NMJAX_ROADS_DIR`; or a skipped test."""
+    path = Path(os.environ.get("NMJAX_ROADS_DIR", "")) / name
+    if "NMJAX_ROADS_DIR" not in os.environ or not path.exists():
+        pytest.skip(f"NMJAX_ROADS_DIR does not hold {name}")
+    return path
+
+
+def save_all(folder, **tables):
+    """Write each text to NAME.csv, and return the folder."""
+    folder.mkdir(exist_ok=True)
+    for name, text in tables.items():
+        save(folder, text, f"{name}.csv")
+    return folder

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from nmjax.traffic import Demand, Network, read_demand, read_network
+from nmjax.traffic import Demand, Network, VehicleClass, read_demand, read_network
 from tests.support.road_files import published_file
 
 _STEMS = {
@@ -109,3 +109,85 @@ def tangle(seed, nodes, links, pairs):
     )
     trips = rng.uniform(0, 5, pairs) * (rng.random(pairs) < 0.9)
     return network, Demand(*rng.choice(ids, (2, pairs)), trips)
+
+
+def times(network, flow):
+    """The three delay functions, as they are published."""
+    t0, b, power, names = network.free_flow_time, network.b, network.power, network.delay_function
+    capacity = np.where(b > 0, network.capacity, 1)
+    x = flow / capacity
+    conical = t0 * (2 + np.sqrt(b**2 * (1 - x) ** 2 + power**2) - b * (1 - x) - power)
+    akcelik = t0 + b * (x - 1 + np.sqrt((x - 1) ** 2 + power * x / capacity))
+    bpr = t0 * (1 + b * x**power)
+    return np.select([names == "conical", names == "akcelik"], [conical, akcelik], bpr)
+
+
+def penalty_of(network):
+    """A function from a link and the next to the penalty between them."""
+    listed = dict(
+        zip(map(tuple, network.turns.tolist()), np.ravel(network.turn_penalty), strict=False)
+    )
+    starts, ends = network.from_node.tolist(), network.to_node.tolist()
+    return lambda first, second: listed.get((starts[first], ends[first], ends[second]), 0.0)
+
+
+def least_costs(network, zones, cost):
+    """Between zones, by Floyd and Warshall's method on a graph whose nodes are the links."""
+    penalty, size = penalty_of(network), network.num_links
+    onward = np.full((size, size), np.inf)
+    for first, second in np.argwhere(network.head[:, None] == network.tail).tolist():
+        if network.through[network.head[first]]:
+            onward[first, second] = penalty(first, second) + cost[second]
+    np.fill_diagonal(onward, 0)
+    for link in range(size):
+        onward = np.minimum(onward, onward[:, [link]] + onward[link])
+    nodes = [(network.zones or {}).get(zone, [zone]) for zone in zones.tolist()]
+    leaving = [np.isin(network.from_node, own) for own in nodes]
+    arriving = [np.isin(network.to_node, own) for own in nodes]
+    routes = cost[:, None] + onward
+    least = np.array([[routes[o][:, d].min(initial=np.inf) for d in arriving] for o in leaving])
+    np.fill_diagonal(least, 0)
+    return least
+
+
+def class_costs(network, vehicles, flow):
+    cost = times(network, flow) + vehicles.toll_factor * network.toll
+    return np.where(vehicles.allowed, cost + vehicles.distance_factor * network.length, np.inf)
+
+
+def planned_tangle(seed, nodes=12, links=60, pairs=25, zoned=False):
+    """A `tangle` with turns, all three delays, perhaps zones, and classes, two of them alike."""
+    rng = np.random.default_rng(seed)
+    network, _ = tangle(seed, nodes, links, 1)
+    names = np.where(network.b > 0, rng.choice(["bpr", "conical", "akcelik"], links), "bpr")
+    ids, zones = network.node_ids, None
+    if zoned:
+        zone = rng.integers(5, size=ids.size)
+        zones = {1000 + number: ids[zone == number].tolist() for number in range(4)}
+        ids = np.array(list(zones))
+    network = network.replace(
+        delay_function=names,
+        b=np.where(names == "conical", 4, network.b),
+        power=np.select([names == "conical", names == "akcelik"], [7 / 6, 0.5], network.power),
+        length=rng.uniform(0, 2, links),
+        zones=zones,
+    )
+    first, second = np.nonzero(network.head[:, None] == network.tail)
+    turns = np.unique(
+        [network.from_node[first], network.to_node[first], network.to_node[second]], axis=1
+    )
+    turns = turns[:, rng.random(turns.shape[1]) < 0.4]
+    penalty = rng.uniform(0, 2, turns.shape[1])
+    network = network.with_turns(*turns, np.where(penalty > 1.6, np.inf, penalty))
+
+    def vehicles(pce, toll_factor, distance_factor, allowed):
+        demand = Demand(*rng.choice(ids, (2, pairs)), rng.uniform(0, 3, pairs))
+        factors = {"toll_factor": toll_factor, "distance_factor": distance_factor}
+        return VehicleClass(demand, pce=pce, allowed=allowed, **factors)
+
+    everywhere = np.ones(links, bool)
+    return network, {
+        "van": vehicles(1.5, 0.2, 0.1, everywhere),
+        "lorry": vehicles(2.5, 0.05, 0.4, rng.random(links) < 0.8),
+        "car": vehicles(1.0, 0.2, 0.1, everywhere),
+    }

@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,13 +11,15 @@ from nmjax.core.solution import SolveWarning
 from nmjax.traffic import (
     Demand,
     Network,
+    VehicleClass,
     assign,
-    differentiable,
+    equilibrium,
     equilibrium_flow,
     generate_city,
+    host,
     link_cost,
 )
-from tests.support.traffic import costs, published, tangle, two_roads
+from tests.support.traffic import costs, planned_tangle, published, tangle, two_roads
 
 ROADS, DEMAND = two_roads()
 ROADS = ROADS.replace(toll_factor=1)
@@ -108,7 +113,7 @@ def test_link_cost_has_the_right_slope_at_zero_flow():
 
 
 def test_works_under_scan_and_after_its_solution_was_dropped(monkeypatch):
-    monkeypatch.setattr(differentiable, "_KEPT_BYTES", 0)
+    monkeypatch.setattr(host, "_KEPT_BYTES", 0)
 
     def total(trips):
         return jax.lax.map(flow_of_trips, trips)[:, 0].sum()
@@ -147,6 +152,128 @@ def test_second_derivatives_are_refused():
 def test_trips_with_no_route_are_an_error():
     with pytest.raises(ValueError, match="no route"):
         equilibrium_flow(ROADS, Demand([2], [1], 1))
+
+
+def test_a_member_of_a_batch_with_no_route_gets_nan_alone():
+    def flow(back):
+        return equilibrium_flow(ROADS, Demand([1, 2], [2, 1], jnp.array([30, back])))
+
+    with pytest.warns(SolveWarning, match="flows are NaN.*no route"):
+        flows = jax.block_until_ready(jax.vmap(flow)(jnp.array([0.0, 1.0])))
+    np.testing.assert_allclose(flows, [[50 / 3, 40 / 3], [np.nan] * 2])
+    with pytest.raises(ValueError, match="no node 3"):
+        jax.jit(equilibrium_flow)(ROADS, Demand([1], [3], 1))
+
+
+def test_a_warm_start_is_used_but_neither_kept_nor_compiled_for(caplog):
+    def slope(start):
+        def flow(trips):
+            demand = DEMAND.replace(trips=trips)
+            return equilibrium_flow(ROADS, demand, 2e-10, warm_start=start, max_rounds=0)
+
+        return jax.grad(lambda trips: flow(trips)[0])(30.0)
+
+    for is_first in True, False:
+        start = assign(ROADS, DEMAND, 1e-14)
+        caplog.clear()
+        with jax.log_compiles():
+            assert slope(start) == pytest.approx(1 / 3)
+        assert ("Compiling" in caplog.text) == is_first
+    reference = weakref.ref(start)
+    del start
+    gc.collect()
+    assert reference() is None
+
+
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_routes_that_tie_count_though_no_pair_splits(jacobian):
+    # Two origins, each with a free way to either of two equal bridges.
+    ends = [3, 4, 1, 1, 2, 2], [5, 5, 3, 4, 4, 3]
+    time = [10, 10, 0, 0, 0, 0]
+    network = Network(*ends, capacity=10, free_flow_time=time, power=1, toll_factor=1)
+    demand = Demand([1, 2], [5, 5], 10)
+    assert assign(network, demand, 1e-10).paths().flow.tolist() == [10, 10]
+
+    def bridges(toll):
+        return equilibrium_flow(network.replace(toll=jnp.zeros(6).at[0].set(toll)), demand)[:2]
+
+    np.testing.assert_allclose(jacobian(bridges)(0.0), [-10 / 3, 10 / 3])
+
+
+def test_float32_keeps_a_b_that_it_cannot_hold():
+    roads = Network([1, 1], [2, 2], capacity=1, free_flow_time=[1, 2], b=[1e-48, 0], power=16)
+    demand = Demand([1], [2], 2000)
+
+    def first(capacity):
+        return equilibrium_flow(roads.replace(capacity=capacity), demand)[0]
+
+    with jax.enable_x64(False):
+        for wrap in jax.jit, lambda function: function:
+            flow = wrap(equilibrium_flow)(roads, demand)
+            np.testing.assert_allclose(flow, 1000, rtol=1e-5)
+            np.testing.assert_allclose(wrap(link_cost)(roads, flow), 2, rtol=1e-4)
+        assert jax.grad(first)(1.0) == pytest.approx(1000, rel=1e-4)
+        other = jax.jit(equilibrium_flow)(roads.replace(b=[1e-48 * 2**16, 0]), demand)
+        np.testing.assert_allclose(other, [500, 1500], rtol=1e-5)
+        with pytest.raises(ValueError, match="float32 cannot hold the b"):
+            jax.grad(lambda b: roads.replace(b=b).b.sum())(0.1)
+    assert jax.tree.structure(roads) == jax.tree.structure(roads.replace(b=0.15))
+
+
+@pytest.mark.parametrize(("seed", "optimum"), [(0, False), (1, False), (2, True)])
+def test_classes_turns_zones_and_delays_match_central_differences(seed, optimum):
+    network, classes = planned_tangle(seed, zoned=seed == 1)
+    rng = np.random.default_rng(seed)
+    # Generic values, so that no two routes tie by chance and every link's flow is unique.
+    network = network.replace(
+        free_flow_time=rng.uniform(1, 3, 60),
+        capacity=rng.uniform(2, 8, 60),
+        b=np.where(network.b > 0, network.b, 0.15),
+        power=np.where(network.delay_function == "bpr", 2.5, network.power),
+    )
+    classes["van"] = classes["van"].replace(distance_factor=0.7)
+    problem = network, classes
+
+    @jax.jit
+    def outputs(*problem):
+        state = equilibrium(*problem, 1e-14, system_optimum=optimum, skip_unroutable=True)
+        costs = [jnp.nan_to_num(cost, posinf=0) for cost in state.class_od_cost.values()]
+        return jnp.concatenate([state.flow, state.class_flow["lorry"], state.turn_flow, *costs])
+
+    weights = rng.normal(size=outputs(*problem).size)
+    forward = jax.jit(lambda tangents: jax.jvp(outputs, problem, tangents)[1])
+    gradient = jax.grad(lambda problem: weights @ outputs(*problem))(problem)
+    for leaf in {path[-1].name for path, _ in jax.tree.leaves_with_path(problem)}:
+
+        def tangent(path, value, leaf=leaf):
+            size = np.nan_to_num(value, posinf=0) * (path[-1].name == leaf)
+            return size * rng.normal(size=np.shape(value))
+
+        tangents = jax.tree.map_with_path(tangent, problem)
+        ahead, behind = (
+            outputs(*jax.tree.map(lambda x, dx, h=step: x + h * dx, problem, tangents))
+            for step in (1e-6, -1e-6)
+        )
+        expected = (ahead - behind) / 2e-6
+        assert np.abs(expected).max() > 1e-3, leaf
+        np.testing.assert_allclose(
+            forward(tangents), expected, atol=1e-4 * np.abs(expected).max(), err_msg=leaf
+        )
+        reverse = sum(map(np.vdot, jax.tree.leaves(gradient), jax.tree.leaves(tangents)))
+        assert reverse == pytest.approx(float(weights @ expected), rel=1e-3), leaf
+
+
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_from_zero_tolls_the_larger_class_decides_and_both_share_new_trips(jacobian):
+    def state(toll, cars):
+        few = VehicleClass(DEMAND.replace(trips=3), toll_factor=5)
+        classes = {"few": few, "many": DEMAND.replace(trips=cars)}
+        return equilibrium(ROADS.replace(toll=jnp.array([toll, 0])), classes)
+
+    assert jacobian(lambda toll: state(toll, 27.0).flow[0])(0.0) == pytest.approx(-2 / 3)
+    # The few have 3 / (3 + cars) of the first road's (23 + cars) / 3.
+    slope = jacobian(lambda cars: state(0.0, cars).class_flow["few"][0])(27.0)
+    assert slope == pytest.approx(-20 / 30**2)
 
 
 def test_the_braess_example_shows_the_paradox():

@@ -1,13 +1,27 @@
 import csv
+import errno
 import gzip
-from pathlib import Path
+import json
 from types import SimpleNamespace
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
 
-from nmjax.traffic import Network, write_flows
+from nmjax.traffic import (
+    Demand,
+    Network,
+    VehicleClass,
+    assign,
+    read_classes,
+    write_demand,
+    write_flows,
+    write_skims,
+    write_turns,
+)
+from nmjax.traffic.writing.files import write_text
+from tests.support.road_files import pairs_of
 
 RESULT = SimpleNamespace(flow=np.array([1 / 3, 50]), cost=np.array([2.5, 1e-20]))
 
@@ -45,7 +59,7 @@ def test_tntp_flows_plain_and_compressed(tmp_path):
 
 
 def test_what_cannot_be_written_is_refused(tmp_path):
-    with pytest.raises(ValueError, match=r"ends in \.csv or \.tntp"):
+    with pytest.raises(ValueError, match=r"ends in \.csv, \.tntp or \.geojson"):
         write_flows(tmp_path / "flows.xlsx", roads(1, 2, 3), RESULT)
     with pytest.raises(ValueError, match="TNTP numbers its nodes"):
         write_flows(tmp_path / "flows.tntp", roads(*"abc"), RESULT)
@@ -54,14 +68,79 @@ def test_what_cannot_be_written_is_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
-    def fill_the_disk(path, data):
-        path.write_text("half")
-        raise OSError("No space left on device")
+def test_a_full_disk_is_named_and_leaves_the_old_file(tmp_path):
+    def half():
+        yield "half"
+        raise OSError(errno.ENOSPC, "No space left on device")
 
     path = tmp_path / "flows.csv"
     path.write_text("old")
-    monkeypatch.setattr(Path, "write_bytes", fill_the_disk)
-    with pytest.raises(OSError, match="No space"):
-        write_flows(path, roads(1, 2, 3), RESULT)
+    with pytest.raises(OSError, match=r"No space.*/flows\.csv"):
+        write_text(path, half())
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.fixture(scope="module")
+def town():
+    network = Network(
+        [1, 2], [2, 3], capacity=10, free_flow_time=[1, 2], b=0, length=[10, 20], toll=[0, 3],
+        toll_factor=2, link_ids=["007", "=A1"], coordinates={1: (5, 50), 2: (6, 51)},
+    )  # fmt: skip
+    classes = {"car": Demand([1], [3], 4), "HGV, big": VehicleClass(Demand([2], [3], 1), pce=2)}
+    return network, classes, assign(network, classes)
+
+
+def test_flows_and_turns_go_out_under_their_own_ids(tmp_path, town):
+    network, _, result = town
+    write_flows(tmp_path / "flows.csv", network, result)
+    table = pd.read_csv(tmp_path / "flows.csv", dtype={"link_id": str})
+    assert table.iloc[:, 5:].to_dict("list") == {
+        "link_id": ["007", "'=A1"],
+        "flow_car": [4, 4],
+        "flow_HGV, big": [0, 1],
+    }
+    write_turns(tmp_path / "turns.csv", network, result)
+    assert (tmp_path / "turns.csv").read_text().splitlines()[1:] == ['1,2,3,4.0,"007","\'=A1"']
+
+
+def test_geojson_has_a_feature_for_each_link(tmp_path, town):
+    network, _, result = town
+    path = tmp_path / "flows.geojson"
+    write_flows(path, network, result)
+    first, second = json.loads(path.read_text())["features"]
+    assert first["geometry"] == {"type": "LineString", "coordinates": [[5, 50], [6, 51]]}
+    assert second["geometry"] is None
+    assert (second["properties"]["link_id"], second["properties"]["flow"]) == ("=A1", 6)
+
+    projected = network.replace(coordinates=1e5 * np.ones((3, 2)))
+    with pytest.warns(UserWarning, match="not longitudes and latitudes"):
+        write_flows(path, projected, result)
+    write_flows(path, projected.replace(crs=3735), result)
+    assert json.loads(path.read_text())["crs"]["properties"]["name"].endswith("EPSG::3735")
+    with pytest.raises(ValueError, match="GeoJSON needs coordinates"):
+        write_flows(path, network.replace(coordinates=None), result)
+
+
+def test_skims_as_omx_and_as_csv(tmp_path, town):
+    for name in "skims.omx", "skims.csv":
+        write_skims(tmp_path / name, town[2])
+    table = pd.read_csv(tmp_path / "skims.csv").set_index(["origin", "destination"])
+    with h5py.File(tmp_path / "skims.omx") as file:
+        assert (file.attrs["OMX_VERSION"], *file.attrs["SHAPE"]) == (b"0.2", 3, 3)
+        assert file["lookup/zone"][()].tolist() == [1, 2, 3]
+        for name, value in ("cost", 9), ("time", 3), ("distance", 30), ("toll", 3):
+            matrix = file[f"data/car_{name}"]
+            assert matrix.chunks
+            assert (matrix[0, 2], matrix[2, 0]) == (value, np.inf)
+            assert matrix[()].ravel().tolist() == table[f"car_{name}"].tolist()
+
+
+@pytest.mark.parametrize("name", ["trips.omx", "trips.csv", "trips.csv.gz"])
+@pytest.mark.parametrize("ids", [(1, 2**60), ("007", "Łódź")])
+def test_demand_is_read_back(tmp_path, name, ids):
+    classes = {"bus": Demand(ids, ids[::-1], [1 / 3, 2]), "car": Demand(ids[:1], ids[1:], 5)}
+    write_demand(tmp_path / name, classes)
+    read = read_classes(tmp_path / name)
+    assert {n: pairs_of(c.demand) for n, c in read.items()} == {
+        n: pairs_of(d) for n, d in classes.items()
+    }

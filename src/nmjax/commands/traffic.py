@@ -5,83 +5,26 @@
 
 import argparse
 import importlib
-import os
-import re
+import logging
 import sys
 import warnings
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nmjax.core.solution import SolveWarning, Status
+from nmjax.commands import interrupts
+from nmjax.commands.assign_flags import add_assign_arguments, as_flag
+from nmjax.core.solution import Status
 
 if TYPE_CHECKING:
-    from nmjax.traffic import Assignment, Demand, Network
+    from nmjax.commands.assign_files import Inputs
+    from nmjax.traffic import Assignment, Demand, Network, VehicleClass
 
-SOLVED, NOT_CONVERGED, BAD_INPUT, MISSING_EXTRA, INTERRUPTED = 0, 1, 2, 3, 130
+__all__ = ["add_assign_arguments", "run_assign", "run_demo"]
 
-_EPILOG = (
-    "Exit codes: 0 the gap was reached; 1 it was not, and the flows so far are written; 2 bad "
-    "input or options; 3 an extra is not installed; 130 interrupted."
-)
-# Messages name Python's options; here they must name the flags.
-_FLAGS = {
-    r"switch the option `two_way` off": "pass --no-two-way",
-    r"[Tt]he option `columns`": "--column FIELD=NAME",
-    r"([Tt]he option )?`(decimal|encoding|nodes|gap|threads|time_limit|max_rounds|\w+_factor)`": (
-        lambda match: "--" + match[2].replace("_", "-")
-    ),
-    r"one-way links,": "one-way links (--two-way makes every row run both ways),",
-    r"`skip_unroutable=True`": "--skip-unroutable",
-    r", or pass this result as `warm_start` to go on": "",
-}
-
-
-def add_assign_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the arguments of `nmjax assign`."""
-    parser.epilog = _EPILOG
-    parser.add_argument("network", metavar="NET", help="the links, as TNTP or CSV")
-    parser.add_argument("demand", metavar="TRIPS", help="the trips, as TNTP, CSV or a CSV matrix")
-
-    add = parser.add_argument_group("output").add_argument
-    add("--out", action="append", default=[], metavar="FILE", help="flows, as .csv or .tntp")
-    add("--map", metavar="FILE", help="a map of congestion, as .png, .svg or .pdf; needs --nodes")
-    add("--skipped", metavar="FILE", help="skip the trips with no route, and list them as .csv")
-    add("--quiet", action="store_true", help="print only warnings and errors")
-
-    add = parser.add_argument_group("model").add_argument
-    add("--toll-factor", type=float, metavar="W", help="time per unit of toll")
-    add("--distance-factor", type=float, metavar="W", help="time per unit of length")
-    add("--closed-zones", action="store_true", help="no route passes through a node of TRIPS")
-    add("--system-optimum", action="store_true", help="minimise the total cost of all trips")
-    add("--skip-unroutable", action="store_true", help="skip and report trips with no route")
-
-    add = parser.add_argument_group("solver").add_argument
-    add("--gap", type=float, default=1e-6, help="the relative gap to reach (default: 1e-6)")
-    add("--time-limit", type=float, metavar="SECONDS", help="stop after this time")
-    add("--max-rounds", type=int, metavar="N", help="stop after this many rounds")
-    add("--threads", type=int, metavar="N", help="threads to use (default: one for each core)")
-
-    add = parser.add_argument_group("input").add_argument
-    add("--nodes", metavar="FILE", help="a table of node, x, y and perhaps through")
-    add("--two-way", action=argparse.BooleanOptionalAction, help="each row of NET runs both ways")
-    add(
-        "--column",
-        action="append",
-        default=[],
-        type=_field_and_name,
-        metavar="FIELD=NAME",
-        help="your own name for a column, such as capacity=Kapazitaet; may be repeated",
-    )
-    add(
-        "--decimal",
-        choices=(".", ","),
-        metavar="MARK",
-        help="'.' or ',': the decimal mark of numbers like 1,500, and of the CSV files written",
-    )
-    add("--encoding", metavar="NAME", help="the code page of files that are not Unicode")
+SOLVED, NOT_CONVERGED, BAD_INPUT, MISSING_EXTRA = range(4)
 
 
 def run_assign(arguments: argparse.Namespace) -> int:
@@ -94,22 +37,15 @@ def run_demo() -> int:
     return _guarded(_demo)
 
 
-def _field_and_name(text: str) -> tuple[str, str]:
-    field, _, name = text.partition("=")
-    if not name:
-        raise argparse.ArgumentTypeError(f"{text!r} is not FIELD=NAME, such as capacity=Cap")
-    return field.strip(), name
-
-
 def _guarded(command: Callable[[], int]) -> int:
     """Run `command` with its warnings and failures as plain lines on standard error."""
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        warnings.simplefilter("ignore", SolveWarning)
+        warnings.filterwarnings("ignore", "Stopped at")  # The outcome is reported at the end.
         warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
         try:
-            importlib.import_module("nmjax.traffic")
-            return command()
+            with importlib.import_module("nmjax.traffic.options").spelled(as_flag):
+                return command()
         except ModuleNotFoundError as error:
             _complain("error", error)
             return MISSING_EXTRA
@@ -120,16 +56,13 @@ def _guarded(command: Callable[[], int]) -> int:
         except MemoryError:
             _complain("error", "This problem does not fit in memory.")
         except KeyboardInterrupt:
-            _complain("error", "Interrupted.")
-            return INTERRUPTED
+            _complain("error", interrupts.MESSAGE)
+            return interrupts.INTERRUPTED
     return BAD_INPUT
 
 
 def _complain(level: str, message: Any) -> None:
-    text = str(message)
-    for pattern, flag in _FLAGS.items():
-        text = re.sub(pattern, flag, text)  # type: ignore[call-overload]
-    print(f"nmjax: {level}: {text}", file=sys.stderr)
+    print(f"nmjax: {level}: {message}", file=sys.stderr)
 
 
 def _say(text: str = "") -> None:
@@ -138,29 +71,60 @@ def _say(text: str = "") -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
+@contextmanager
+def _notes(say: Callable[[str], None]) -> Iterator[None]:
+    """Pass on what the readers say that each file means."""
+
+    class Teller(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            say(f"  {record.getMessage()}")
+
+    logger, teller = logging.getLogger("nmjax.traffic"), Teller()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(teller)
+    try:
+        yield
+    finally:
+        logger.removeHandler(teller)
+        logger.setLevel(level)
+
+
 def _assign(arguments: argparse.Namespace) -> int:
+    from nmjax.commands.assign_files import check_outputs, outputs, read_inputs
     from nmjax.traffic import assign
 
-    network, demand = _read(arguments)
-    _check_outputs(arguments, network)
     say: Callable[[str], None] = (lambda _: None) if arguments.quiet else _say
-    say(_describe(network, demand))
+    say("Reading:")
+    with _notes(say):
+        inputs = read_inputs(arguments)
+    check_outputs(arguments, inputs)
+    network = inputs.network
+    say(f"\n{_describe(network, inputs.classes)}")
+    shared = {
+        "skip_unroutable": arguments.skip_unroutable or arguments.skipped is not None,
+        "threads": arguments.threads,
+    }
+    inputs = _estimated(arguments, inputs, shared, say)
     limits = {} if arguments.max_rounds is None else {"max_rounds": arguments.max_rounds}
     result = assign(
         network,
-        demand,
+        inputs.classes,
         arguments.gap,
         system_optimum=arguments.system_optimum,
         time_limit=arguments.time_limit,
-        skip_unroutable=arguments.skip_unroutable or arguments.skipped is not None,
         progress=sys.stderr.isatty() and not arguments.quiet,
-        threads=arguments.threads,
+        **shared,
         **limits,
     )
     if result.status == Status.NONFINITE:
         _complain("error", f"{result.message} Nothing was written.")
         return NOT_CONVERGED
-    written = _write(arguments, network, result)
+    written = []
+    for path, write in outputs(arguments, inputs, result):
+        with interrupts.raising():
+            write()
+        written.append(path)
     say(_summarise(network, result))
     say(f"\nWrote {', '.join(written)}." if written else "\n--out flows.csv saves all the flows.")
     if result.skipped.num_pairs:
@@ -170,85 +134,39 @@ def _assign(arguments: argparse.Namespace) -> int:
     return SOLVED if result.success else NOT_CONVERGED
 
 
-def _read(arguments: argparse.Namespace) -> tuple["Network", "Demand"]:
-    from nmjax.traffic import read_demand, read_network
-    from nmjax.traffic.reading.columns import LINKS, NODES, TRIPS, check_options
+def _estimated(
+    arguments: argparse.Namespace,
+    inputs: "Inputs",
+    shared: dict[str, Any],
+    say: Callable[[str], None],
+) -> "Inputs":
+    """The inputs with their trips fitted to the counts, if there are any."""
+    from nmjax.traffic import assign, estimate_demand
 
-    columns = check_options(dict(arguments.column), arguments.decimal, LINKS, NODES, TRIPS)
-    options = {"decimal": arguments.decimal, "encoding": arguments.encoding}
-    network = read_network(
-        arguments.network,
-        arguments.toll_factor,
-        arguments.distance_factor,
-        nodes=arguments.nodes,
-        two_way=arguments.two_way,
-        columns={field: name for field, name in columns.items() if field not in TRIPS.names},
-        **options,
-    )
-    demand = read_demand(
-        arguments.demand,
-        columns={field: name for field, name in columns.items() if field in TRIPS.names},
-        **options,
-    )
-    try:
-        zones = np.union1d(*map(network.node_index, (demand.origins, demand.destinations)))
-    except ValueError as error:
-        raise ValueError(f"{arguments.demand} does not fit {arguments.network}. {error}") from None
-    if arguments.closed_zones:
-        closed = np.union1d(zones, np.flatnonzero(~network.through))
-        network = network.replace(no_through=network.node_ids[closed])
-    return network, demand
-
-
-def _check_outputs(arguments: argparse.Namespace, network: "Network") -> None:
-    """Refuse now whatever would otherwise fail, or destroy an input, after a long solve."""
-    from nmjax.traffic.maps import check_drawable
-    from nmjax.traffic.writing import flow_format
-
-    for path in arguments.out:
-        flow_format(path, network)
-    if arguments.map is not None:
-        check_drawable(network, arguments.map)
-    if arguments.skipped is not None and not arguments.skipped.lower().endswith(".csv"):
-        raise ValueError(f"Cannot write {arguments.skipped}: its name must end in .csv.")
-    inputs = (arguments.network, arguments.demand, arguments.nodes)
-    taken = [Path(path).expanduser().resolve() for path in inputs if path is not None]
-    for path in filter(None, (*arguments.out, arguments.map, arguments.skipped)):
-        target = Path(path).resolve()
-        if any(_is_same_file(target, other) for other in taken):
-            raise ValueError(f"Cannot write {path}: this run already uses that file.")
-        if target.is_dir():
-            raise ValueError(f"Cannot write {path}: it is a folder. Give a file name.")
-        is_device = target.exists() and not target.is_file()
-        if not is_device and not (target.parent.is_dir() and os.access(target.parent, os.W_OK)):
-            raise ValueError(f"Cannot write {path}: {target.parent} is not a writable folder.")
-        taken.append(target)
-
-
-def _is_same_file(first: Path, second: Path) -> bool:
-    return first.samefile(second) if first.exists() and second.exists() else first == second
-
-
-def _write(arguments: argparse.Namespace, network: "Network", result: "Assignment") -> list[str]:
-    from nmjax.traffic import plot_congestion, write_flows
-    from nmjax.traffic.writing import write_pairs
-
-    decimal = arguments.decimal or "."
-    for path in arguments.out:
-        write_flows(path, network, result, decimal=decimal)
-    if arguments.skipped is not None:
-        write_pairs(arguments.skipped, result.skipped, decimal=decimal)
-    if arguments.map is not None:
-        plot_congestion(network, result.flow, arguments.map, title=Path(arguments.network).name)
-    return list(filter(None, (*arguments.out, arguments.skipped, arguments.map)))
+    given = {name: getattr(arguments, name) for name in ("count_error", "prior_error", "max_steps")}
+    settings = {name: value for name, value in given.items() if value is not None}
+    if inputs.counts is None:
+        if settings:
+            raise ValueError(f"{as_flag(next(iter(settings)), None)} needs --counts.")
+        return inputs
+    if arguments.system_optimum:
+        raise ValueError("Counts are fitted at the user equilibrium. Leave out --system-optimum.")
+    estimate = estimate_demand(inputs.network, inputs.classes, inputs.counts, **settings, **shared)
+    say(f"Fit to {np.count_nonzero(~np.isnan(inputs.counts)):,} counts:")
+    for label, classes in ("before", inputs.classes), ("after", estimate):
+        flow = assign(inputs.network, classes, arguments.gap, **shared).flow
+        error = np.sqrt(np.nanmean((flow - inputs.counts) ** 2))
+        trips = sum(vehicles.demand.trips.sum() for vehicles in classes.values())
+        say(f"  {label}: root mean square error {error:,.4g}, with {trips:,.8g} trips")
+    return inputs._replace(classes=estimate)
 
 
 def _demo() -> int:
-    from nmjax.traffic import assign, generate_city
+    from nmjax.traffic import VehicleClass, assign, generate_city
 
     network, demand = generate_city()
     _say("The morning peak of a generated city; times are in minutes.")
-    _say(_describe(network, demand))
+    _say(_describe(network, {"car": VehicleClass(demand)}))
     _say("The first run compiles the solver, which later runs load from a cache.")
     selfish = assign(network, demand, gap=1e-10, progress=sys.stderr.isatty())
     _say("\nUser equilibrium: no driver can find a quicker route.")
@@ -260,13 +178,26 @@ def _demo() -> int:
     return SOLVED if selfish.success and planned.success else NOT_CONVERGED
 
 
-def _describe(network: "Network", demand: "Demand") -> str:
+def _describe(network: "Network", classes: Mapping[str, "VehicleClass"]) -> str:
+    from nmjax.traffic.demand import factors_of
+
     closed = np.count_nonzero(~network.through)
-    return (
+    lines = [
         f"Network: {network.num_links:,} one-way links, {network.num_nodes:,} nodes"
         + (f" ({closed:,} closed to through traffic)" if closed else "")
-        + f"\nDemand:  {demand.trips.sum():,.8g} trips, {demand.num_pairs:,} pairs"
-    )
+        + (f", {len(network.turns):,} listed turns" if len(network.turns) else "")
+    ]
+    for name, vehicles in classes.items():
+        demand, (toll, distance) = vehicles.demand, factors_of(network, vehicles)
+        line = f"Demand:  {demand.trips.sum():,.8g} trips, {demand.num_pairs:,} pairs"
+        shut = np.count_nonzero(~network.open_to(vehicles.use or name))
+        if len(classes) > 1 or vehicles.pce != 1 or toll or distance or shut:
+            line += (
+                f"; class {name!r}: pce {vehicles.pce:g}, toll factor {toll:g}, distance factor "
+                f"{distance:g}, {shut:,} closed links"
+            )
+        lines.append(line)
+    return "\n".join(lines)
 
 
 def _describe_skipped(skipped: "Demand") -> str:

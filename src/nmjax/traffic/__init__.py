@@ -9,26 +9,45 @@ for _package in ("numba", "scipy", "tqdm"):
             name=_package,
         )
 
-from nmjax.traffic.assignment import assign  # noqa: E402
-from nmjax.traffic.differentiable import equilibrium_flow, link_cost  # noqa: E402
-from nmjax.traffic.maps import plot_congestion  # noqa: E402
-from nmjax.traffic.network import Demand, Network  # noqa: E402
-from nmjax.traffic.reading import ReadError, read_demand, read_network  # noqa: E402
-from nmjax.traffic.result import Assignment  # noqa: E402
-from nmjax.traffic.synthetic import generate_city  # noqa: E402
-from nmjax.traffic.writing import write_flows  # noqa: E402
+# ruff: noqa: E402
+from nmjax.traffic.assignment import assign
+from nmjax.traffic.demand import Demand, VehicleClass
+from nmjax.traffic.differentiable import equilibrium, equilibrium_flow, link_cost
+from nmjax.traffic.estimation import estimate_demand
+from nmjax.traffic.maps import plot_congestion
+from nmjax.traffic.network import Network
+from nmjax.traffic.reading import (
+    ReadError,
+    read_classes,
+    read_counts,
+    read_demand,
+    read_network,
+    read_project,
+)
+from nmjax.traffic.result import Assignment
+from nmjax.traffic.synthetic import generate_city
+from nmjax.traffic.writing import write_demand, write_flows, write_skims, write_turns
 
 __all__ = [
     "Assignment",
     "Demand",
     "Network",
     "ReadError",
+    "VehicleClass",
     "assign",
+    "equilibrium",
     "equilibrium_flow",
+    "estimate_demand",
     "generate_city",
     "link_cost",
     "plot_congestion",
+    "read_classes",
+    "read_counts",
     "read_demand",
     "read_network",
+    "read_project",
+    "write_demand",
     "write_flows",
+    "write_skims",
+    "write_turns",
 ]

@@ -4,33 +4,33 @@ import math
 import numbers
 import time
 import warnings
-from collections.abc import Sequence
 from typing import Any, Literal
 
-import jax
 import numpy as np
 
-from nmjax.core.solution import SolveWarning
+from nmjax.core.solution import SolveWarning, Status
 from nmjax.core.trees import is_traced
 from nmjax.rules import Monotone, Rule
+from nmjax.traffic.demand import Demand, Traffic, as_classes
 from nmjax.traffic.engine import costs
-from nmjax.traffic.engine.blocks import Block, split_into_blocks
-from nmjax.traffic.engine.hierarchy import build_hierarchy
-from nmjax.traffic.engine.loop import Engine, Limits, iterate, route_all
+from nmjax.traffic.engine.loop import Engine, Limits, Round, iterate, route_all
 from nmjax.traffic.engine.renewal import Workspace
 from nmjax.traffic.engine.shift import start_search
 from nmjax.traffic.engine.slack import start_memory
-from nmjax.traffic.engine.team import Team, available_cores
+from nmjax.traffic.engine.team import Team, team_size
 from nmjax.traffic.engine.warm import inherit_paths
 from nmjax.traffic.ids import listing
-from nmjax.traffic.network import Demand, Network, check_demand, check_network
+from nmjax.traffic.model import Fleet, Model, build_model, link_times
+from nmjax.traffic.network import Network, check_network
+from nmjax.traffic.options import option
 from nmjax.traffic.progress import gap_bar
 from nmjax.traffic.result import Assignment, AssignmentHistory
+from nmjax.traffic.static import same
 
 
 def assign(
     network: Network,
-    demand: Demand,
+    demand: Traffic,
     gap: float = 1e-6,
     *,
     rule: Rule = Monotone(),
@@ -51,7 +51,8 @@ def assign(
 
     Args:
         network: The roads.
-        demand: The trips between their nodes.
+        demand: The trips: a `Demand`, a `VehicleClass`, or a dict of either by name, such as
+            `{"car": cars, "lorry": lorries}`.
         gap: The relative gap to reach: one minus the cost of all trips on shortest routes
             over their present cost.
         rule: `Monotone`, `MaxOfRecent` or `Controlled` (without `shape`), from `nmjax.rules`.
@@ -59,105 +60,97 @@ def assign(
             IDA with `Monotone()`, and NIDA with `MaxOfRecent(10)`.
         system_optimum: Minimise the total cost of all trips instead.
         warm_start: An earlier result for the same links, whose routes are the start. Link
-            values, trips and the pairs themselves may all have changed.
+            values, classes, trips and the pairs themselves may all have changed.
         time_limit: Seconds after which to stop. The gap is then measured once more.
         max_rounds: The most rounds, each of shortest paths followed by flow shifts.
-        skip_unroutable: Leave out the trips that have no route, and report them in the
-            result's `skipped`. Otherwise they are an error.
+        skip_unroutable: Leave out the trips that have no route, or whose zone no link touches,
+            and report them in the result's `skipped`. Otherwise they are an error.
         progress: Show a progress bar.
         threads: How many threads to use; by default, one for each core. The result does not
             depend on it.
     """
     began = time.perf_counter()
-    network, demand = _checked(network, demand)
+    classes = as_classes(network, demand)
+    if is_traced((network, classes)):
+        raise TypeError(
+            "`assign` cannot be traced. Under jit, grad or vmap use `equilibrium_flow`."
+        )
+    check_network(network)
     check_options(
         gap=gap, max_rounds=max_rounds, threads=threads, search=search, time_limit=time_limit
     )
     memory = start_memory(rule)
     limits = Limits(float(gap), max_rounds, math.inf if time_limit is None else began + time_limit)
 
-    origins, destinations = (
-        network.node_index(ids) for ids in (demand.origins, demand.destinations)
-    )
-    pair_keys = origins * network.num_nodes + destinations
-    # Routes arrive at a copy of each closed node, and no link leaves that copy.
-    arrival, closed = np.arange(network.num_nodes), np.flatnonzero(~network.through)
-    arrival[closed] = network.num_nodes + np.arange(closed.size)
-    destinations = np.where(origins == destinations, origins, arrival[destinations])
-    is_destination = np.zeros(network.num_nodes + closed.size, bool)
-    is_destination[destinations] = True
-    hierarchy, rank = build_hierarchy(network.tail, arrival[network.head], is_destination)
-    blocks = split_into_blocks(origins, destinations, demand.trips, rank)
+    check_warm_start(warm_start, network)
+    model = build_model(network, classes, marginal=bool(system_optimum), lenient=skip_unroutable)
     if warm_start is not None:
-        _check_warm_start(warm_start, network)
-        inherit_paths(blocks, pair_keys, warm_start._blocks, warm_start._pair_keys)
+        _inherit(model, warm_start._model)
 
-    links = link_costs(network, marginal=system_optimum)
+    blocks, tariffs = model.blocks(), [fleet.tariff for fleet in model.fleets]
     line_search = start_search(search == "quadratic", network.num_links)
-    team_size = max(min(threads or available_cores(), len(blocks)), 1)
-    spaces = [Workspace(rank.size, network.num_links) for _ in range(team_size)]
+    sizes = model.rank.size, network.num_links
+    spaces = [Workspace(*sizes) for _ in range(team_size(threads, len(blocks)))]
     with Team(spaces) as team, gap_bar(gap, show=progress) as report:
-        engine = Engine(hierarchy, blocks, links, line_search, memory, team)
+        engine = Engine(tariffs, blocks, model.links, line_search, memory, team)
         route_all(engine)
-        skipped = _unroutable(demand, blocks, skip_unroutable)
+        skipped = _unroutable(model, skip_unroutable)
         status, rounds = iterate(engine, limits, report)
-
-    cost, od_cost = links.cost, np.empty(demand.num_pairs)
-    for block in blocks:
-        od_cost[block.rows] = block.pairs.shortest
-    if system_optimum:
-        true_links = link_costs(network, marginal=False)
-        costs.set_flows(true_links, links.flow)
-        cost = true_links.cost
-        for block in blocks:
-            od_cost[block.rows] = block.mean_along(cost, missing=np.inf)
-    gaps, objectives, clock, steps, evaluations = map(np.array, zip(*rounds, strict=True))
-    result = Assignment(
-        links.flow,
-        cost,
-        od_cost,
-        rounds[-1].relative_gap,
-        rounds[-1].objective,
-        status,
-        AssignmentHistory(gaps, objectives, clock - began, steps, evaluations),
-        skipped,
-        _network=network,
-        _pair_keys=pair_keys,
-        _blocks=blocks,
-    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        result = _result(model, status, rounds, began, skipped, threads)
     if not result.success:
         warnings.warn(result.message, SolveWarning, stacklevel=2)
     return result
 
 
-def link_costs(network: Network, *, marginal: bool) -> costs.Links:
-    """The engine's links. A system optimum is the equilibrium of the marginal costs."""
-    fixed = network.free_flow_time + network.toll_factor * network.toll
-    fixed += network.distance_factor * network.length
-    scale = network.free_flow_time * network.b * (network.power + 1 if marginal else 1)
-    return costs.bpr_links(fixed, scale, network.capacity, network.power)
+def _result(
+    model: Model,
+    status: Status,
+    rounds: list[Round],
+    began: float,
+    skipped: Demand,
+    threads: int | None,
+) -> Assignment:
+    network, graph = model.network, model.graph
+    loads = [fleet.load() for fleet in model.fleets]
+    arc_flow = sum(loads[1:], loads[0])
+    flow = graph.to_links(arc_flow)
+    fixed_time, links = link_times(network, marginal=False)
+    costs.set_flows(links, flow)
+    link_time = fixed_time + links.delay
 
+    class_flow, class_od_cost = {}, {}
+    for fleet, load in zip(model.fleets, loads, strict=True):
+        od_cost = np.empty(fleet.keys.size)
+        if model.links.marginal:
+            od_cost = fleet.mean_along(fleet.tariff.fixed + graph.to_arcs(links.delay), np.inf)
+        for block in () if model.links.marginal else fleet.blocks:
+            od_cost[block.rows] = block.pairs.shortest
+        for member in fleet.members:
+            own = load / member.pce
+            if len(fleet.members) > 1:
+                own = fleet.load(fleet.trips_of(member, member.demand.trips))
+            class_flow[member.name] = graph.to_links(own)
+            class_od_cost[member.name] = od_cost[member.pairs]
 
-def check_types(network: Any, demand: Any) -> None:
-    if not (isinstance(network, Network) and isinstance(demand, Demand)):
-        raise TypeError(
-            f"Expected a Network and then a Demand, not {type(network).__name__} and "
-            f"{type(demand).__name__}. `read_network` and `read_demand` make them from files."
-        )
-
-
-def _checked(network: Network, demand: Demand) -> tuple[Network, Demand]:
-    """Copies with float64 NumPy leaves of full shape, whatever `eqx.tree_at` has put there."""
-    check_types(network, demand)
-    if is_traced((network, demand)):
-        raise TypeError(
-            "`assign` cannot be traced. Under jit, grad or vmap use `equilibrium_flow`."
-        )
-    check_network(network)
-    check_demand(demand)
-    return (
-        jax.tree.map(lambda leaf: np.full(network.num_links, leaf, float), network),
-        jax.tree.map(lambda leaf: np.full(demand.num_pairs, leaf, float), demand),
+    charge = model.fleets[0].members[0].charge
+    if len(model.classes) > 1:
+        charge = network.toll_factor * network.toll + network.distance_factor * network.length
+    gaps, objectives, clock, steps, evaluations = map(np.array, zip(*rounds, strict=True))
+    return Assignment(
+        flow,
+        link_time + charge,
+        np.concatenate([class_od_cost[name] for name in model.classes]),
+        rounds[-1].relative_gap,
+        rounds[-1].objective,
+        status,
+        AssignmentHistory(gaps, objectives, clock - began, steps, evaluations),
+        skipped,
+        time=link_time,
+        turn_flow=graph.to_turns(arc_flow),
+        class_flow={name: class_flow[name] for name in model.classes},
+        _model=model,
+        _threads=threads,
     )
 
 
@@ -174,30 +167,58 @@ def check_options(
     ):
         if not (isinstance(value, kind) and float(value) >= least):
             what = "an integer" if kind is numbers.Integral else "a number"
-            raise ValueError(f"`{name}` must be {what} from {least} up, not {value!r}.")
+            raise ValueError(f"{option(name)} must be {what} from {least} up, not {value!r}.")
 
 
-def _check_warm_start(earlier: Any, network: Network) -> None:
+def check_warm_start(earlier: Any, network: Network) -> None:
+    if earlier is None:
+        return
     if not isinstance(earlier, Assignment):
         raise TypeError(f"`warm_start` must be a result of `assign`, not {type(earlier).__name__}.")
-    for name in ("node_ids", "tail", "head", "through"):
-        if not np.array_equal(getattr(earlier._network, name), getattr(network, name)):
+    old = earlier._model.network
+    for name in ("node_ids", "tail", "head", "through", "zones", "turns"):
+        if not same(getattr(old._topology, name), getattr(network._topology, name)):
             raise ValueError(
-                f"`warm_start` is for another network ({earlier._network!r}): `{name}` differs. "
-                "Only link values and demand may change. To close a road, give it a high cost."
+                f"`warm_start` is for another network ({old!r}): `{name}` differs. Only values "
+                'and demand may change. To close a road, give it the allowed use "none".'
             )
 
 
-def _unroutable(demand: Demand, blocks: Sequence[Block], allowed: bool) -> Demand:
-    lost = np.zeros(demand.num_pairs, bool)
-    for block in blocks:
-        lost[block.rows] = (np.diff(block.paths.start) == 0) & (block.pairs.trips > 0)
-    skipped = Demand(demand.origins[lost], demand.destinations[lost], demand.trips[lost])
-    if skipped.num_pairs and not allowed:
+def _inherit(model: Model, old: Model) -> None:
+    """Each fleet starts from the paths of its namesake, or else from those of the first."""
+    for fleet in model.fleets:
+        known = [old.classes[each.name][0] for each in fleet.members if each.name in old.classes]
+        source = (known or old.fleets)[0]
+        inherit_paths(fleet.blocks, fleet.keys, source.blocks, source.keys)
+
+
+def _unroutable(model: Model, allowed: bool) -> Demand:
+    lost, first = [], None
+    for name, (fleet, member) in model.classes.items():
+        demand = member.demand
+        rows = np.flatnonzero(_has_no_path(fleet)[member.pairs] & (demand.trips > 0))
+        lost.append((demand.origins[rows], demand.destinations[rows], demand.trips[rows]))
+        if rows.size and first is None:
+            first = name, fleet
+    skipped = Demand(*map(np.concatenate, zip(*lost, strict=True)))
+    if first is not None and not allowed:
         pairs = listing(zip(skipped.origins.tolist(), skipped.destinations.tolist(), strict=True))
+        whose = f", first those of the class {first[0]!r}" if len(model.classes) > 1 else ""
+        closed = " links and turns closed to these vehicles," * bool(
+            np.isinf(first[1].tariff.fixed).any()
+        )
         raise ValueError(
-            f"{skipped.trips.sum():,.6g} trips have no route, between these origins and "
-            f"destinations: {pairs}. Look for missing or one-way links, and for nodes closed to "
-            "through traffic. `skip_unroutable=True` leaves these trips out and reports them."
+            f"{skipped.trips.sum():,.6g} trips have no route{whose}, between these origins and "
+            f"destinations: {pairs}. Look for missing or one-way links (see {option('two_way')}),"
+            f"{closed} and nodes closed to through traffic. {option('skip_unroutable', True)} "
+            "leaves these trips out and reports them."
         )
     return skipped
+
+
+def _has_no_path(fleet: Fleet) -> np.ndarray:
+    lost = np.zeros(fleet.keys.size, bool)
+    for block in fleet.blocks:
+        if not block.is_routed():
+            lost[block.rows] = np.diff(block.paths.start) == 0
+    return lost

@@ -1,12 +1,10 @@
-"""Users' node ids, and the fixed parts of a network and of a demand that are built on them."""
+"""Users' ids of nodes and zones."""
 
 import difflib
 import re
 import unicodedata
-import zlib
 from collections.abc import Iterable
-from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -54,6 +52,16 @@ def _as_id(item: Any, where: str) -> int | str:
     raise ValueError(f"`{where}` is {item!r}, but a node id is a 64-bit integer or text.")
 
 
+def as_ends(**ends: Any) -> list[np.ndarray]:
+    """`as_ids` for arrays that must be equally long."""
+    arrays = [as_ids(ids, name) for name, ids in ends.items()]
+    if len({array.size for array in arrays}) > 1:
+        names = " and ".join(f"`{name}`" for name in ends)
+        sizes = " and ".join(f"{array.size:,}" for array in arrays)
+        raise ValueError(f"{names} must be equally long, not {sizes}.")
+    return arrays
+
+
 def number_ends(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the distinct ids of two arrays in sorted order, and each array's indices into them."""
     if object in (first.dtype, second.dtype):
@@ -71,79 +79,6 @@ def listing(items: Iterable[Any]) -> str:
     items = list(items)
     shown = ", ".join(repr(item) for item in items[:_LISTED])
     return shown if len(items) <= _LISTED else f"{shown} and {len(items) - _LISTED:,} more"
-
-
-class _StaticArrays:
-    """Read-only arrays that hash and compare by content, so that JAX treats them as static.
-
-    As pytree leaves, ids would be cut to 32 bits by `jax.jit` and refused by `jax.grad`.
-    """
-
-    _names: ClassVar[tuple[str, ...]]
-
-    def _freeze(self) -> None:
-        for array in self._arrays():
-            if array is not None:
-                array.setflags(write=False)
-
-    def _arrays(self) -> list[Any]:
-        return [getattr(self, name) for name in self._names]
-
-    @cached_property
-    def _checksum(self) -> int:
-        # Names are left out: Python hashes text differently in each process, and this is pickled.
-        indices = (a for a in self._arrays() if a is not None and a.dtype == np.int64)
-        return hash(tuple(zlib.crc32(np.ascontiguousarray(a).data) for a in indices))
-
-    def __hash__(self) -> int:
-        return self._checksum
-
-    def __eq__(self, other: object) -> bool:
-        if self is other:
-            return True
-        if not isinstance(other, type(self)) or hash(self) != hash(other):
-            return False
-        return all(map(_same, self._arrays(), other._arrays()))
-
-
-def _same(a: np.ndarray | None, b: np.ndarray | None) -> bool:
-    if a is None or b is None:
-        return a is b
-    return a.dtype == b.dtype and np.array_equal(a, b, equal_nan=a.dtype.kind == "f")
-
-
-class Topology(_StaticArrays):
-    """Which nodes the links of a network join. `node_ids` is sorted."""
-
-    _names = ("node_ids", "tail", "head", "through", "coordinates")
-
-    def __init__(
-        self,
-        node_ids: np.ndarray,
-        tail: np.ndarray,
-        head: np.ndarray,
-        through: np.ndarray,
-        coordinates: np.ndarray | None,
-    ) -> None:
-        self.node_ids, self.tail, self.head = node_ids, tail, head
-        self.through, self.coordinates = through, coordinates
-        self._freeze()
-
-    def __repr__(self) -> str:
-        return f"Topology({self.node_ids.size} nodes, {self.tail.size} links)"
-
-
-class Pairs(_StaticArrays):
-    """The two ends of each origin-destination pair."""
-
-    _names = ("origins", "destinations")
-
-    def __init__(self, origins: np.ndarray, destinations: np.ndarray) -> None:
-        self.origins, self.destinations = origins, destinations
-        self._freeze()
-
-    def __repr__(self) -> str:
-        return f"Pairs({self.origins.size})"
 
 
 def find(node_ids: np.ndarray, ids: np.ndarray) -> np.ndarray:
@@ -170,6 +105,14 @@ def find(node_ids: np.ndarray, ids: np.ndarray) -> np.ndarray:
         for node_id in inexact:
             position[node_id] = position.get(str(node_id), loose.get(loose_key(node_id), -1))
     return np.fromiter(map(position.__getitem__, wanted), np.int64, len(wanted))
+
+
+def index_of(node_ids: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    """`find`, with a `ValueError` for unknown ids."""
+    indices = find(node_ids, ids)
+    if np.any(indices < 0):
+        raise ValueError(describe_unknown(node_ids, ids[indices < 0]))
+    return indices
 
 
 def describe_unknown(node_ids: np.ndarray, unknown: np.ndarray) -> str:

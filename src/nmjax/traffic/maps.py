@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nmjax.core.files import atomic_path
 from nmjax.traffic.ids import listing
 from nmjax.traffic.network import Network, congestion, link_values
+from nmjax.traffic.options import option
+from nmjax.traffic.writing.files import replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,7 +61,7 @@ def plot_congestion(
     if title:
         ax.set_title(title, parse_math=False, usetex=False)
     if path is not None:
-        with atomic_path(path) as scratch:
+        with replacing(path) as scratch:
             ax.get_figure().savefig(scratch, dpi=150)  # type: ignore[union-attr]
     return ax
 
@@ -76,8 +77,8 @@ def check_drawable(network: Network, path: str | os.PathLike[str] | None) -> np.
         raise ValueError(f"Cannot write {path}: a map's name ends in {', '.join(_FORMATS)}.")
     if network.coordinates is None or not np.isfinite(network.coordinates).all(axis=1).any():
         raise ValueError(
-            "A map needs coordinates. Give a table of node, x and y with the option `nodes` when "
-            "the network is read."
+            "A map needs coordinates. Give a table of node, x and y with "
+            f"{option('nodes')} when the network is read."
         )
     return network.coordinates
 

@@ -1,29 +1,25 @@
-"""Road networks and travel demand, as pytrees whose leaves are the differentiable numbers."""
+"""Road networks, as pytrees whose leaves are the differentiable numbers."""
 
+import copy
+import dataclasses
 import warnings
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from nmjax.traffic.ids import Pairs, Topology, as_ids, describe_unknown, find, number_ends
+from nmjax.core.trees import is_traced
+from nmjax.traffic import delays, turns
+from nmjax.traffic.ids import as_ids, find, index_of
+from nmjax.traffic.leaves import as_leaf, check_factor, refuse, with_leaves
+from nmjax.traffic.precision import FaintValues, is_single
+from nmjax.traffic.topology import Topology, Turns, build_topology
+from nmjax.traffic.zones import as_zones
 
 LINK_VALUES = ("capacity", "free_flow_time", "b", "power", "length", "toll")
 FACTORS = ("toll_factor", "distance_factor")
-
-
-class EntryError(ValueError):
-    """A link or a pair holds an unusable value. Readers turn `index` into a line number."""
-
-    def __init__(self, cause: str, index: int) -> None:
-        super().__init__(cause, index)
-        self.cause, self.index = cause, index
-
-    def __str__(self) -> str:
-        return f"At index {self.index}, {self.cause}"
 
 
 class Network(eqx.Module):
@@ -32,8 +28,8 @@ class Network(eqx.Module):
     $$t_0 \left(1 + b\,(v / c)^p\right) + w_\text{toll}\,\text{toll}
     + w_\text{distance}\,\text{length}.$$
 
-    The link values and the two factors are the leaves of this pytree, as float64 arrays in
-    link order. Each link value may be given as one number for all links.
+    That is with the BPR delay. The link values, the two factors and any turn penalties are the
+    leaves of this pytree, as float64 arrays. Each link value may be one number for all links.
 
     Args:
         from_node: The id of the node where each link starts: integers or text.
@@ -49,6 +45,14 @@ class Network(eqx.Module):
         no_through: Ids of the nodes that may start or end a route but never lie inside one.
         coordinates: For maps: a mapping from node id to `(x, y)`, or an array with one row for
             each entry of `node_ids`.
+        crs: The coordinates' reference system, such as `"EPSG:3735"`, for GeoJSON.
+        link_ids: Your own id of each link, under which flows are written.
+        delay_function: `"bpr"`, `"conical"` or `"akcelik"`, for all links or for each. `b` and
+            `power` are its two parameters.
+        allowed_uses: For each link, text such as `"car, bus"`. An empty text is open to all, and
+            `"none"` is closed to all.
+        zones: A mapping from each zone's id to its node or nodes, or the ids of the nodes that
+            are zones. A trip starts and ends at whichever nodes of its zones suit it best.
     """
 
     capacity: np.ndarray
@@ -59,7 +63,9 @@ class Network(eqx.Module):
     toll: np.ndarray
     toll_factor: np.ndarray
     distance_factor: np.ndarray
+    turn_penalty: np.ndarray | None
     _topology: Topology = eqx.field(static=True)
+    _faint: FaintValues = eqx.field(static=True)
 
     def __init__(
         self,
@@ -76,20 +82,39 @@ class Network(eqx.Module):
         distance_factor: ArrayLike = 0.0,
         no_through: Any = (),
         coordinates: Any = None,
+        crs: str | int | None = None,
+        link_ids: Any = None,
+        delay_function: Any = "bpr",
+        allowed_uses: Any = None,
+        zones: Any = None,
     ) -> None:
-        self._topology = _build_topology(from_node, to_node, no_through, coordinates)
+        self._topology = build_topology(
+            from_node,
+            to_node,
+            no_through=no_through,
+            coordinates=coordinates,
+            crs=crs,
+            link_ids=link_ids,
+            delay_function=delay_function,
+            allowed_uses=allowed_uses,
+            zones=zones,
+        )
         shape = self._topology.tail.shape
-        self.capacity = _as_leaf(capacity, "capacity", shape)
-        self.free_flow_time = _as_leaf(free_flow_time, "free_flow_time", shape)
-        self.b = _as_leaf(b, "b", shape)
-        self.power = _as_leaf(power, "power", shape)
-        self.length = _as_leaf(length, "length", shape)
-        self.toll = _as_leaf(toll, "toll", shape)
-        self.toll_factor = _as_leaf(0.0 if toll_factor is None else toll_factor, "toll_factor", ())
-        self.distance_factor = _as_leaf(distance_factor, "distance_factor", ())
+        self.capacity = as_leaf(capacity, "capacity", shape)
+        self.free_flow_time = as_leaf(free_flow_time, "free_flow_time", shape)
+        self.b = as_leaf(b, "b", shape)
+        self.power = as_leaf(power, "power", shape)
+        self.length = as_leaf(length, "length", shape)
+        self.toll = as_leaf(toll, "toll", shape)
+        self.toll_factor = as_leaf(0.0 if toll_factor is None else toll_factor, "toll_factor", ())
+        self.distance_factor = as_leaf(distance_factor, "distance_factor", ())
+        self.turn_penalty, self._faint = None, FaintValues(self.b)
         check_network(self)
         if toll_factor is None:
             _warn_if_tolls_are_ignored(self)
+        kinds = self._topology.delay_kinds
+        if kinds is not None and not is_traced((self.b, self.power)):
+            delays.warn_of_unfit_betas(kinds, self.b, self.power, self._topology.describe_link)
 
     @property
     def node_ids(self) -> np.ndarray:
@@ -127,6 +152,38 @@ class Network(eqx.Module):
         return self._topology.coordinates
 
     @property
+    def crs(self) -> str | None:
+        """The coordinates' reference system, if it is known."""
+        return self._topology.crs
+
+    @property
+    def link_ids(self) -> np.ndarray | None:
+        """Your own id of each link, or `None`. Both directions of a two-way row have its id."""
+        return self._topology.link_ids
+
+    @property
+    def delay_function(self) -> np.ndarray:
+        """The name of each link's delay function."""
+        kinds = self._topology.delay_kinds
+        return np.array(delays.NAMES)[np.zeros_like(self.tail) if kinds is None else kinds]
+
+    @property
+    def allowed_uses(self) -> np.ndarray | None:
+        """Each link's list of uses, or `None` if all links are open to all."""
+        return None if self._topology.uses is None else self._topology.uses.texts()
+
+    @property
+    def zones(self) -> dict[Any, list[Any]] | None:
+        """The nodes of each zone, or `None` if trips simply run between nodes."""
+        return None if self._topology.zones is None else self._topology.zones.as_dict(self.node_ids)
+
+    @property
+    def turns(self) -> np.ndarray:
+        """One row `(from_node, via_node, to_node)` for each entry of `turn_penalty`."""
+        listed = self._topology.turns
+        return self.node_ids[np.zeros((0, 3), int) if listed is None else listed.nodes]
+
+    @property
     def num_nodes(self) -> int:
         """The number of nodes that the links touch."""
         return self.node_ids.size
@@ -143,7 +200,7 @@ class Network(eqx.Module):
         """
         if np.isscalar(ids):
             return self.node_index([ids])[0]
-        return _index(self.node_ids, as_ids(ids, "ids"))
+        return index_of(self.node_ids, as_ids(ids, "ids"))
 
     def link_index(self, from_node: int | str, to_node: int | str) -> int:
         """Return the position of the only link from one node to another."""
@@ -154,138 +211,160 @@ class Network(eqx.Module):
             raise ValueError(f"The network has {found} from {from_node!r} to {to_node!r}.")
         return links[0]
 
+    def open_to(self, use: str) -> np.ndarray:
+        """For each link, whether `allowed_uses` admits a use, such as `"truck"`.
+
+        A motor vehicle that no link names goes where cars do.
+        """
+        uses = self._topology.uses
+        return np.ones(self.num_links, bool) if uses is None else uses.open_to(use, uses.named())
+
+    def with_turns(
+        self, from_node: Any, via_node: Any, to_node: Any, penalty: Any, *, allowed_uses: Any = None
+    ) -> "Network":
+        """Return a copy in which some more turns take time, or are banned.
+
+        Turns that are not listed are free, U-turns included. A turn that the network has already
+        gives way to the new one.
+
+        Args:
+            from_node: The node id from which each turn comes.
+            via_node: That at which it is made.
+            to_node: That to which it leads. Between parallel links, it covers them all.
+            penalty: The time of each turn, or one for all. An infinite penalty is a ban.
+            allowed_uses: Who may make each turn, written as for links.
+        """
+        ends = {"from_node": from_node, "via_node": via_node, "to_node": to_node}
+        return add_turns(self, turns.turns_at_nodes(self._topology, allowed_uses, **ends), penalty)
+
+    def without_u_turns(self) -> "Network":
+        """Return a copy in which every U-turn that is not among its turns is banned."""
+        in_link, out_link = turns.unlisted_movements(self._topology)
+        back = self.tail[in_link] == self.head[out_link]
+        bans = turns.turns_between_links(self._topology, in_link[back], out_link[back])
+        return add_turns(self, bans, np.inf)
+
     def replace(self, **changes: Any) -> "Network":
-        """Return a checked copy with other values for any arguments of the constructor."""
-        if set(changes) <= {*LINK_VALUES, *FACTORS}:
-            network = _with_leaves(self, changes)
-            check_network(network)
-            if "toll" in changes and "toll_factor" not in changes:
-                _warn_if_tolls_are_ignored(network)
-            return network
-        current = {name: getattr(self, name) for name in ("from_node", "to_node", *LINK_VALUES)}
-        current |= {name: getattr(self, name) for name in FACTORS}
-        current["no_through"] = self.node_ids[~self.through]
-        if self.coordinates is not None:
-            current["coordinates"] = dict(
-                zip(self.node_ids.tolist(), self.coordinates, strict=True)
+        """Return a checked copy with another `turn_penalty`, or other constructor arguments."""
+        if "turn_penalty" in changes and self.turn_penalty is None:
+            raise ValueError("The network has no turns to give penalties to. Use `with_turns`.")
+        if not set(changes) <= {*LINK_VALUES, *FACTORS, "turn_penalty"}:
+            return _rebuilt(self, changes)
+        network = with_leaves(self, changes)
+        if "b" in changes and not is_traced(network.b):
+            network = _with_fields(network, _faint=FaintValues(network.b))
+        elif "b" in changes and is_single() and self._faint.links.size:
+            raise ValueError(
+                f"float32 cannot hold the b of {self._topology.describe_link(self._faint.links[0])}"
+                ", so b cannot be traced. Turn on `jax_enable_x64`."
             )
-        return Network(**(current | changes))
+        check_network(network)
+        if "toll" in changes and "toll_factor" not in changes:
+            _warn_if_tolls_are_ignored(network)
+        return network
 
     def __repr__(self) -> str:
         return f"Network({self.num_nodes:,} nodes, {self.num_links:,} links)"
 
 
-class Demand(eqx.Module):
-    """Trips between pairs of nodes. `trips` is the only leaf of this pytree.
+def add_turns(network: Network, new: Turns, penalty: Any) -> Network:
+    """A checked copy of `network` with more turns."""
+    penalty = as_leaf(penalty, "penalty", (len(new.nodes),))
+    _check_penalties(network._topology, new, penalty)
+    if penalty.size == 0:
+        return network
+    if network.turn_penalty is not None:
+        parts = [network.turn_penalty, penalty]
+        penalty = (jnp if is_traced(parts) else np).concatenate(parts)
+    topology = dataclasses.replace(network._topology, turns=turns.joined(network._topology, new))
+    return _with_fields(network, turn_penalty=penalty, _topology=topology)
 
-    Args:
-        origins: The node id where each pair's trips start.
-        destinations: The node id where they end.
-        trips: The trips of each pair, or one number for all, in the unit of the capacities.
-    """
 
-    trips: np.ndarray
-    _pairs: Pairs = eqx.field(static=True)
+def _with_fields(network: Network, **fields: Any) -> Network:
+    """`eqx.tree_at` cannot reach static fields."""
+    changed = copy.copy(network)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
 
-    def __init__(self, origins: Any, destinations: Any, trips: Any) -> None:
-        self._pairs = Pairs(*_as_ends(origins=origins, destinations=destinations))
-        self.trips = _as_leaf(trips, "trips", self._pairs.origins.shape)
-        check_demand(self)
 
-    @classmethod
-    def from_matrix(cls, matrix: Any, zones: Any = None) -> "Demand":
-        """Return the pairs that have trips in a matrix with a row for each origin.
+def _rebuilt(old: Network, changes: dict[str, Any]) -> Network:
+    """What `replace` gives when the structure changes."""
+    penalty = changes.pop("turn_penalty", old.turn_penalty)
+    names = ("from_node", "to_node", *LINK_VALUES, *FACTORS, "crs", "allowed_uses")
+    kept = {name: getattr(old, name) for name in names}
+    kept["no_through"] = old.node_ids[~old.through]
+    if old.coordinates is not None:
+        kept["coordinates"] = dict(zip(old.node_ids.tolist(), old.coordinates, strict=True))
+    if old._topology.delay_kinds is not None:
+        kept["delay_function"] = old.delay_function
+    if len(changes.get("from_node", old.tail)) == old.num_links:
+        kept["link_ids"] = old.link_ids
+    new = Network(**(kept | changes))
 
-        Args:
-            matrix: A square array, or a pandas data frame labelled with node ids.
-            zones: The node id of each row and column; by default a data frame's labels.
-        """
-        trips = np.asarray(matrix, dtype=np.float64)
-        if zones is not None:
-            origins = destinations = as_ids(zones, "zones")
-        elif hasattr(matrix, "index") and hasattr(matrix, "columns"):
-            origins, destinations = as_ids(matrix.index, "index"), as_ids(matrix.columns, "columns")
-        else:
-            raise ValueError("Give `zones`: the node id of each row and column of the matrix.")
-        if trips.shape != (origins.size, destinations.size):
-            raise ValueError(f"`matrix` has shape {trips.shape} for {origins.size} zones.")
-        rows, columns = np.nonzero(trips)
-        return cls(origins[rows], destinations[columns], trips[rows, columns])
-
-    @property
-    def origins(self) -> np.ndarray:
-        """The node id where each pair's trips start."""
-        return self._pairs.origins
-
-    @property
-    def destinations(self) -> np.ndarray:
-        """The node id where each pair's trips end."""
-        return self._pairs.destinations
-
-    @property
-    def num_pairs(self) -> int:
-        """The number of origin-destination pairs."""
-        return self.origins.size
-
-    def replace(self, **changes: Any) -> "Demand":
-        """Return a checked copy with other `trips`, `origins` or `destinations`."""
-        if set(changes) <= {"trips"}:
-            demand = _with_leaves(self, changes)
-            check_demand(demand)
-            return demand
-        current = {"origins": self.origins, "destinations": self.destinations, "trips": self.trips}
-        return Demand(**(current | changes))
-
-    def __repr__(self) -> str:
-        total = f", {self.trips.sum():,.10g} trips" if isinstance(self.trips, np.ndarray) else ""
-        return f"Demand({self.num_pairs:,} pairs{total})"
+    if old.zones is not None and "zones" not in changes:
+        remaining = set(old.node_ids[find(new.node_ids, old.node_ids) >= 0].tolist())
+        zones = {zone: remaining.intersection(nodes) for zone, nodes in old.zones.items()}
+        topology = dataclasses.replace(new._topology, zones=as_zones(zones, new.node_ids))
+        new = _with_fields(new, _topology=topology)
+    if old._topology.turns is None:
+        return new
+    if not (np.array_equal(old.tail, new.tail) and np.array_equal(old.head, new.head)):
+        raise ValueError("The links of a network with turns cannot change. Add the turns last.")
+    return add_turns(new, old._topology.turns, penalty)
 
 
 def check_network(network: Network) -> None:
     """Raise `ValueError` if a value is unusable. Traced values are not looked at."""
-
-    def link(index: int) -> str:
-        tail, head = network.node_ids[[network.tail[index], network.head[index]]].tolist()
-        return f"the link from {tail!r} to {head!r}"
-
-    values = {}
-    for name in (*LINK_VALUES, *FACTORS):
-        value = _as_leaf(
-            getattr(network, name), name, () if name in FACTORS else network.tail.shape
-        )
-        if _is_traced(value):
-            continue
-        values[name] = value
-        if name in FACTORS and not (np.isfinite(value) and value >= 0):
-            raise ValueError(f"`{name}` is {value}, but it must be finite and not negative.")
-        cure = "It must be finite; to close a road, remove its link."
-        _refuse(~np.isfinite(value), link, name, value, cure)
+    topology = network._topology
+    link = topology.describe_link
+    for name in FACTORS:
+        check_factor(getattr(network, name), name)
+    leaves = {
+        name: as_leaf(getattr(network, name), name, network.tail.shape) for name in LINK_VALUES
+    }
+    values = {name: leaf for name, leaf in leaves.items() if isinstance(leaf, np.ndarray)}
+    for name, value in values.items():
+        cure = 'It must be finite; to close a road, give it the allowed use "none".'
+        refuse(~np.isfinite(value), link, name, value, cure)
         if name != "toll":
-            _refuse(value < 0, link, name, value, "It must not be negative.")
+            refuse(value < 0, link, name, value, "It must not be negative.")
     if {"capacity", "b"} <= values.keys():
-        capacity = values["capacity"]
+        capacity, b = values["capacity"], values["b"]
         cure = "Give it a capacity, set its b to 0 for a constant cost, or remove it."
-        _refuse((capacity == 0) & (values["b"] > 0), link, "capacity", capacity, cure)
-    if {"free_flow_time", "length", "toll", *FACTORS} <= values.keys():
-        with np.errstate(over="ignore", invalid="ignore"):
-            cost = values["free_flow_time"] + values["toll_factor"] * values["toll"]
-            cost += values["distance_factor"] * values["length"]
-        cure = "With its toll and length, the cost must be finite and not negative."
-        _refuse(~np.isfinite(cost) | (cost < 0), link, "free-flow cost", cost, cure)
+        refuse((capacity == 0) & (b > 0), link, "capacity", capacity, cure)
+        if topology.delay_kinds is not None and "power" in values:
+            delays.check_parameters(topology.delay_kinds, capacity, b, values["power"], link)
+    check_free_flow_cost(network, network.toll_factor, network.distance_factor)
+    if topology.turns is not None:
+        penalty = as_leaf(network.turn_penalty, "turn_penalty", (len(topology.turns.nodes),))
+        _check_penalties(topology, topology.turns, penalty)
 
 
-def check_demand(demand: Demand) -> None:
-    """Raise `ValueError` if some trips are negative or not finite, unless they are traced."""
+def check_free_flow_cost(network: Network, toll_factor: Any, distance_factor: Any) -> None:
+    """Raise `EntryError` if a subsidy outweighs a link's cost. Traced values are not looked at."""
+    kinds = network._topology.delay_kinds
+    parts = [network.free_flow_time, network.toll, network.length, toll_factor, distance_factor]
+    parts += [0, 0] if kinds is None else [network.b, network.power]
+    if is_traced(parts):
+        return
+    time, toll, length, toll_factor, distance_factor, b, power = (
+        np.asarray(p, float) for p in parts
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        cost = delays.empty_time(kinds, time, b, power) + toll_factor * toll
+        cost = np.broadcast_to(cost + distance_factor * length, network.tail.shape)
+    cure = "With its toll and length, the cost must be finite and not negative."
+    link = network._topology.describe_link
+    refuse(~np.isfinite(cost) | (cost < 0), link, "free-flow cost", cost, cure)
 
-    def pair(index: int) -> str:
-        return (
-            f"the pair from {demand.origins.item(index)!r} to {demand.destinations.item(index)!r}"
-        )
 
-    trips = _as_leaf(demand.trips, "trips", demand.origins.shape)
-    if not _is_traced(trips):
-        unusable = ~np.isfinite(trips) | (trips < 0)
-        _refuse(unusable, pair, "trips", trips, "Trips must be finite and not negative.")
+def _check_penalties(topology: Topology, listed: Turns, penalty: Any) -> None:
+    def turn(index: int) -> str:
+        return turns.describe_turn(topology, listed.nodes[index])
+
+    if not is_traced(penalty):
+        refuse(~(penalty >= 0), turn, "penalty", penalty, "It must be 0 or more; inf is a ban.")
 
 
 def link_values(network: Network, values: Any, name: str) -> np.ndarray:
@@ -304,83 +383,10 @@ def congestion(network: Network, flow: np.ndarray) -> np.ndarray:
     return np.divide(flow, network.capacity, out=np.zeros_like(flow), where=is_congestible)
 
 
-def _refuse(
-    unusable: np.ndarray, describe: Callable[[int], str], name: str, values: np.ndarray, cure: str
-) -> None:
-    indices = np.flatnonzero(unusable)
-    if indices.size:
-        first = int(indices[0])
-        others = f" ({indices.size - 1:,} more are like it)" if indices.size > 1 else ""
-        raise EntryError(f"{describe(first)} has {name} {values[first]:g}{others}. {cure}", first)
-
-
 def _warn_if_tolls_are_ignored(network: Network) -> None:
-    has_tolls = _is_traced(network.toll) or np.any(network.toll)
-    if has_tolls and not _is_traced(network.toll_factor) and not np.any(network.toll_factor):
+    has_tolls = is_traced(network.toll) or np.any(network.toll)
+    if has_tolls and not is_traced(network.toll_factor) and not np.any(network.toll_factor):
         message = (
             "Tolls do not count while `toll_factor` is 0. Pass 1.0 for tolls in units of time."
         )
         warnings.warn(message, stacklevel=3)
-
-
-def _is_traced(value: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-
-
-def _as_leaf(value: Any, name: str, shape: tuple[int, ...]) -> Any:
-    """A float64 copy of `value` with the given shape; a traced value stays traced."""
-    try:
-        array = np.asarray(value, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        if not _is_traced(value):
-            raise ValueError(f"`{name}` must hold numbers: {error}") from None
-        array = jax.numpy.asarray(value) * 1.0  # type: ignore[assignment]
-    if array.shape not in (shape, ()):
-        expected = f"one number or {shape[0]:,} of them" if shape else "one number"
-        raise ValueError(f"`{name}` has shape {array.shape}, but it must be {expected}.")
-    return jax.numpy.broadcast_to(array, shape) if _is_traced(array) else np.full(shape, array)
-
-
-def _with_leaves(module: Any, changes: Mapping[str, Any]) -> Any:
-    leaves = [_as_leaf(new, name, np.shape(getattr(module, name))) for name, new in changes.items()]
-    return eqx.tree_at(lambda tree: [getattr(tree, name) for name in changes], module, leaves)
-
-
-def _as_ends(**ends: Any) -> tuple[np.ndarray, np.ndarray]:
-    first, second = (as_ids(ids, name) for name, ids in ends.items())
-    if first.size != second.size:
-        names = " and ".join(f"`{name}`" for name in ends)
-        raise ValueError(f"{names} must be equally long, not {first.size:,} and {second.size:,}.")
-    return first, second
-
-
-def _index(node_ids: np.ndarray, ids: np.ndarray) -> np.ndarray:
-    indices = find(node_ids, ids)
-    if np.any(indices < 0):
-        raise ValueError(describe_unknown(node_ids, ids[indices < 0]))
-    return indices
-
-
-def _build_topology(from_node: Any, to_node: Any, no_through: Any, coordinates: Any) -> Topology:
-    node_ids, tail, head = number_ends(*_as_ends(from_node=from_node, to_node=to_node))
-    if tail.size == 0:
-        raise ValueError("A network needs at least one link.")
-    through = np.ones(node_ids.size, dtype=bool)
-    through[_index(node_ids, as_ids(no_through, "no_through"))] = False
-    if coordinates is not None:
-        coordinates = _as_coordinates(coordinates, node_ids)
-    return Topology(node_ids, tail, head, through, coordinates)
-
-
-def _as_coordinates(coordinates: Any, node_ids: np.ndarray) -> np.ndarray:
-    by_id = isinstance(coordinates, Mapping)
-    points = np.array(list(coordinates.values()) if by_id else coordinates, dtype=np.float64)
-    expected = (len(coordinates) if by_id else node_ids.size, 2)
-    if points.shape != expected:
-        raise ValueError(f"`coordinates` has shape {points.shape}, but it must be {expected}.")
-    if not by_id:
-        return points
-    indices = find(node_ids, as_ids(list(coordinates), "coordinates"))
-    placed = np.full((node_ids.size, 2), np.nan)
-    placed[indices[indices >= 0]] = points[indices >= 0]
-    return placed

@@ -2,18 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nmjax.core.solution import Status
-from nmjax.traffic.engine.blocks import Block
-from nmjax.traffic.engine.store import spell_out
-from nmjax.traffic.network import Demand, Network
+from nmjax.traffic import routes
+from nmjax.traffic.demand import Demand
+from nmjax.traffic.model import Model
+from nmjax.traffic.options import option, speaks_python
+from nmjax.traffic.routes import PathFlows, SelectLink, TurnFlows
+from nmjax.traffic.skims import skim
 
+_LIMITS = {Status.MAX_STEPS: "max_rounds", Status.TIME_LIMIT: "time_limit"}
 _ADVICE = {
-    Status.MAX_STEPS: "Raise `max_rounds`, or pass this result as `warm_start` to go on.",
-    Status.TIME_LIMIT: "Raise `time_limit`, or pass this result as `warm_start` to go on.",
     Status.STALLED: "It no longer falls. Gaps below about 1e-15 are lost in rounding.",
     Status.NONFINITE: "Link costs overflowed. Check the powers, and the unit of the capacities.",
 }
@@ -32,40 +34,20 @@ class AssignmentHistory(NamedTuple):
     """Trial steps so far. Each evaluates the links on which two paths differ."""
 
 
-class PathFlows(NamedTuple):
-    """The used paths, in the order of the demand's pairs."""
-
-    pair: np.ndarray
-    """The position of each path's pair in the demand."""
-    flow: np.ndarray
-    cost: np.ndarray
-    start: np.ndarray
-    """Path `i` has the links `links[start[i] : start[i + 1]]`."""
-    links: np.ndarray
-    """The positions of the links of all paths, each path in the order of travel."""
-
-    def links_of(self, path: int) -> np.ndarray:
-        """The positions of one path's links, in the order of travel."""
-        return self.links[self.start[:-1][path] : self.start[1:][path]]
-
-
-class SelectLink(NamedTuple):
-    """The trips that use some chosen links."""
-
-    trips: np.ndarray
-    """How many of each pair's trips do, in the order of the demand."""
-    flow: np.ndarray
-    """The flow that those trips put on each link of the network."""
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Assignment:
-    """The result of `assign`. All numbers are float64 NumPy values."""
+    """The result of `assign`. All numbers are float64 NumPy values.
+
+    With several classes, "the demand" is the pairs of one class after those of another.
+    """
 
     flow: np.ndarray
-    """The flow on each link, in the network's order."""
+    """The flow on each link in car units, in the network's order."""
     cost: np.ndarray
-    """Each link's cost at that flow, with its weighted toll and length."""
+    """Each link's cost at that flow, with its weighted toll and length.
+
+    With several classes the weights are the network's.
+    """
     od_cost: np.ndarray
     """The cost of each pair's shortest route, in the order of the demand; `inf` if it has none.
 
@@ -84,9 +66,14 @@ class Assignment:
     """The course of the solve."""
     skipped: Demand
     """The pairs that have trips but no route, which `skip_unroutable=True` left out."""
-    _network: Network = field(kw_only=True)
-    _pair_keys: np.ndarray = field(kw_only=True)
-    _blocks: list[Block] = field(kw_only=True)
+    time: np.ndarray = field(kw_only=True)
+    """Each link's travel time at that flow."""
+    turn_flow: np.ndarray = field(kw_only=True)
+    """The car units that make each of `network.turns`."""
+    class_flow: dict[str, np.ndarray] = field(kw_only=True)
+    """For each class, its vehicles on each link. A demand without a name is the class `"car"`."""
+    _model: Model = field(kw_only=True)
+    _threads: int | None = field(kw_only=True)
 
     @property
     def success(self) -> bool:
@@ -100,16 +87,31 @@ class Assignment:
 
     @property
     def total_cost(self) -> float:
-        """The cost of all trips together: their total travel time, if only time counts."""
-        return float(np.sum(self.flow * self.cost))
+        """The cost of all car units together: their total travel time, if only time counts."""
+        total = np.sum(self.flow * self.time)
+        for name, (_, member) in self._model.classes.items():
+            total += member.pce * np.sum(self.class_flow[name] * member.charge)
+        if (penalty := self._model.network.turn_penalty) is not None:
+            total += np.sum(self.turn_flow * np.where(self.turn_flow > 0, penalty, 0))
+        return float(total)
+
+    @property
+    def class_od_cost(self) -> dict[str, np.ndarray]:
+        """For each class, its part of `od_cost`."""
+        sizes = [member.demand.num_pairs for _, member in self._model.classes.values()]
+        parts = np.split(self.od_cost, np.cumsum(sizes)[:-1])
+        return dict(zip(self._model.classes, parts, strict=True))
+
+    @property
+    def zones(self) -> np.ndarray:
+        """The sorted ids of a skim's rows and columns: the network's zones and the demand's."""
+        return self._model.places.zone_ids
 
     @property
     def message(self) -> str:
         """The outcome in words, and after a failure what to try."""
         state = f"relative gap {self.relative_gap:.2e} after {self.rounds} rounds"
-        text = (
-            f"Reached {state}." if self.success else f"Stopped at {state}. {_ADVICE[self.status]}"
-        )
+        text = f"Reached {state}." if self.success else f"Stopped at {state}. {self._advice()}"
         if self.skipped.num_pairs:
             text += (
                 f" Skipped {self.skipped.trips.sum():,.6g} trips with no route"
@@ -117,27 +119,34 @@ class Assignment:
             )
         return text
 
+    def _advice(self) -> str:
+        if self.status not in _LIMITS:
+            return _ADVICE[self.status]
+        resume = ", or pass this result as `warm_start` to go on" if speaks_python() else ""
+        return f"Raise {option(_LIMITS[self.status])}{resume}."
+
+    def skim(self, values: Any = "cost", *, vehicle_class: str | None = None) -> np.ndarray:
+        """A matrix from each of `zones` to each: the least cost, or a sum along those routes.
+
+        Pairs with no route get `inf`. Where routes tie, every skim follows the same one.
+
+        Args:
+            values: `"cost"`, `"time"`, `"distance"` or `"toll"`, or one number for each link.
+                Cost and time include turn penalties.
+            vehicle_class: Whose routes to follow; needed if there are several classes.
+        """
+        return skim(self._model, self.time, values, vehicle_class, self._threads)
+
+    def turns(self) -> TurnFlows:
+        """The flow from link to link at every junction, whether or not the network lists turns.
+
+        Like path flows, the answer may be one of several that fit the link flows.
+        """
+        return routes.turn_flows(self._model)
+
     def paths(self) -> PathFlows:
         """The paths that carry flow. Other path flows may give the same link flows."""
-        pairs, flows, costs, lengths = ([np.zeros(0, kind)] for kind in (int, float, float, int))
-        for block in self._blocks:
-            used = block.paths.flow > 0
-            pairs.append(block.path_rows()[used])
-            flows.append(block.paths.flow[used])
-            costs.append(block.sum_along(self.cost)[used])
-            lengths.append(block.sum_along(np.ones_like(self.cost))[used].astype(int))
-        order = np.argsort(np.concatenate(pairs), kind="stable")
-        pair, flow, cost, length = (
-            np.concatenate(p)[order] for p in (pairs, flows, costs, lengths)
-        )
-        start = np.concatenate([[0], np.cumsum(length)])
-        links, ends = np.empty(start[-1], np.int32), np.empty_like(order)
-        ends[order] = start[1:]
-        for block in self._blocks:
-            leaves = block.paths.leaf[block.paths.flow > 0]
-            spell_out(block.trie, leaves, ends[: leaves.size], links)
-            ends = ends[leaves.size :]
-        return PathFlows(pair, flow, cost, start, links)
+        return routes.path_flows(self._model, self.time)
 
     def select_link(self, links: int | Sequence[int] | np.ndarray) -> SelectLink:
         """Find where the trips on a link come from and go to.
@@ -156,14 +165,7 @@ class Assignment:
                 f"`links` must be positions from 0 to {self.flow.size - 1}, not {links!r}. "
                 "`network.link_index(from_node, to_node)` finds a link's position."
             )
-        chosen = np.zeros(self.flow.size)
-        chosen[positions] = 1
-        selected = SelectLink(np.zeros(self.od_cost.size), np.zeros(self.flow.size))
-        for block in self._blocks:
-            flow = np.where(block.sum_along(chosen) > 0, block.paths.flow, 0.0)
-            np.add.at(selected.trips, block.path_rows(), flow)
-            block.load(flow, selected.flow)
-        return selected
+        return routes.select_link(self._model, positions)
 
     def __repr__(self) -> str:
         return f"Assignment({self.status.name}: {self.message} objective={self.objective:.12g})"

@@ -1,86 +1,90 @@
-r"""How the equilibrium responds to small changes in link costs and demand.
+r"""How the equilibrium responds to small changes in costs and demand.
 
-Let the columns of $N$ be the link differences between the used paths of one pair, and $D$ the
-cost slopes. Used paths stay equally dear, so a cost change $a$ moves the flows by $-S a$, with
-$S = N (N^T D N)^+ N^T$. New trips first follow the shares $P$ of their pair's paths.
+Let the columns of $N$ be the exchanges: the differences between equally dear routes. With $D$ the
+slopes of the delays, those routes stay equally dear if a cost change $a$ moves the flows by $-S a$,
+where $S = N (N^T D N)^+ N^T$. New trips first follow the shares of their pair's paths.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from nmjax.traffic.engine.blocks import Block
-from nmjax.traffic.engine.choices import Choices, join
-from nmjax.traffic.engine.costs import Links
+from nmjax.traffic.exchanges import find_exchanges
+from nmjax.traffic.model import Model
 
 _TOLERANCE = 1e-11
 _ITERATIONS_PER_UNKNOWN = 50
+_OUT_OF_ITERATIONS = 7  # LSQR's code.
+
+
+class Change(NamedTuple):
+    """Changes in costs and trips; or the response to them, in flows and in the pairs' costs.
+
+    Flows and trips are in car units.
+    """
+
+    links: np.ndarray  # A row for each class.
+    turns: np.ndarray
+    pairs: np.ndarray  # Those of one class after those of another.
 
 
 class Sensitivity:
-    """The linear map from changes in (link costs, trips) to those in (link flows, pair costs).
+    """The linear map from a `Change` to its response.
 
-    It is the Hessian of the optimal objective, so it is symmetric, and serves reverse mode too.
+    With one class it is the Hessian of the optimal objective. With several it is symmetric but for
+    one thing: the costs of the class that dominates an exchange decide how much flow moves, and
+    all classes that are routed with it move in proportion.
     """
 
-    def __init__(self, blocks: list[Block], links: Links) -> None:
-        self._blocks, self._slope = blocks, links.slope
-        exchanges = _exchanges(join([block.choices for block in blocks]), links.cost)
-        # Each exchange is scaled to unit curvature. Those with none leave all costs as they
-        # are: their flows are not determined, and they are held still.
-        curvature = abs(exchanges) @ links.slope
-        curved = np.flatnonzero(curvature > 0)
-        self._exchanges = csr_array(exchanges[curved] * curvature[curved, None] ** -0.5)
-        steep = np.flatnonzero((abs(self._exchanges).sum(axis=0) > 0) & (links.slope > 0))
-        rows = csr_array(self._exchanges[:, steep] * np.sqrt(links.slope[steep]))
+    def __init__(self, model: Model, gap: float) -> None:
+        self._model, self._slope = model, model.links.slope
+        links, turns, self._deciding, self._moving = find_exchanges(model, gap)
+        # Each exchange is scaled to unit curvature.
+        unit = (abs(links) @ self._slope)[:, None] ** -0.5
+        self._links, self._turns = csr_array(links * unit), csr_array(turns * unit)
+        steep = np.flatnonzero((abs(links).sum(axis=0) > 0) & (self._slope > 0))
+        rows = csr_array(self._links[:, steep] * np.sqrt(self._slope[steep]))
         self._root = LinearOperator(rows.shape, rows.dot, rows.T.tocsr().dot, dtype=float)
 
-    def __call__(self, cost: np.ndarray, trips: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        flow = np.zeros(cost.size)
-        for block in self._blocks if trips.any() else ():
-            path_trips = trips[block.path_rows()]
-            block.load(block.shares() * path_trips, flow)
-        flow -= self._reroute(cost + self._slope * flow)
-        cost, pair_cost = cost + self._slope * flow, np.empty(trips.size)
-        for block in self._blocks:
-            pair_cost[block.rows] = block.mean_along(cost, missing=0.0)
-        return flow, pair_cost
+    def __call__(self, change: Change, *, transposed: bool = False) -> Change:
+        graph, classes = self._model.graph, list(self._model.classes.values())
+        sizes = [member.demand.num_pairs for _, member in classes]
+        flow, turn_flow = np.zeros(change.links.shape), np.zeros(change.turns.size)
+        for index, trips in enumerate(np.split(change.pairs, np.cumsum(sizes)[:-1])):
+            if trips.any():
+                fleet, member = classes[index]
+                load = fleet.load(fleet.trips_of(member, trips))
+                flow[index] = graph.to_links(load)
+                turn_flow += graph.to_turns(load)
 
-    def _reroute(self, cost: np.ndarray) -> np.ndarray:
-        """Multiply by $S$.
+        reads, writes = (self._deciding, self._moving)[:: -1 if transposed else 1]
+        cost = change.links + self._slope * flow.sum(axis=0)
+        imbalance = np.sum(reads * (self._links @ cost.T), axis=1) + self._turns @ change.turns
+        shift = self._solve(imbalance)
+        flow -= (self._links.T @ (writes * shift[:, None])).T
+        turn_flow -= self._turns.T @ shift
+
+        cost = change.links + self._slope * flow.sum(axis=0)
+        pair_costs = [
+            fleet.mean_along(graph.to_arcs(own, change.turns), missing=0.0)[member.pairs]
+            for own, (fleet, member) in zip(cost, classes, strict=True)
+        ]
+        return Change(flow, turn_flow, np.concatenate(pair_costs))
+
+    def _solve(self, vector: np.ndarray) -> np.ndarray:
+        """Multiply by $(N^T D N)^+$; NaN if that does not converge.
 
         With $R R^T = N^T D N$, the pseudo-inverse is two least-squares problems. Unlike conjugate
         gradients, they stay finite where links of constant cost make the system inconsistent.
         """
-        vector = self._exchanges @ cost
         size = np.abs(vector).max(initial=0)
         if not 0 < size < np.inf:
-            return np.full(cost.size, 0.0 if size == 0 else np.nan)
-        vector /= size
-        limit = 1000 + _ITERATIONS_PER_UNKNOWN * vector.size
+            return np.full(vector.size, 0.0 if size == 0 else np.nan)
+        solved, limit = vector / size, 1000 + _ITERATIONS_PER_UNKNOWN * vector.size
         for matrix in self._root, self._root.H:
-            vector = lsqr(matrix, vector, 0, _TOLERANCE, _TOLERANCE, conlim=0, iter_lim=limit)[0]
-        return self._exchanges.T @ vector * size
-
-
-def _exchanges(choices: Choices, link_cost: np.ndarray) -> csr_array:
-    """The distinct rows of $N^T$: each used path's links minus those of its pair's main path."""
-    if choices.flow.size == 0:
-        return csr_array((0, link_cost.size))
-    paths = csr_array(
-        (np.ones(choices.links.size), choices.links.astype(int), choices.link_start.astype(int)),
-        (choices.flow.size, link_cost.size),
-    )
-    first = choices.start[:-1].astype(int)
-    choice = np.repeat(np.arange(first.size), np.diff(choices.start))
-    main = np.lexsort((-choices.flow, choice))[first][choice]
-    cost = paths @ link_cost
-    # Short of the exact equilibrium, a dearer path may keep a trace of flow. It counts as used
-    # if its share of the flow outweighs its relative excess cost.
-    used = choices.flow * cost > choices.flow[main] * (cost - cost[main]).clip(0)
-    others = np.flatnonzero(used & (main != np.arange(main.size)))
-    exchanges = paths[others] - paths[main[others]]
-    # Many pairs choose between the same two segments. Integer sums tell these apart exactly.
-    tags = np.random.default_rng(0).integers(2**62, size=link_cost.size)
-    _, distinct = np.unique(np.abs(exchanges.astype(np.int64) @ tags), return_index=True)
-    return exchanges[distinct]
+            solved, ending, *_ = lsqr(matrix, solved, 0, _TOLERANCE, _TOLERANCE, 0, limit)
+            if ending == _OUT_OF_ITERATIONS:
+                return np.full(vector.size, np.nan)
+        return solved * size

@@ -6,7 +6,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from nmjax.traffic.network import Demand, Network
+from nmjax.traffic.demand import Demand
+from nmjax.traffic.network import Network
 
 # Each class of road has a capacity in vehicles an hour and a speed in km/h.
 _STREET, _AVENUE, _MOTORWAY = range(3)

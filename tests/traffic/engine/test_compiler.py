@@ -59,7 +59,10 @@ def test_no_kernel_reads_or_writes_out_of_bounds():
     here = Path(__file__).parent
     files = [
         here / "test_hierarchy.py",
-        *(here.parent / f"test_{n}.py" for n in ("assignment", "result")),
+        *(
+            here.parent / f"test_{n}.py"
+            for n in ("assignment", "result", "classes_and_turns", "estimation")
+        ),
     ]
     congested = f"{here.parent / 'test_published.py'}::test_a_very_congested_network_converges"
     command = [sys.executable, "-m", "pytest", "-qx", "-p", "no:cacheprovider", *files, congested]

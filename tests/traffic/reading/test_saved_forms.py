@@ -114,7 +114,7 @@ def test_a_guessed_code_page_is_announced_when_it_matters(tmp_path):
         (b"", "is empty"),
         (gzip.compress(files.NET_CSV.encode())[:-9], "cannot be unpacked"),
         (zipped({"net.csv": files.NET_CSV})[:-30], "cannot be unpacked"),
-        (zipped({"[Content_Types].xml": ""}), "Save the sheet as CSV"),
+        (zipped({"[Content_Types].xml": ""}), "its sheet as CSV"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "line 3: a zero byte"),
         (files.NET_CSV.encode("utf-16")[:-1], "line 5: this is not valid utf-16"),
     ],

@@ -47,7 +47,6 @@ def test_tables_as_people_lay_them_out(network_in, text):
     ("text", "message"),
     [
         (NET_CSV.replace("capacity", "Kap"), "line 1: there is no column 'capacity'.*'Kap'"),
-        (NET_CSV.replace("capacity", "capacity (per lane)"), "line 1: .*no column 'capacity'"),
         (NET_CSV.replace("length", "alpha"), "line 1: the columns 'alpha' and 'b' could both be b"),
         (ROWS, "line 1: .*no row names the columns"),
         (files.TRIPS_CSV, "line 1: this is a demand table, not a network table"),
@@ -66,7 +65,7 @@ def test_tables_as_people_lay_them_out(network_in, text):
         (f'{ROADS}\nA,B,"1,500",1\n', "line 2: capacity '1,500' could be 1.5 or 1500"),
         (HEADER, "has 0 links"),
     ],
-    ids=range(19),
+    ids=range(18),
 )
 def test_broken_and_ambiguous_tables(network_in, text, message):
     with pytest.raises(ReadError, match=f"input.csv,? {message}"):
@@ -236,7 +235,7 @@ def test_data_frames_and_dicts():
     assert pairs_of(read_demand(trips)) == [("007", "Mill", 1), ("8", "Quay", 2.5)]
     with pytest.raises(ReadError, match=r"row 1 \(counting from 0\): a node id is empty"):
         read_demand(pd.DataFrame(trips | {"To": ["Mill", None]}))
-    with pytest.raises(ReadError, match=r"row 2 .*capacity nan"):
+    with pytest.raises(ReadError, match=r"row 2 .*capacity is empty"):
         read_network(frame.replace(900, np.nan))
     with pytest.raises(TypeError, match="a path, a data frame or a dict of columns, not list"):
         read_demand([1, 2, 3])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nmjax.traffic import ReadError, read_demand, read_network
+from nmjax.traffic import Demand, ReadError, assign, read_demand, read_network
 from tests.support import road_files as files
 from tests.support.road_files import NET_TNTP, TRIPS_TNTP, links_of, pairs_of, published_file, save
 
@@ -48,7 +48,7 @@ def test_factors_come_from_the_caller_or_else_the_header(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (NET_TNTP.replace("\t6.5", "\tinf"), "line 8: .*free_flow_time.*inf"),
+        (NET_TNTP.replace("\t6.5", "\t-inf"), "line 8: .*free_flow_time.*inf"),
         (NET_TNTP.replace("\t7.25", "\t"), "line 11: free_flow_time is empty"),
         (NET_TNTP.replace("\t7.25", ""), "line 11: .* has 9 values instead of 10"),
         (NET_TNTP.replace("\t2400", "\t0"), "line 11: the link from 3 to 2 has capacity 0"),
@@ -171,6 +171,34 @@ def test_published_trips_add_up(stem, total):
     assert demand.trips.sum() == pytest.approx(total, rel=3e-6)
 
 
-def test_munich_is_refused_at_its_first_infinite_time():
-    with pytest.raises(ReadError, match=r"munich_net.tntp, line 1345: free_flow_time is 'inf'"):
-        read_network(published_file("Munich/munich_net.tntp"))
+def test_an_infinite_time_closes_a_link(tmp_path):
+    network = read_network(save(tmp_path, NET_TNTP.replace("\t7.25", "\tinf")))
+    assert network.open_to("car").tolist() == [True, True, True, False]
+
+
+def test_munich_is_read_with_its_closed_links():
+    with pytest.warns(UserWarning, match="a capacity of 0 closes the link"):
+        network = read_network(published_file("Munich/munich_net.tntp"))
+    assert np.count_nonzero(~network.open_to("car")) == 97 + 19
+
+
+def test_a_multiplier_scales_the_trips_and_factors_stay_with_them(tmp_path):
+    tags = "<DEMAND MULTIPLIER> 0.5\n<DISTANCE FACTOR> 2.0\n"
+    demand = read_demand(save(tmp_path, tags + TRIPS_TNTP))
+    assert pairs_of(demand) == [(1, 2, 750), (3, 2, 160.25)]
+    assert (demand.toll_factor, demand.distance_factor) == (None, 2)
+    network = read_network(save(tmp_path, NET_TNTP))
+    expected = assign(network.replace(distance_factor=2), Demand([1, 3], [2, 2], demand.trips))
+    assert assign(network, demand).objective == expected.objective
+
+
+def test_headers_that_run_together_give_way_to_the_standard_order(tmp_path):
+    text = NET_TNTP.replace(HEADER, "~ i j u L t0 a b um to ty" + HEADER[1:].replace("_", " "))
+    assert links_of(read_network(save(tmp_path, text))) == files.LINKS
+
+
+def test_a_capacity_that_the_original_header_calls_per_lane_gets_a_warning(tmp_path):
+    path = save(tmp_path, f"<ORIGINAL HEADER>~\tfrom\tto\tcapacity (per lane)\n{NET_TNTP}")
+    with pytest.warns(UserWarning, match="per lane.*`capacity_per_lane=False`"):
+        read_network(path)
+    assert links_of(read_network(path, capacity_per_lane=False)) == files.LINKS

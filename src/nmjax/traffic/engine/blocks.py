@@ -10,9 +10,9 @@ from nmjax.traffic.engine import store
 from nmjax.traffic.engine.choices import NO_CHOICES, leading
 from nmjax.traffic.engine.columns import BlockPairs
 from nmjax.traffic.engine.compiler import Index, indices
-from nmjax.traffic.engine.hierarchy import Hierarchy
 from nmjax.traffic.engine.renewal import LINKS_FULL, Workspace, renew
 from nmjax.traffic.engine.store import Paths
+from nmjax.traffic.engine.tariff import Tariff
 from nmjax.traffic.engine.trees import LANES
 
 _GROWTH_BEFORE_COMPACTING = 2
@@ -22,10 +22,10 @@ _LEAST_SPARE_LINKS = 2**18
 
 
 class Block:
-    """Up to `LANES` origins. `rows` are the positions of their pairs in the demand."""
+    """Up to `LANES` origins. `rows` are the positions of their pairs among those of the fleet."""
 
-    def __init__(self, rows: np.ndarray, pairs: BlockPairs) -> None:
-        self.rows, self.pairs = rows, pairs
+    def __init__(self, rows: np.ndarray, pairs: BlockPairs, tariff: Tariff) -> None:
+        self.rows, self.pairs, self.tariff = rows, pairs, tariff
         self.trie = store.empty_trie(1)
         self.paths = Paths(np.zeros(rows.size + 1, Index), indices(0), np.empty(0))
         self.choices = NO_CHOICES
@@ -42,11 +42,11 @@ class Block:
         return bool(np.all(np.diff(self.paths.start)))
 
     def path_rows(self) -> np.ndarray:
-        """For each path, the position of its pair in the demand."""
+        """For each path, the position of its pair."""
         return np.repeat(self.rows, np.diff(self.paths.start))
 
     def sum_along(self, values: np.ndarray) -> np.ndarray:
-        """For each path, the sum of a value of its links."""
+        """For each path, the sum of a value of its arcs."""
         sums = np.empty(self.trie.size[0])
         store.sum_along(self.trie, values, sums)
         return sums[self.paths.leaf]
@@ -63,12 +63,12 @@ class Block:
         means = np.bincount(pair, self.shares() * self.sum_along(values), counts.size)
         return np.where(counts > 0, means, missing)
 
-    def load(self, path_flow: np.ndarray, link_flow: np.ndarray) -> None:
-        """Add a flow for each path to the links."""
-        store.load(self.trie, self.paths.leaf, path_flow, np.empty(self.trie.size[0]), link_flow)
+    def load(self, path_flow: np.ndarray, arc_flow: np.ndarray) -> None:
+        """Add a flow for each path to the arcs."""
+        store.load(self.trie, self.paths.leaf, path_flow, np.empty(self.trie.size[0]), arc_flow)
 
-    def renew(self, space: Workspace, hierarchy: Hierarchy, cost: np.ndarray) -> float:
-        """Renew the paths and `choices`. Return the excess cost over the shortest paths."""
+    def renew(self, space: Workspace) -> tuple[float, float]:
+        """Renew the paths and `choices`. Return the excess cost and the whole cost of the trips."""
         size, pairs = int(self.trie.size[0]), self.rows.size
         if size > _GROWTH_BEFORE_COMPACTING * self._compact_size > 0:
             self._compact()
@@ -78,8 +78,8 @@ class Block:
             if self.trie.size[0] + space.nodes > self.trie.parent.size:
                 self.trie = store.enlarged(self.trie, 2 * size + (LANES + 1) * space.nodes)
             scratch = space.reserve(entries=self.trie.size[0], paths=room)
-            found, excess = renew(
-                hierarchy, cost, self.pairs, self.trie, self.paths, new, self._thrift, scratch
+            found, excess, total = renew(
+                self.tariff, self.pairs, self.trie, self.paths, new, self._thrift, scratch
             )
             if found >= 0:
                 break
@@ -90,7 +90,7 @@ class Block:
         self._choice_paths = scratch.source[: self.choices.flow.size].copy()
         self._compact_size = self._compact_size or int(self.trie.size[0])
         self._adapt_thrift()
-        return excess
+        return excess, total
 
     def take_flows(self, flow: np.ndarray) -> np.ndarray:
         """Take the flows of this block's latest choices from the front; return the rest."""
@@ -114,7 +114,11 @@ class Block:
 
 
 def split_into_blocks(
-    origins: np.ndarray, destinations: np.ndarray, trips: np.ndarray, rank: np.ndarray
+    origins: np.ndarray,
+    destinations: np.ndarray,
+    trips: np.ndarray,
+    rank: np.ndarray,
+    tariff: Tariff,
 ) -> list[Block]:
     """Group the pairs by origin. `rank` gives each node its number in the hierarchy."""
     rows = np.argsort(origins, kind="stable")
@@ -133,5 +137,5 @@ def split_into_blocks(
             mean_trips=float(trips[mine].mean()),
             shortest=np.empty(mine.size),
         )
-        blocks.append(Block(mine, pairs))
+        blocks.append(Block(mine, pairs, tariff))
     return blocks

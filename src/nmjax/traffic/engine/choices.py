@@ -7,22 +7,25 @@ import numpy as np
 
 from nmjax.traffic.engine.compiler import NONE, Index, indices, subroutine
 from nmjax.traffic.engine.store import Paths, Trie
+from nmjax.traffic.engine.tariff import Tariff
 
 
 class Choices(NamedTuple):
     """Choice `i` has the paths `start[i]` to `start[i + 1]`.
 
-    Path `j` has the links `link_start[j]` to `link_start[j + 1]`: its own, without those that
-    all paths of the choice share.
+    Path `j` has the links `link_start[j]` to `link_start[j + 1]`: those that have a delay, and
+    that not all paths of the choice share. Its cost is their delay plus `fixed[j]`, up to a term
+    that is the same for the whole choice. So sweeps know nothing of classes, tolls or turns.
     """
 
     start: np.ndarray
     flow: np.ndarray
+    fixed: np.ndarray
     link_start: np.ndarray
     links: np.ndarray
 
 
-NO_CHOICES = Choices(np.zeros(1, Index), np.zeros(0), np.zeros(1, Index), indices(0))
+NO_CHOICES = Choices(np.zeros(1, Index), np.zeros(0), np.zeros(0), np.zeros(1, Index), indices(0))
 
 
 def leading(choices: Choices, count: int) -> Choices:
@@ -31,6 +34,7 @@ def leading(choices: Choices, count: int) -> Choices:
     return Choices(
         choices.start[: count + 1].copy(),
         choices.flow[:paths].copy(),
+        choices.fixed[:paths].copy(),
         choices.link_start[: paths + 1].copy(),
         choices.links[: choices.link_start[paths]].copy(),
     )
@@ -47,22 +51,29 @@ def join(parts: Sequence[Choices]) -> Choices:
             last += start.size - 1
         return chained
 
-    start, flow, link_start, links = zip(NO_CHOICES, *parts, strict=True)
+    start, flow, fixed, link_start, links = zip(NO_CHOICES, *parts, strict=True)
     if sum(part.size for part in links) >= NONE:
         raise MemoryError("The paths of this demand differ in more than 2^32 links in all.")
-    return Choices(chain(start), np.concatenate(flow), chain(link_start), np.concatenate(links))
+    per_path = np.concatenate(flow), np.concatenate(fixed)
+    return Choices(chain(start), *per_path, chain(link_start), np.concatenate(links))
 
 
 @subroutine
 def find_choices(
-    trie: Trie, paths: Paths, tally: np.ndarray, choices: Choices, source: np.ndarray
+    trie: Trie,
+    paths: Paths,
+    tariff: Tariff,
+    tally: np.ndarray,
+    choices: Choices,
+    source: np.ndarray,
 ) -> int:
     """Fill `choices`, and `source` with each path's index in `paths`.
 
     Returns the number of choices, or -1 if `choices.links` is too short. `tally` has a number
-    for each link, and a last one that is at least as large as all the others.
+    for each link, one for the arcs of constant cost, and a last one that is at least as large as
+    those of the links.
     """
-    links = choices.links
+    links, constant = choices.links, tally.size - 2
     found, count, end = 0, 0, 0
     choices.start[0] = choices.link_start[0] = 0
     for pair in range(paths.start.size - 1):
@@ -77,16 +88,26 @@ def find_choices(
             while entry != fork:
                 entry, fork = trie.parent[max(entry, fork)], min(entry, fork)
 
-        position = end
+        position, datum, datum_error = end, 0.0, 0.0
         for path in range(first, last):
             if position + tally.size > links.size:
                 return -1
-            entry = paths.leaf[path]
+            entry, fixed, error = paths.leaf[path], 0.0, 0.0
             while entry != fork:
-                link = links[position] = trie.link[entry]
+                arc = trie.arc[entry]
+                # Exactly (Knuth's two-sum), or pairs would disagree about the same two segments,
+                # and pass flow round for ever.
+                term, before = tariff.fixed[arc], fixed
+                fixed += term
+                added = fixed - before
+                error += (before - (fixed - added)) + (term - added)
+                link = links[position] = tariff.link[arc]
                 tally[link] = max(tally[link], base) + 1
-                position += 1
+                position += link != constant
                 entry = trie.parent[entry]
+            if path == first:
+                datum, datum_error = fixed, error
+            choices.fixed[count + path - first] = (fixed - datum) + (error - datum_error)
             choices.link_start[count + 1 + path - first] = position
 
         begin = end

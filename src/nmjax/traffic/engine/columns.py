@@ -36,7 +36,7 @@ class Tracer(NamedTuple):
     known: np.ndarray  # Marks the nodes whose tree path is in the trie already, as
     entry: np.ndarray  # this entry.
     walked: np.ndarray  # Marks the nodes of the path being traced, which leaves them by
-    exit: np.ndarray  # this link.
+    exit: np.ndarray  # this arc.
     stack: np.ndarray
 
 
@@ -46,7 +46,7 @@ def empty_tracer(nodes: int) -> Tracer:
 
 
 @inlined
-def _trace(
+def trace(
     hierarchy: Hierarchy, via: np.ndarray, tree: int, destination: int, tracer: Tracer, trie: Trie
 ) -> int:
     """Enter the tree's path to a destination in the trie, and return its leaf."""
@@ -70,24 +70,27 @@ def _trace(
             tracer.exit[node] = arc
     entry = tracer.entry[node]
     while node != destination:
-        link = tracer.exit[node]
-        entry = extend(trie, entry, link)
-        node = hierarchy.head[link]
+        arc = tracer.exit[node]
+        entry = extend(trie, entry, arc)
+        node = hierarchy.head[arc]
         tracer.known[node] = tree
         tracer.entry[node] = entry
     return entry
 
 
 @subroutine
-def measure(trees: Trees, pairs: BlockPairs, paths: Paths, path_cost: np.ndarray) -> float:
-    """Fill `pairs.shortest`, and return the cost that the paths have in excess of it."""
-    excess = 0.0
+def measure(
+    trees: Trees, pairs: BlockPairs, paths: Paths, path_cost: np.ndarray
+) -> tuple[float, float]:
+    """Fill `pairs.shortest`. Return the paths' cost in excess of it, and their whole cost."""
+    excess, total = 0.0, 0.0
     for lane in range(pairs.origins.size):
         for pair in range(pairs.start[lane], pairs.start[lane + 1]):
             shortest = pairs.shortest[pair] = trees.distance[pairs.destination[pair], lane]
             for path in range(paths.start[pair], paths.start[pair + 1]):
                 excess += paths.flow[path] * (path_cost[paths.leaf[path]] - shortest)
-    return excess
+                total += paths.flow[path] * path_cost[paths.leaf[path]]
+    return excess, total
 
 
 @subroutine
@@ -131,7 +134,7 @@ def renew_paths(
                     saving = min(saving, trips * dearer)
             if (saving > negligible or count == first) and shortest < np.inf:
                 via = trees.via[:, lane]
-                leaf = _trace(hierarchy, via, tree, pairs.destination[pair], tracer, trie)
+                leaf = trace(hierarchy, via, tree, pairs.destination[pair], tracer, trie)
                 is_new = True
                 for path in range(first, count):
                     is_new &= new.leaf[path] != leaf

@@ -26,7 +26,7 @@ def extrapolate(
 
     `earlier` is left holding the flows from before this step. The directions are scratch.
     """
-    flow = choices.flow
+    flow, gain, curvature = choices.flow, 0.0, 0.0
     for link in range(link_direction.size):
         link_direction[link] = 0.0
     for visit in range(visits.size):
@@ -46,12 +46,12 @@ def extrapolate(
         for path in range(first, last):
             direction[path] *= reach
             if direction[path] != 0:
+                gain -= direction[path] * (choices.fixed[path] - choices.fixed[largest])
                 for position in range(choices.link_start[path], choices.link_start[path + 1]):
                     link_direction[choices.links[position]] += direction[path]
 
-    gain, curvature = 0.0, 0.0
     for link in range(link_direction.size):
-        gain -= link_direction[link] * links.cost[link]
+        gain -= link_direction[link] * links.delay[link]
         curvature += link_direction[link] * link_direction[link] * links.slope[link]
     if not gain > 0:
         return

@@ -20,7 +20,7 @@ _MOST_TRIANGLES = 2**25
 
 
 class Hierarchy(NamedTuple):
-    """Nodes are numbered in the order of elimination. Arcs are the links, then the shortcuts."""
+    """Nodes are numbered in the order of elimination. The graph's arcs come before shortcuts."""
 
     tail: np.ndarray
     head: np.ndarray
@@ -30,7 +30,7 @@ class Hierarchy(NamedTuple):
     up: np.ndarray  # The arcs that climb or lie in the core.
     down: np.ndarray  # Rows of tail, head, arc: the descents that can lead to a destination.
     weight: np.ndarray
-    witness: np.ndarray  # The triangle that gives each arc its weight; NONE for a plain link.
+    witness: np.ndarray  # The triangle that gives each arc its weight; NONE if it is the graph's.
 
 
 class _Lists(NamedTuple):
@@ -62,22 +62,32 @@ def build_hierarchy(
     rank[rank == NONE] = np.arange(core, nodes)
     tail, head = rank[leaving.end[:arcs]], rank[entering.end[:arcs]]
 
-    climbs = (tail < head) | (head >= core)
-    up = np.flatnonzero(climbs)
+    up = np.flatnonzero((tail < head) | ((head >= core) & (tail != head)))
     up = up[_argsort(tail[up], nodes)]
     up_start = np.concatenate([[0], np.cumsum(np.bincount(tail[up], minlength=nodes))])
-    down = np.flatnonzero(~climbs)
-    # By tail, so that no descent has to wait for the one before it.
-    down = down[_argsort(tail[down], nodes)]
-    descents = np.column_stack([tail[down], head[down], down.astype(Index)])
     needed = np.zeros(nodes, bool)
     needed[rank[is_destination]] = True
-    _mark_sources(descents, needed)
-    descents = np.ascontiguousarray(descents[needed[descents[:, 1]]][::-1])
-    searched = up_start.astype(Index), up.astype(Index), descents
+    searched = up_start.astype(Index), up.astype(Index), _descents(tail, head, core, needed)
     return Hierarchy(
         tail, head, triangles[:count], core, *searched, np.empty(arcs), indices(arcs)
     ), rank
+
+
+def reaching_everywhere(hierarchy: Hierarchy) -> Hierarchy:
+    """The same hierarchy with every node as a destination."""
+    needed = np.ones(hierarchy.up_start.size - 1, bool)
+    return hierarchy._replace(
+        down=_descents(hierarchy.tail, hierarchy.head, hierarchy.core, needed)
+    )
+
+
+def _descents(tail: np.ndarray, head: np.ndarray, core: int, needed: np.ndarray) -> np.ndarray:
+    down = np.flatnonzero((tail > head) & (head < core))
+    # By tail, so that no descent has to wait for the one before it.
+    down = down[_argsort(tail[down], needed.size)]
+    descents = np.column_stack([tail[down], head[down], down.astype(Index)])
+    _mark_sources(descents, needed)
+    return np.ascontiguousarray(descents[needed[descents[:, 1]]][::-1])
 
 
 def _argsort(keys: np.ndarray, bound: int) -> np.ndarray:

@@ -10,17 +10,17 @@ from nmjax.core.solution import Status
 from nmjax.traffic.engine import costs
 from nmjax.traffic.engine.blocks import Block
 from nmjax.traffic.engine.choices import join
-from nmjax.traffic.engine.hierarchy import Hierarchy, customize
 from nmjax.traffic.engine.restricted import equilibrate
 from nmjax.traffic.engine.shift import Search
 from nmjax.traffic.engine.slack import Memory
+from nmjax.traffic.engine.tariff import Tariff, price
 from nmjax.traffic.engine.team import Team
 
 _BLOCKS_PER_STAGE = 6
 _MOST_STAGES = 8
-_HUGE_COST = 1e290
 _ROUND_REDUCTION = 0.02  # The share of its excess cost that a round's sweeps aim to leave.
 _PATIENCE = 30  # Rounds without a new least gap or objective, before the solve counts as stalled.
+_ROUNDING = 1e-14  # A smaller share of the objective is no progress.
 
 
 class Limits(NamedTuple):
@@ -42,7 +42,7 @@ class Round(NamedTuple):
 class Engine(NamedTuple):
     """Everything that one solve works on."""
 
-    hierarchy: Hierarchy
+    tariffs: list[Tariff]
     blocks: list[Block]
     links: costs.Links
     search: Search
@@ -55,21 +55,18 @@ def route_all(engine: Engine) -> None:
 
     Origins are routed in a few stages, so that the later ones avoid the jams of the earlier.
     """
-    flow = np.zeros(engine.links.flow.size)
+    flow = np.zeros(engine.tariffs[0].fixed.size)
     waiting = [block for block in engine.blocks if not block.is_routed()]
     for block in engine.blocks:
         if block.is_routed():
             block.load(block.paths.flow, flow)
-    stages = min(-(-len(waiting) // _BLOCKS_PER_STAGE), _MOST_STAGES)
+    stages = min(-(-len(waiting) // (_BLOCKS_PER_STAGE * len(engine.tariffs))), _MOST_STAGES)
     for stage in range(stages):
-        costs.set_flows(engine.links, flow)
-        # Overflowing costs must not pass for missing roads. The first round reports them.
-        cost = np.minimum(engine.links.cost, _HUGE_COST)
-        customize(engine.hierarchy, cost)
-        engine.team.run(Block.renew, waiting[stage::stages], engine.hierarchy, cost)
+        _set_arc_flows(engine, flow)
+        _renew(engine, waiting[stage::stages])
         for block in waiting[stage::stages]:
             block.load(block.paths.flow, flow)
-    costs.set_flows(engine.links, flow)
+    _set_arc_flows(engine, flow)
 
 
 def iterate(
@@ -81,10 +78,8 @@ def iterate(
     # A verdict only stands on link flows that were summed from the paths.
     summed = True
     while True:
-        with np.errstate(over="ignore", invalid="ignore"):
-            total = float(np.sum(engine.links.flow * engine.links.cost))
-            objective = costs.integral(engine.links)
-        excess = _renew(engine)
+        excess, total = _renew(engine, engine.blocks)
+        objective = total - costs.externality(engine.links)
         gap = max(excess / total, 0.0) if total else 0.0
         this = Round(gap, objective, time.perf_counter(), *engine.search.counts.tolist())
         status = _verdict([*history, this], limits)
@@ -119,23 +114,30 @@ def _verdict(history: list[Round], limits: Limits) -> Status | None:
         return Status.MAX_STEPS
     if len(history) > _PATIENCE:
         measures = np.array([(past.relative_gap, past.objective) for past in history])
-        if np.all(measures[-_PATIENCE:].min(axis=0) >= measures[:-_PATIENCE].min(axis=0)):
+        best = measures[:-_PATIENCE].min(axis=0) * (1, 1 - _ROUNDING)
+        if np.all(measures[-_PATIENCE:].min(axis=0) >= best):
             return Status.STALLED
     return None
 
 
 def _reload(engine: Engine) -> None:
-    flow = np.zeros(engine.links.flow.size)
+    flow = np.zeros(engine.tariffs[0].fixed.size)
     for block in engine.blocks:
         block.load(block.paths.flow, flow)
-    costs.set_flows(engine.links, flow)
+    _set_arc_flows(engine, flow)
 
 
-def _renew(engine: Engine) -> float:
-    """Grow all trees. Return the excess cost over them."""
-    customize(engine.hierarchy, engine.links.cost)
-    excesses = engine.team.run(Block.renew, engine.blocks, engine.hierarchy, engine.links.cost)
-    return sum(excesses)
+def _set_arc_flows(engine: Engine, flow: np.ndarray) -> None:
+    """Links of constant cost are left without flow, since nothing here depends on it."""
+    links = engine.links.flow.size
+    costs.set_flows(engine.links, np.bincount(engine.tariffs[0].link, flow, links + 1)[:links])
+
+
+def _renew(engine: Engine, blocks: list[Block]) -> tuple[float, float]:
+    """Grow the trees of some blocks. Return the excess cost over them, and the whole cost."""
+    engine.team.run(lambda tariff, _: price(tariff, engine.links.delay), engine.tariffs)
+    parts = engine.team.run(Block.renew, blocks)
+    return sum(excess for excess, _ in parts), sum((total for _, total in parts), 0.0)
 
 
 def _shift_flows(engine: Engine, excess: float, goal: float, deadline: float) -> float:

@@ -7,8 +7,8 @@ import numpy as np
 from nmjax.traffic.engine.choices import Choices, find_choices
 from nmjax.traffic.engine.columns import BlockPairs, Tracer, empty_tracer, measure, renew_paths
 from nmjax.traffic.engine.compiler import indices, kernel
-from nmjax.traffic.engine.hierarchy import Hierarchy
 from nmjax.traffic.engine.store import Paths, Trie, sum_along
+from nmjax.traffic.engine.tariff import Tariff
 from nmjax.traffic.engine.trees import Trees, empty_trees, grow_trees
 
 LINKS_FULL, TRIE_FULL = -1, -2
@@ -31,10 +31,10 @@ class Workspace:
         self._scratch = Scratch(
             empty_trees(nodes),
             empty_tracer(nodes),
-            tally=np.zeros(links + 1, np.int64),
+            tally=np.zeros(links + 2, np.int64),
             path_cost=np.empty(0),
             source=indices(0),
-            choices=Choices(indices(1), np.empty(0), indices(1), indices(32 * links)),
+            choices=Choices(indices(1), np.empty(0), np.empty(0), indices(1), indices(32 * links)),
         )
 
     def reserve(self, entries: int, paths: int) -> Scratch:
@@ -43,7 +43,7 @@ class Workspace:
             self._scratch = self._scratch._replace(path_cost=np.empty(2 * entries))
         if self._scratch.source.size < paths:
             room, links = 2 * paths, self._scratch.choices.links
-            choices = Choices(indices(room), np.empty(room), indices(room), links)
+            choices = Choices(indices(room), np.empty(room), np.empty(room), indices(room), links)
             self._scratch = self._scratch._replace(source=indices(room - 1), choices=choices)
         return self._scratch
 
@@ -55,26 +55,25 @@ class Workspace:
 
 @kernel
 def renew(
-    hierarchy: Hierarchy,
-    cost: np.ndarray,
+    tariff: Tariff,
     pairs: BlockPairs,
     trie: Trie,
     old: Paths,
     new: Paths,
     thrift: float,
     scratch: Scratch,
-) -> tuple[int, float]:
+) -> tuple[int, float, float]:
     """Grow the trees, and fill `new` and `scratch.choices`.
 
-    Returns the number of choices and the excess cost of the `old` paths. If the number is
-    `LINKS_FULL` or `TRIE_FULL`, make room and call again: the outcome is the same.
+    Returns the number of choices, and the excess and the whole cost of the `old` paths. If the
+    number is `LINKS_FULL` or `TRIE_FULL`, make room and call again: the outcome is the same.
     """
-    trees, path_cost = scratch.trees, scratch.path_cost
-    sum_along(trie, cost, path_cost)
+    hierarchy, trees, path_cost = tariff.hierarchy, scratch.trees, scratch.path_cost
+    sum_along(trie, tariff.cost, path_cost)
     grow_trees(hierarchy, pairs.origins, trees)
-    excess = measure(trees, pairs, old, path_cost)
+    excess, total = measure(trees, pairs, old, path_cost)
     tracer = scratch.tracer
     if not renew_paths(hierarchy, trees, pairs, old, path_cost, excess, thrift, tracer, trie, new):
-        return TRIE_FULL, excess
-    found = find_choices(trie, new, scratch.tally, scratch.choices, scratch.source)
-    return (found if found >= 0 else LINKS_FULL), excess
+        return TRIE_FULL, excess, total
+    found = find_choices(trie, new, tariff, scratch.tally, scratch.choices, scratch.source)
+    return (found if found >= 0 else LINKS_FULL), excess, total

@@ -131,9 +131,9 @@ def sweep(
         source = target = first
         dearest, cheapest, trips, spent, used = -np.inf, np.inf, 0.0, 0.0, 0
         for path in range(first, last):
-            summed = 0.0
+            summed = choices.fixed[path]
             for position in range(choices.link_start[path], choices.link_start[path + 1]):
-                summed += links.cost[choices.links[position]]
+                summed += links.delay[choices.links[position]]
             cost[path] = summed
             if summed < cheapest:
                 cheapest, target = summed, path

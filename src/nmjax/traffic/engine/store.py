@@ -1,7 +1,7 @@
-"""The path store: the paths of a few origins, as a trie of links.
+"""The path store: the paths of a few origins, as a trie of arcs.
 
-Paths that begin alike share their beginning, and a path is named by the entry of its last link.
-One pass over the trie prices every path, and one pass backwards loads the links.
+Paths that begin alike share their beginning, and a path is named by the entry of its last arc.
+One pass over the trie prices every path, and one pass backwards loads the arcs.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ ROOT = 0  # The empty path. Every other entry comes after its parent.
 
 class Trie(NamedTuple):
     parent: np.ndarray
-    link: np.ndarray
+    arc: np.ndarray
     child: np.ndarray  # An entry's first child, and
     sibling: np.ndarray  # the next child of its parent.
     size: np.ndarray  # One number: the entries in use.
@@ -31,7 +31,7 @@ class Paths(NamedTuple):
 
 def empty_trie(room: int) -> Trie:
     trie = Trie(indices(room), indices(room), indices(room), indices(room), np.ones(1, np.int64))
-    trie.parent[ROOT], trie.link[ROOT], trie.child[ROOT], trie.sibling[ROOT] = ROOT, 0, NONE, NONE
+    trie.parent[ROOT], trie.arc[ROOT], trie.child[ROOT], trie.sibling[ROOT] = ROOT, 0, NONE, NONE
     return trie
 
 
@@ -43,17 +43,17 @@ def enlarged(trie: Trie, room: int) -> Trie:
 
 
 @inlined
-def extend(trie: Trie, entry: int, link: int) -> Index:
-    """The path `entry` followed by `link`. The caller sees to it that there is room for it."""
+def extend(trie: Trie, entry: int, arc: int) -> Index:
+    """The path `entry` followed by `arc`. The caller sees to it that there is room for it."""
     child = trie.child[entry]
     while child != NONE:
-        if trie.link[child] == link:
+        if trie.arc[child] == arc:
             return child
         child = trie.sibling[child]
     child = Index(trie.size[0])
     trie.size[0] += 1
     trie.parent[child] = entry
-    trie.link[child] = link
+    trie.arc[child] = arc
     trie.child[child] = NONE
     trie.sibling[child] = trie.child[entry]
     trie.child[entry] = child
@@ -74,24 +74,24 @@ def copy_paths(source: Trie, leaves: np.ndarray, target: Trie, renamed: np.ndarr
             entry = source.parent[entry]
     for entry in range(1, size):
         if renamed[entry] != NONE:
-            renamed[entry] = extend(target, renamed[source.parent[entry]], source.link[entry])
+            renamed[entry] = extend(target, renamed[source.parent[entry]], source.arc[entry])
     for path in range(leaves.size):
         leaves[path] = renamed[leaves[path]]
 
 
 @kernel
 def sum_along(trie: Trie, values: np.ndarray, sums: np.ndarray) -> None:
-    """For each entry, sum a value of the links along its path."""
-    sums[ROOT] = 0.0
+    """For each entry, sum a value of the arcs along its path."""
+    sums[ROOT] = 0
     for entry in range(1, trie.size[0]):
-        sums[entry] = sums[trie.parent[entry]] + values[trie.link[entry]]
+        sums[entry] = sums[trie.parent[entry]] + values[trie.arc[entry]]
 
 
 @kernel
 def load(
-    trie: Trie, leaves: np.ndarray, flows: np.ndarray, carried: np.ndarray, link_flow: np.ndarray
+    trie: Trie, leaves: np.ndarray, flows: np.ndarray, carried: np.ndarray, arc_flow: np.ndarray
 ) -> None:
-    """Add the flows of some paths to their links."""
+    """Add the flows of some paths to their arcs."""
     size = trie.size[0]
     for entry in range(size):
         carried[entry] = 0.0
@@ -99,15 +99,21 @@ def load(
         carried[leaves[path]] += flows[path]
     for entry in range(size - 1, ROOT, -1):
         carried[trie.parent[entry]] += carried[entry]
-        link_flow[trie.link[entry]] += carried[entry]
+        arc_flow[trie.arc[entry]] += carried[entry]
 
 
 @kernel
-def spell_out(trie: Trie, leaves: np.ndarray, ends: np.ndarray, links: np.ndarray) -> None:
-    """Write the links of each path in the order of travel, up to its position in `ends`."""
+def spell_out(
+    trie: Trie, leaves: np.ndarray, ends: np.ndarray, labels: np.ndarray, spelt: np.ndarray
+) -> None:
+    """Write the labels of each path's arcs in the order of travel, up to its position in `ends`.
+
+    Arcs with a negative label are left out.
+    """
     for path in range(leaves.size):
         entry, position = leaves[path], ends[path]
         while entry != ROOT:
-            position -= 1
-            links[position] = trie.link[entry]
+            if labels[trie.arc[entry]] >= 0:
+                position -= 1
+                spelt[position] = labels[trie.arc[entry]]
             entry = trie.parent[entry]

@@ -10,9 +10,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from nmjax.traffic.engine.blocks import Block
-from nmjax.traffic.engine.renewal import Workspace
-
 Result = TypeVar("Result")
 
 
@@ -22,19 +19,23 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
+def team_size(threads: int | None, blocks: int) -> int:
+    return max(min(threads or available_cores(), blocks), 1)
+
+
 class Team(ThreadPoolExecutor):
     """The calling thread and some helpers, each with a workspace of its own."""
 
-    def __init__(self, spaces: Sequence[Workspace]) -> None:
+    def __init__(self, spaces: Sequence[Any]) -> None:
         super().__init__(max(len(spaces) - 1, 1), thread_name_prefix="nmjax-traffic")
         self._spaces = spaces
 
-    def run(self, task: Callable[..., Result], blocks: Sequence[Block], *args: Any) -> list[Result]:
+    def run(self, task: Callable[..., Result], blocks: Sequence[Any], *args: Any) -> list[Result]:
         """The result of `task(block, workspace, *args)` for each block, in order."""
         waiting = deque(range(len(blocks)))
         results: list[Any] = [None] * len(blocks)
 
-        def work(space: Workspace) -> None:
+        def work(space: Any) -> None:
             while True:
                 try:
                     index = waiting.popleft()
@@ -43,7 +44,7 @@ class Team(ThreadPoolExecutor):
                 results[index] = task(blocks[index], space, *args)
 
         try:
-            helpers = [self.submit(work, space) for space in self._spaces[1:]]
+            helpers = [self.submit(work, space) for space in self._spaces[1 : len(blocks)]]
             work(self._spaces[0])
         finally:
             waiting.clear()  # After Ctrl-C, helpers stop with the block that they are on.

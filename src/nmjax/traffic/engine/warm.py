@@ -12,7 +12,7 @@ from nmjax.traffic.engine.compiler import Index, indices
 def inherit_paths(
     blocks: Sequence[Block], keys: np.ndarray, old_blocks: Sequence[Block], old_keys: np.ndarray
 ) -> None:
-    """Split each pair's trips over its old paths, in the old shares.
+    """Split each pair's trips over its old paths, in the old shares, if all are still open.
 
     `keys` and `old_keys` identify the pair in each row of the new and of the old demand.
     """
@@ -46,3 +46,13 @@ def inherit_paths(
             renamed = block.paths.leaf[owned]
             store.copy_paths(trie, renamed, block.trie, indices(trie.size[0]))
             block.paths.leaf[owned] = renamed
+        if np.isinf(block.tariff.fixed).any():
+            _forget_blocked_pairs(block, pair)
+
+
+def _forget_blocked_pairs(block: Block, pair: np.ndarray) -> None:
+    is_blocked = np.zeros(block.rows.size, bool)
+    is_blocked[pair[np.isinf(block.sum_along(block.tariff.fixed))]] = True
+    kept = ~is_blocked[pair]
+    start = np.concatenate([[0], np.cumsum(np.bincount(pair[kept], minlength=is_blocked.size))])
+    block.paths = store.Paths(start.astype(Index), block.paths.leaf[kept], block.paths.flow[kept])

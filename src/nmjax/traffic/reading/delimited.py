@@ -4,14 +4,16 @@ import csv
 import io
 import re
 from array import array
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, zip_longest
 
+from nmjax.traffic.options import option
 from nmjax.traffic.reading import numerals
-from nmjax.traffic.reading.columns import TRIPS, Layout, normalise
+from nmjax.traffic.reading.columns import Chosen, Layout, normalise
 from nmjax.traffic.reading.errors import ReadError, quoted
+from nmjax.traffic.reading.layouts import TRIPS
 from nmjax.traffic.reading.source import Source
 from nmjax.traffic.reading.spellings import SPREADSHEET_ERROR
 from nmjax.traffic.reading.table import Cells, Table
@@ -73,7 +75,7 @@ def first_rows(source: Source, separator: str) -> list[tuple[int, list[str]]]:
     return head
 
 
-def find_header(source: Source, layout: Layout, chosen: Mapping[str, str]) -> tuple[Header, int]:
+def find_header(source: Source, layout: Layout, chosen: Chosen) -> tuple[Header, int]:
     """The row that most resembles a header, and how many required fields it names."""
     best, best_score = Header([], 1, ","), (0, 0)
     for separator in SEPARATORS:
@@ -83,7 +85,7 @@ def find_header(source: Source, layout: Layout, chosen: Mapping[str, str]) -> tu
             if len(row) < 2 or len(row) > 1000 or not re.search(r"[^\W\deE]", "".join(row)):
                 continue
             found = layout.candidates(row, chosen)
-            score = (len(found.keys() & layout.required), len(found))
+            score = (len(layout.covered(found)), len(found))
             if score > best_score:
                 best, best_score = Header(row, line, separator), score
         if best_score[0] == len(layout.required):
@@ -98,24 +100,28 @@ def no_header(source: Source, layout: Layout) -> ReadError:
     return source.error(
         line,
         f"the file starts with {quoted(text)}, and no row names the columns of a {layout.kind} "
-        f"table: {', '.join(layout.required)}. Add such a row, or give your own names with the "
-        f"option `columns`.{matrix}",
+        f"table: {', '.join(layout.required)}. Add such a row, or give your own names with "
+        f"{option('columns')}.{matrix}",
     )
 
 
-def read_table(source: Source, layout: Layout, header: Header, chosen: Mapping[str, str]) -> Table:
+def read_table(source: Source, layout: Layout, header: Header, chosen: Chosen) -> Table:
     """The cells of each field, from the rows below `header`."""
     if not header.cells:
         raise no_header(source, layout)
-    positions = layout.match(header.cells, chosen, f"{source.name}, line {header.line}")
+    match = layout.match(header.cells, chosen, f"{source.name}, line {header.line}")
+    positions = match.positions
     columns: dict[str, list[str]] = {field: [] for field in positions}
     lines = array("q")
     spellings: dict[str, str] = {}  # One copy of each id keeps the memory small.
-    ids = [positions[field] for field in layout.ids]
-    for batch_lines, cells in _batches(source, header, ids, max(positions.values()) + 1):
+    ids = [positions[field] for field in layout.ids if field in positions]
+    ids = ids or [min(positions.values())]
+    # Programs leave off the empty cells at the end of a row, but a cut file must not lose a value.
+    needed = 1 + max(index for field, index in positions.items() if layout.is_vital(field))
+    for batch_lines, cells in _batches(source, header, ids, needed):
         lines.extend(batch_lines)
         for field, index in positions.items():
-            column = cells[index]
+            column = cells[index] if index < len(cells) else [""] * len(batch_lines)
             is_id = field in layout.ids
             columns[field] += map(spellings.setdefault, column, column) if is_id else column
     fields: dict[str, Cells] = dict(columns)
@@ -125,6 +131,7 @@ def read_table(source: Source, layout: Layout, header: Header, chosen: Mapping[s
         lambda row: f"line {lines[row]}",
         header.usual_mark,
         source.encoding_is_guess,
+        match,
     )
 
 
@@ -151,7 +158,7 @@ def _transposed(
 ) -> Iterator[tuple[Sequence[int], Sequence[Sequence[str]]]]:
     while batch := list(islice(rows, 256)):  # Short batches keep the garbage collector idle.
         lines, cells = zip(*batch, strict=True)
-        yield lines, list(zip(*cells, strict=False))
+        yield lines, list(zip_longest(*cells, fillvalue=""))
 
 
 def _plain_columns(block: str, header: Header, ids: list[int]) -> list[list[str]] | None:

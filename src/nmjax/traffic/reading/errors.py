@@ -1,6 +1,7 @@
-"""How the readers complain, and the sizes past which they refuse a file."""
+"""How the readers report and complain, and the sizes past which they refuse a file."""
 
 import inspect
+import logging
 import warnings
 
 MAX_TEXT_BYTES = 500_000_000
@@ -11,6 +12,11 @@ MAX_PAIRS = 50_000_000
 
 class ReadError(ValueError):
     """A broken or ambiguous input. The message gives the file, the line and the cause."""
+
+
+def note(message: str) -> None:
+    """Say what a file was taken to mean. The command prints it; a program may log it."""
+    logging.getLogger("nmjax.traffic").info("%s", message)
 
 
 def warn(message: str) -> None:

@@ -1,21 +1,62 @@
-"""From a table of links, and perhaps one of nodes, to a `Network`."""
+"""From a table of links, and perhaps those of nodes and turns, to a `Network`."""
 
 import os
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from decimal import Decimal
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from nmjax.traffic.ids import describe_unknown, find, number_ends
-from nmjax.traffic.network import LINK_VALUES, EntryError, Network
-from nmjax.traffic.reading import delimited, errors, tntp
-from nmjax.traffic.reading.columns import LINKS, NODES, check_options
-from nmjax.traffic.reading.errors import ReadError, warn
+from nmjax.traffic import uses
+from nmjax.traffic.ids import listing, number_ends
+from nmjax.traffic.leaves import EntryError
+from nmjax.traffic.network import FACTORS, Network
+from nmjax.traffic.options import option
+from nmjax.traffic.reading import errors, tntp
+from nmjax.traffic.reading.directions import find_sides
+from nmjax.traffic.reading.errors import ReadError, note, quoted, warn
+from nmjax.traffic.reading.layouts import LINKS, MOVEMENTS, NODES, TURNS
+from nmjax.traffic.reading.link_ids import read_link_ids
+from nmjax.traffic.reading.link_values import LinkValues, Meaning
+from nmjax.traffic.reading.nodes import Nodes, read_nodes
+from nmjax.traffic.reading.request import Request, check_lines, is_path, make_request
 from nmjax.traffic.reading.source import load
 from nmjax.traffic.reading.spellings import likely_slips
-from nmjax.traffic.reading.table import Table, from_frame
+from nmjax.traffic.reading.table import Table
+from nmjax.traffic.reading.turns import with_restricted_nodes, with_turn_table
+from nmjax.traffic.reading.units import stated_units
+
+NETWORK_LAYOUTS = (LINKS, NODES, TURNS, MOVEMENTS)
+_MEANING_OPTIONS = ("capacity_per_lane", "delay_function", "b", "power")
+_ROAD_OPTIONS = ("nodes", "turns", *FACTORS, "two_way", "closed_zones", "ban_unlisted_turns")
+
+
+@dataclass(frozen=True)
+class Roads:
+    """The tables of a network, as paths, data frames or `Table`s, and what is known of them."""
+
+    links: Any
+    nodes: Any = None
+    turns: Any = None
+    meaning: Meaning = field(default_factory=Meaning)
+    toll_factor: float | None = None
+    distance_factor: float | None = None
+    two_way: bool | None = None
+    closed_zones: bool | None = None
+    ban_unlisted_turns: bool = False
+    crs: str | None = None
+    has_class_factors: bool = False  # Whether tolls may count through a class's own factor.
+
+    @classmethod
+    def from_options(cls, links: Any, options: Mapping[str, Any]) -> "Roads":
+        """From those of `options` that are arguments of `read_network`."""
+        names = "length_unit", "speed_unit"
+        units = stated_units(*((options[name], option(name)) for name in names))
+        meaning = Meaning(units, **{name: options[name] for name in _MEANING_OPTIONS})
+        return cls(links, meaning=meaning, **{name: options[name] for name in _ROAD_OPTIONS})
 
 
 def read_network(
@@ -28,84 +69,189 @@ def read_network(
     columns: Mapping[str, str] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    turns: str | os.PathLike[str] | Any = None,
+    ban_unlisted_turns: bool = False,
+    closed_zones: bool | None = None,
+    capacity_per_lane: bool | None = None,
+    length_unit: str | None = None,
+    speed_unit: str | None = None,
+    delay_function: str | None = None,
+    b: float | None = None,
+    power: float | None = None,
+    period: str | int | None = None,
+    ignore: Iterable[str] | None = None,
 ) -> Network:
-    """Read a road network from a TNTP file, a CSV table of links, or a data frame.
+    """Read a road network from a TNTP file, a CSV table or sheet of links, or a data frame.
 
     The links keep the order of the rows. A broken or ambiguous input raises `ReadError`, a
-    `ValueError` that gives the file, the line and the cause.
+    `ValueError` that gives the file, the line and the cause. What each file was taken to mean
+    goes to the logger `nmjax.traffic`, at the level `INFO`.
 
     Args:
         path: The file, which may be compressed; or a data frame or dict of columns.
         toll_factor: Time per unit of toll. By default the file's `<TOLL FACTOR>`, or else 0.
         distance_factor: Time per unit of length. By default its `<DISTANCE FACTOR>`, or else 0.
-        nodes: A file or data frame with the columns `node`, `x` and `y`, and perhaps `through`.
+        nodes: A table with the column `node`, and any of `x` and `y`, `through` and `zone_id`.
         two_way: `True` makes every row a road in both directions, and `False` none. By default a
-            column `two_way` or `one_way` decides. The links back follow all the others.
+            column such as `two_way` or `direction` decides. The links back follow all the others.
         columns: Your own column names by field, such as `{"capacity": "Kapazität"}`.
         decimal: `"."` or `","`: the decimal mark of numbers that read both ways, like `1,500`.
         encoding: The code page of a file that is not Unicode, such as `"cp1250"`.
+        turns: A table of `from_node`, `via_node`, `to_node` and `penalty`, or GMNS's movements.
+        ban_unlisted_turns: At each junction that `turns` lists, ban the turns that it does not.
+        closed_zones: Whether no route may pass through a zone's nodes. By default, none may pass
+            through a centroid, unless every node is one.
+        capacity_per_lane: Whether to multiply capacities by the lanes. By default, if the column's
+            name says so or the table is GMNS.
+        length_unit: `"m"`, `"km"`, `"ft"`, `"yd"` or `"mi"`, for times that come from speeds.
+        speed_unit: `"km/h"`, `"mph"`, `"m/s"` or `"ft/s"`, likewise. Such times are in minutes.
+        delay_function: `"bpr"`, `"conical"` or `"akcelik"` for all links, whatever the file says.
+        b: The delay's first parameter for all links, whatever the file says.
+        power: Its second.
+        period: Which period to take, where rows or numbered columns give several.
+        ignore: Columns to leave out on purpose.
     """
-    chosen = check_options(columns, decimal, LINKS, NODES)
-    table, tags, is_tntp = _link_table(path, chosen, encoding)
-    table.settle_mark(LINKS.ids, decimal)
-    from_node, to_node = table.ids(*LINKS.ids, whole=is_tntp)
+    roads = Roads.from_options(path, locals())
+    request = make_request(NETWORK_LAYOUTS, columns, ignore, decimal, encoding, period)
+    return build_network(roads, request)
+
+
+def build_network(roads: Roads, request: Request) -> Network:
+    table, tags = _link_table(roads, request)
+    from_node, to_node = table.ids(*LINKS.ids, whole=tags is not None)
     if not 0 < from_node.size <= errors.MAX_LINKS:
         cause = f"has {from_node.size:,} links; a network has from 1 to {errors.MAX_LINKS:,}."
         raise ReadError(f"{table.name} {cause}")
-    values = {
-        field: table.numbers(field, blank=0.0 if field in ("length", "toll") else None)
-        for field in LINK_VALUES
-        if field in table.columns
-    }
-    if toll_factor is None and "TOLL FACTOR" not in tags and np.any(values.get("toll", 0)):
-        warn(
-            f"{table.name} has tolls, but they do not count until the option `toll_factor` gives "
-            "the time that a unit of toll is worth."
-        )
-    declared = {name: float(tag.value) for name, tag in tags.items()}
-    factors = {
-        "toll_factor": declared.get("TOLL FACTOR", 0.0) if toll_factor is None else toll_factor,
-        "distance_factor": (
-            declared.get("DISTANCE FACTOR", 0.0) if distance_factor is None else distance_factor
-        ),
-    }
+    declared = {name: tag.value for name, tag in (tags or {}).items()}
     node_ids, tail, head = number_ends(from_node, to_node)
     if node_ids.dtype == object:
         _warn_of_slips(table, from_node, to_node)
-    through = np.ones(node_ids.size, dtype=bool)
-    if "FIRST THRU NODE" in tags:
-        through = node_ids >= int(tags["FIRST THRU NODE"].value)
-    coordinates = None
-    if nodes is not None:
-        node_table = _node_table(nodes, chosen, encoding)
-        node_table.settle_mark(NODES.ids, decimal)
-        coordinates, through = _node_values(node_table, node_ids, through)
-    back = _two_way_rows(table, tail, head, two_way)
-    rows = np.concatenate([np.arange(tail.size), back])
+    sides = find_sides(table, tail, head, roads.two_way)
+    tail, head = sides.pick(tail, head), sides.pick(head, tail)
+    nodes = _nodes(roads, node_ids, declared, request)
+    ends = None if nodes.coordinates is None else nodes.coordinates[np.column_stack([tail, head])]
+    reader = LinkValues(table, sides, roads.meaning)
+    values, link_ids = reader.read(ends), read_link_ids(table)
+    unread = [] if reader.uses_speed else [key for key in table.columns if key.startswith("speed")]
+    table.note_columns("links" if tags is None else "TNTP links", unread)
+    factors = _factors(roads, table, declared, values["toll"])
+    _check_unmatched(table, request, bool(factors["toll_factor"]) or roads.has_class_factors)
     try:
-        return Network(
-            np.concatenate([from_node, to_node[back]]),
-            np.concatenate([to_node, from_node[back]]),
-            **{field: column[rows] for field, column in values.items()},
+        network = Network(
+            node_ids[tail],
+            node_ids[head],
+            **values,
             **factors,
-            no_through=node_ids[~through],
-            coordinates=coordinates,
+            no_through=node_ids[~nodes.through],
+            coordinates=nodes.coordinates,
+            crs=roads.crs,
+            link_ids=None if link_ids is None else link_ids[sides.rows],
+            zones=nodes.zones,
         )
     except EntryError as error:
-        raise table.error(int(rows[error.index]), error.cause) from None
+        raise table.error(int(sides.rows[error.index]), error.cause) from None
+    _report_uses(table, network)
+    if roads.turns is not None:
+        network = with_turn_table(network, roads.turns, request, roads.ban_unlisted_turns)
+    elif roads.ban_unlisted_turns:
+        raise ValueError(f"{option('ban_unlisted_turns')} needs a table of {option('turns')}.")
+    return with_restricted_nodes(network, table)
 
 
-def _link_table(
-    path: Any, chosen: Mapping[str, str], encoding: str | None
-) -> tuple[Table, dict[str, tntp.Tag], bool]:
-    if not isinstance(path, str | os.PathLike):
-        return from_frame(path, LINKS, chosen), {}, False
-    source = load(path, LINKS.kind, encoding)
-    if tntp.is_tntp(source):
-        tags = tntp.read_tags(source)
-        return tntp.read_links(source, tags, chosen), tags, True
-    header, _ = delimited.find_header(source, LINKS, chosen)
-    return delimited.read_table(source, LINKS, header, chosen), {}, False
+def _link_table(roads: Roads, request: Request) -> tuple[Table, dict[str, tntp.Tag] | None]:
+    """The table, and the metadata if it is from a TNTP file."""
+    given, tags = roads.links, None
+    if is_path(given):
+        given = source = load(given, LINKS.kind, request.encoding)
+        if tntp.is_tntp(source):
+            tags = tntp.read_tags(source)
+            check_lines(source, errors.MAX_LINKS)
+            given = tntp.read_links(source, tags, request.about(LINKS))
+            if roads.meaning.capacity_per_lane is None and tntp.says_per_lane(source):
+                warn(
+                    f"{source.name}: a header says that the capacity is per lane, but it is taken "
+                    "as that of the whole link, as TNTP has it. Multiply it by the lanes, or "
+                    f"confirm it with {option('capacity_per_lane', False)}."
+                )
+    table = request.table(given, LINKS, errors.MAX_LINKS)
+    table.settle_rivals()
+    return table, tags
+
+
+def _nodes(
+    roads: Roads, node_ids: np.ndarray, declared: Mapping[str, Decimal], request: Request
+) -> Nodes:
+    """The nodes, with `through` as TNTP's metadata, the node table and the options leave it."""
+    nodes = Nodes(np.ones(node_ids.size, bool), np.zeros(node_ids.size, bool))
+    if roads.nodes is not None:
+        nodes = read_nodes(roads.nodes, node_ids, request)
+    through, zones = nodes.through, nodes.zones
+    if zones is None and "NUMBER OF ZONES" in declared:
+        numbered = node_ids[(node_ids >= 1) & (node_ids <= int(declared["NUMBER OF ZONES"]))]
+        zones = {node: [node] for node in numbered.tolist()}
+    closed = nodes.centroid & ~nodes.centroid.all()
+    if "FIRST THRU NODE" in declared:
+        closed = closed | (node_ids < int(declared["FIRST THRU NODE"]))
+    if roads.closed_zones:
+        members = {node for each in (zones or {}).values() for node in each}
+        closed = closed | np.array([node in members for node in node_ids.tolist()])
+    if roads.closed_zones is not False and closed.any():
+        through = through & ~closed
+        note(f"No route passes through {closed.sum():,} zone nodes (see {option('closed_zones')}).")
+    return nodes._replace(through=through, zones=zones or None)
+
+
+def _factors(
+    roads: Roads, table: Table, declared: Mapping[str, Decimal], toll: np.ndarray
+) -> dict[str, Any]:
+    factors = {"toll_factor": roads.toll_factor, "distance_factor": roads.distance_factor}
+    for name, value in factors.items():
+        tag = name.upper().replace("_", " ")
+        if value is None and tag in declared:
+            factors[name] = float(declared[tag])
+            note(f"{table.name}: the {tag.lower()} is {declared[tag]}.")
+    if factors["toll_factor"] is None and toll.any() and not roads.has_class_factors:
+        warn(
+            f"{table.name} has tolls, but they do not count until {option('toll_factor')} gives "
+            "the time that a unit of toll is worth."
+        )
+    return {name: 0.0 if value is None else value for name, value in factors.items()}
+
+
+def _check_unmatched(table: Table, request: Request, tolls_count: bool) -> None:
+    """Point out the columns that look as if they should change the result, and do not."""
+    for key in table.spare(None):
+        header = table.header(key)
+        name = header.casefold()
+        neutral = (
+            {Decimal(1), "true", "yes"}
+            if "phf" in name or "active" in name
+            else {Decimal(0), "false", "no"}
+        )
+        values = {v.casefold() if isinstance(v, str) else v for v in table.values_of(key)}
+        if not values - neutral or ("toll" in name and "toll" in request.chosen.names):
+            continue
+        message = (
+            f"{table.name}: the column {quoted(header)} is not used. Say which field it is with "
+            f"{option('columns')}, or confirm that with {option('ignore', [header])}."
+        )
+        if "toll" in name and tolls_count:
+            raise ReadError(message)
+        warn(message)
+
+
+def _report_uses(table: Table, network: Network) -> None:
+    named = network._topology.named_uses()
+    if not named - {uses.NOBODY}:
+        return
+    shut = np.count_nonzero(~network.open_to(uses.CAR))
+    note(f"{table.name}: the uses are {listing(sorted(named))}; {shut:,} links are closed to cars.")
+    strange = sorted(named - uses.FAMILIAR)
+    if shut and strange and not named & {uses.CAR, "sov"}:
+        warn(
+            f"{table.name}: no link names cars among its uses, so they keep off {shut:,} links. If "
+            f"they are one of {listing(strange)}, give their class that name or {option('use')}."
+        )
 
 
 def _warn_of_slips(table: Table, from_node: np.ndarray, to_node: np.ndarray) -> None:
@@ -113,75 +259,3 @@ def _warn_of_slips(table: Table, from_node: np.ndarray, to_node: np.ndarray) -> 
     for name, near in islice(likely_slips(Counter([*from_node, *to_node])), 5):
         row = int(np.argmax((from_node == name) | (to_node == name)))
         warn(f"{table.place(row)}: {name!r} is on this row only. Is it meant to be {near!r}?")
-
-
-def _two_way_rows(
-    table: Table, tail: np.ndarray, head: np.ndarray, two_way: bool | None
-) -> np.ndarray:
-    """The rows that also stand for a link in the other direction."""
-    if two_way is None and "two_way" in table.columns:
-        marked = table.flags("two_way", blank=False)
-    elif two_way is None and "one_way" in table.columns:
-        marked = ~table.flags("one_way", blank=False)
-    else:
-        marked = np.full(tail.size, bool(two_way))
-    rows = np.flatnonzero(marked & (tail != head))
-    listed = {(tail.item(row), head.item(row)): row for row in rows.tolist()}
-    for (start, end), row in listed.items():
-        if (end, start) in listed:
-            other = table.position(listed[end, start])
-            raise table.error(
-                row,
-                f"this road is two-way, and so is its reverse on {other}, which would double "
-                "both. If each row is one direction, switch the option `two_way` off; if they are "
-                "two roads, write them in the same direction.",
-            )
-    return rows
-
-
-def _node_table(nodes: Any, chosen: Mapping[str, str], encoding: str | None) -> Table:
-    if not isinstance(nodes, str | os.PathLike):
-        return from_frame(nodes, NODES, chosen)
-    source = load(nodes, NODES.kind, encoding)
-    if tntp.is_node_file(source):
-        return tntp.read_nodes(source, chosen)
-    header, _ = delimited.find_header(source, NODES, chosen)
-    return delimited.read_table(source, NODES, header, chosen)
-
-
-def _node_values(
-    table: Table, node_ids: np.ndarray, through: np.ndarray
-) -> tuple[np.ndarray | None, np.ndarray]:
-    """The coordinates and the through flags of the network's nodes. Other nodes are ignored."""
-    fields = table.columns.keys()
-    if fields & {"x", "y"} != {"x", "y"} and (fields & {"x", "y"} or "through" not in fields):
-        raise ReadError(f"{table.name} needs the columns x and y, or the column through.")
-    [ids] = table.ids("node")
-    indices = find(node_ids, ids)
-    rows = np.flatnonzero(indices >= 0)
-    if rows.size == 0:
-        cause = describe_unknown(node_ids, ids) if ids.size else "It has no rows."
-        raise ReadError(f"{table.name} lists none of the network's nodes. {cause}")
-
-    def spread(values: np.ndarray, default: np.ndarray) -> np.ndarray:
-        result = default.copy()
-        result[indices[rows]] = values[rows]
-        kept = result[indices[rows]]
-        for row in rows[(kept != values[rows]) & (kept == kept)][:1].tolist():
-            raise table.error(row, f"the node {ids.item(row)!r} comes again with other values.")
-        return result
-
-    coordinates = None
-    if "x" in fields:
-        axes = [table.numbers(axis, blank=np.nan) for axis in ("x", "y")]
-        for row in np.flatnonzero(np.isinf(axes).any(axis=0))[:1].tolist():
-            raise table.error(row, "a coordinate is infinite.")
-        unknown = np.full(node_ids.size, np.nan)
-        coordinates = np.column_stack([spread(values, unknown) for values in axes])
-    if "through" in fields:
-        flags = table.flags("through", blank=True)
-        # A misspelt zone would stay open to through traffic in silence.
-        for row in np.flatnonzero(~flags & (indices < 0))[:1].tolist():
-            warn(f"{table.place(row)}: {describe_unknown(node_ids, ids[row : row + 1])}")
-        through = through & spread(flags, through)
-    return coordinates, through

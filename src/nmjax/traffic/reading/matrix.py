@@ -7,9 +7,10 @@ import numpy as np
 
 from nmjax.traffic.ids import loose_key
 from nmjax.traffic.reading import delimited, numerals
-from nmjax.traffic.reading.columns import LINKS, TRIPS, normalise
+from nmjax.traffic.reading.columns import Chosen, normalise
 from nmjax.traffic.reading.delimited import Header
 from nmjax.traffic.reading.errors import quoted, warn
+from nmjax.traffic.reading.layouts import BASIC_LINKS, BASIC_TRIPS
 from nmjax.traffic.reading.source import Source
 from nmjax.traffic.reading.table import Table
 
@@ -45,7 +46,7 @@ def _heads_matrix(cells: list[str], below: list[str], origins: list[str]) -> boo
         return False  # The row above is a title, and `below` may be the header.
     if set(map(loose_key, labels)) & set(map(loose_key, origins)):
         return True
-    fields = TRIPS.candidates(labels, {}).keys() | LINKS.candidates(labels, {}).keys()
+    fields = {f for kind in (BASIC_TRIPS, BASIC_LINKS) for f in kind.candidates(labels, Chosen())}
     is_long_table = any(len(label) > 2 for label in labels) and fields - {"trips"}
     return bool(_CORNER.fullmatch(normalise(cells[0]))) and not is_long_table
 

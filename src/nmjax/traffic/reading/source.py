@@ -10,13 +10,15 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from nmjax.traffic.ids import listing
-from nmjax.traffic.reading import errors
+from nmjax.traffic.options import option
+from nmjax.traffic.reading import errors, workbook
 from nmjax.traffic.reading.errors import ReadError
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
@@ -33,9 +35,13 @@ _MEMBER_WORDS = {
     "network": {"net", "network", "link", "links", "edges", "roads"},
     "demand": {"trips", "trip", "demand", "od", "matrix"},
     "node": {"node", "nodes", "coordinates", "places"},
+    "turn": {"turn", "turns", "movement", "movements"},
+    "count": {"count", "counts", "measurement"},
 }
 _BLOCK = 2**16
-_WORKBOOK = "is a spreadsheet workbook. Save the sheet as CSV, or read it into a data frame."
+_WORKBOOK = "is a workbook of a kind that is not read. Save it as .xlsx, or its sheet as CSV."
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+SQLITE = b"SQLite format 3\0"
 
 
 @dataclass(frozen=True)
@@ -68,29 +74,63 @@ class Source:
 
 
 def load(path: str | os.PathLike[str], kind: str, encoding: str | None) -> Source:
-    """Read a file. `kind` picks the member of a zip archive that holds several."""
+    """Read a file as text. `kind` picks among the members of an archive, or a workbook's sheets."""
+    return decode(*load_bytes(path, kind), encoding)
+
+
+def load_bytes(path: str | os.PathLike[str], kind: str) -> tuple[str, bytes]:
+    """The name and the unpacked content of a file. A sheet comes as tab-separated text."""
     name = os.fspath(path)
-    file, member = _split_archive_path(Path(name).expanduser())
-    if file.is_file() and file.stat().st_size > errors.MAX_TEXT_BYTES:
-        raise _too_large(name)
-    with file.open("rb") as stream:
-        data = _read_limited(stream, name)
-    try:
-        if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            name, data = _unzip(data, str(file), member, kind)
+    file, member = split_archive_path(Path(name).expanduser())
+    if file.is_dir():
+        raise ReadError(f"{name} is a folder. Name a file in it, or read it as a project.")
+    content: Path | bytes = file
+    if not starts_with(file, _ZIP):
+        if file.is_file() and file.stat().st_size > errors.MAX_TEXT_BYTES:
+            raise _too_large(name)
+        with file.open("rb") as stream:
+            content = _read_limited(stream, name)
+    with _unpacking(name):
+        if isinstance(content, Path) or content.startswith(_ZIP):
+            name, content = _unzip(content, str(file), member, kind)
         elif member:
             raise ReadError(f"{file} is not a zip archive, so it cannot hold {member!r}.")
+    with _unpacking(name):
         for signature, compressor in _COMPRESSORS.items():
-            if data.startswith(signature):
-                data = _read_limited(compressor.open(io.BytesIO(data)), name)
+            if content.startswith(signature):
+                content = _read_limited(compressor.open(io.BytesIO(content)), name)
+    return name, content
+
+
+def starts_with(file: Path, signatures: bytes | tuple[bytes, ...]) -> bool:
+    """Whether a regular file has a signature. A pipe must not be read twice."""
+    if not file.is_file():
+        return False
+    with file.open("rb") as stream:
+        return stream.read(16).startswith(signatures)
+
+
+def members(file: Path) -> list[str] | None:
+    """The files in a zip archive or the sheets of a workbook; `None` for anything else."""
+    if not starts_with(file, _ZIP):
+        return None
+    with _unpacking(str(file)), zipfile.ZipFile(file) as archive:
+        if _is_workbook(archive, str(file)):
+            return workbook.sheet_names(file, str(file))
+        return _visible(archive)
+
+
+@contextmanager
+def _unpacking(name: str) -> Iterator[None]:
+    try:
+        yield
     except ReadError:
         raise
     except (zipfile.BadZipFile, *_DAMAGE) as error:
         raise ReadError(f"{name} cannot be unpacked; it may be cut short: {error}") from None
-    return _decode(data, name, encoding)
 
 
-def _split_archive_path(path: Path) -> tuple[Path, str | None]:
+def split_archive_path(path: Path) -> tuple[Path, str | None]:
     """Split `city.zip/net.tntp` into the archive and its member."""
     for parent in path.parents:
         if parent.is_file():
@@ -112,45 +152,74 @@ def _read_limited(stream: Any, name: str) -> bytes:
     return b"".join(blocks)
 
 
-def _unzip(data: bytes, name: str, member: str | None, kind: str) -> tuple[str, bytes]:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        names = archive.namelist()
-        if "[Content_Types].xml" in names or "mimetype" in names:
-            raise ReadError(f"{name} {_WORKBOOK}")
-        files = [n for n in names if not n.endswith("/") and not re.search(r"(^|/)\.[^./]", n)]
-        if member is not None:
-            chosen = [n for n in files if n == member]
-        elif len(files) == 1:
-            chosen = files
-        else:
-            chosen = [n for n in files if _last_kind_named(n) == kind]
-        if len(chosen) != 1:
-            raise ReadError(
-                f"{name} holds {listing(files) or 'no file'}. Name the {kind} file among them by "
-                f"a path such as {name}/{(chosen or files or ['FILE'])[0]}."
-            )
-        name = f"{name}/{chosen[0]}"
-        if archive.getinfo(chosen[0]).file_size > errors.MAX_TEXT_BYTES:
+def _unzip(
+    content: Path | bytes, name: str, member: str | None, kind: str, nested: bool = False
+) -> tuple[str, bytes]:
+    file = content if isinstance(content, Path) else io.BytesIO(content)
+    with zipfile.ZipFile(file) as archive:
+        if _is_workbook(archive, name):
+            sheet = _pick(workbook.sheet_names(file, name), name, member, kind)
+            return f"{name}/{sheet}", workbook.sheet_as_text(file, name, sheet)
+        if nested:
+            raise ReadError(f"{name} is an archive within an archive. Unpack the outer one.")
+        chosen = _pick(_visible(archive), name, member, kind)
+        name = f"{name}/{chosen}"
+        if archive.getinfo(chosen).file_size > errors.MAX_TEXT_BYTES:
             raise _too_large(name)
-        with archive.open(chosen[0]) as stream:
-            return name, _read_limited(stream, name)
+        with archive.open(chosen) as stream:
+            data = _read_limited(stream, name)
+    return _unzip(data, name, None, kind, nested=True) if data.startswith(_ZIP) else (name, data)
 
 
-def _last_kind_named(member: str) -> str | None:
+def _is_workbook(archive: zipfile.ZipFile, name: str) -> bool:
+    """Whether it is one that can be read. Other workbooks, and oversized ones, are refused."""
+    names = archive.namelist()
+    if "[Content_Types].xml" not in names and "mimetype" not in names:
+        return False
+    if "xl/workbook.xml" not in names:
+        raise ReadError(f"{name} {_WORKBOOK}")
+    if sum(entry.file_size for entry in archive.infolist()) > errors.MAX_TEXT_BYTES:
+        raise _too_large(name)
+    return True
+
+
+def _visible(archive: zipfile.ZipFile) -> list[str]:
+    names = archive.namelist()
+    return [n for n in names if not n.endswith("/") and not re.search(r"(^|/)\.[^./]", n)]
+
+
+def _pick(files: list[str], name: str, member: str | None, kind: str) -> str:
+    if member is not None:
+        chosen = [n for n in files if n == member]
+    elif len(files) == 1:
+        chosen = files
+    else:
+        chosen = [n for n in files if kind_named(n) == kind]
+    if len(chosen) != 1:
+        raise ReadError(
+            f"{name} holds {listing(files) or 'no file'}. Name the {kind} file among them by "
+            f"a path such as {name}/{(chosen or files or ['FILE'])[0]}."
+        )
+    return chosen[0]
+
+
+def kind_named(member: str) -> str | None:
     """What a file's name says that it holds: `network_trips.csv` holds demand."""
     words = re.findall("[a-z]+", PurePosixPath(member).name.lower())
     kinds = [kind for word in words for kind, known in _MEMBER_WORDS.items() if word in known]
     return kinds[-1] if kinds else None
 
 
-def _decode(data: bytes, name: str, code_page: str | None) -> Source:
+def decode(name: str, data: bytes, code_page: str | None) -> Source:
+    if data.startswith(SQLITE):
+        raise ReadError(f"{name} is a database. If it is AequilibraE's, read it as a project.")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ReadError(f"{name} {_WORKBOOK}")
     if code_page is not None:
         try:
             b" ".decode(code_page, "ignore")
         except LookupError:
-            raise ValueError(f"The option `encoding` is {code_page!r}, which is unknown.") from None
+            raise ValueError(f"{option('encoding')} is {code_page!r}, which is unknown.") from None
     encoding = _marked_encoding(data) or ("utf-8" if _is_utf8(data) else code_page)
     try:
         text = _guess(data) if encoding is None else data.decode(encoding)

@@ -1,29 +1,34 @@
 """Columns of cells that remember where they came from, and their conversion to values."""
 
+import dataclasses
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from decimal import Decimal
+from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from nmjax.traffic.ids import as_ids
+from nmjax.traffic.ids import as_ids, listing
+from nmjax.traffic.options import option
 from nmjax.traffic.reading import numerals, spellings
-from nmjax.traffic.reading.columns import Layout
-from nmjax.traffic.reading.errors import ReadError, quoted, warn
+from nmjax.traffic.reading.columns import Chosen, Layout, Match, spare_field
+from nmjax.traffic.reading.errors import ReadError, note, quoted, warn
 
 Cells = list[str] | np.ndarray
 
 _YES = {"yes", "y", "true", "t", "1", "1.0", "x"}
 _NO = {"no", "n", "false", "f", "0", "0.0"}
 _DASHES = {"", "-", "\u2013", "\u2014"}
+_BLANKS = _DASHES | {"nan", "null", "(null)"}
+_INFINITE = {"inf", "+inf", "infinity"}
 # Codes that would change if they were taken for numbers: 007, +44, 2E1, $5.
 _CODE = re.compile(r"^0\d|^\+|[eE]\d|[$€£¥]")
 
 
-@dataclass
+@dataclasses.dataclass
 class Table:
     """The fields of a file or data frame.
 
@@ -31,6 +36,7 @@ class Table:
         columns: Text cells for each field; a data frame's numbers come as arrays.
         position: Names a row for a message, such as `line 12`.
         mark: The decimal mark of a number that reads both ways; `None` makes one an error.
+        match: The header's text for each of `columns`, and for those that were left out.
     """
 
     name: str
@@ -38,6 +44,7 @@ class Table:
     position: Callable[[int], str]
     mark: str | None = "."
     encoding_is_guess: bool = False
+    match: Match = dataclasses.field(default_factory=Match)
 
     def place(self, row: int) -> str:
         return f"{self.name}, {self.position(row)}"
@@ -45,11 +52,94 @@ class Table:
     def error(self, row: int, cause: str) -> ReadError:
         return ReadError(f"{self.place(row)}: {cause}")
 
-    def settle_mark(self, id_fields: tuple[str, ...], decimal: str | None) -> None:
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def header(self, field: str) -> str:
+        """What the file calls a field."""
+        return self.match.headers.get(field, field)
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """Some of the rows, which still know where they came from."""
+        listed = rows.tolist()
+        columns: dict[str, Cells] = {
+            key: cells[rows] if isinstance(cells, np.ndarray) else [cells[row] for row in listed]
+            for key, cells in self.columns.items()
+        }
+        return dataclasses.replace(
+            self, columns=columns, position=lambda row: self.position(int(rows[row]))
+        )
+
+    def texts(self, field: str) -> list[str]:
+        """A column as trimmed text, which is empty for a missing value or a missing column."""
+        cells = _as_text(self.columns[field]) if field in self.columns else [""] * len(self)
+        trimmed = {cell: "" if _is_blank(cell) else cell.strip() for cell in set(cells)}
+        return [trimmed[cell] for cell in cells]
+
+    def values_of(self, field: str) -> set[Decimal | str]:
+        """The distinct values of a column that need not be numbers, without the missing ones."""
+        cells = set(_as_text(self.columns[field]))
+        return {self._value(cell) for cell in cells if not _is_blank(cell)}
+
+    def _value(self, cell: str) -> Decimal | str:
+        return min(numerals.readings(cell, self.mark), default=cell.strip())  # type: ignore[type-var]
+
+    def spare(self, field: str | None) -> list[str]:
+        """The keys of the further columns that fit a field; or with `None`, that fit no field."""
+        return [key for key in self.columns if spare_field(key) == (field or "?")]
+
+    def settle_rivals(self) -> None:
+        """Of several columns for one field, keep the only one that says anything different."""
+        for name in list(self.columns):
+            if not (rivals := self.spare(name)):
+                continue
+            nothing = {Decimal(0)} if name.startswith("toll") else set()
+            keys = [key for key in (name, *rivals) if self.values_of(key) - nothing] or [name]
+            first = [*map(self._value, _as_text(self.columns[keys[0]]))]
+            for key in keys[1:]:
+                if [*map(self._value, _as_text(self.columns[key]))] != first:
+                    raise self.match.rivalry(name, self.header(keys[0]), self.header(key))
+            self.columns[name], self.match.headers[name] = (
+                self.columns[keys[0]],
+                self.header(keys[0]),
+            )
+            for key in rivals:
+                del self.columns[key]
+
+    def in_period(self, period: str | None) -> "Table":
+        """The rows of one period, and those that name none."""
+        if "period" not in self.columns:
+            return self
+        names = np.array([str(self._value(text)).casefold() for text in self.texts("period")])
+        known = dict(zip(names.tolist(), self.texts("period"), strict=True))
+        known.pop("", None)
+        wanted = None if period is None else str(self._value(period)).casefold()
+        if not known or (wanted is None and len(known) == 1):
+            return self
+        if wanted not in known:
+            raise ReadError(
+                f"{self.name}: the column {quoted(self.header('period'))} has the periods "
+                f"{listing(known.values())}. Choose one with {option('period')}, or take all rows "
+                f"with {option('ignore', [self.header('period')])}."
+            )
+        note(f"{self.name}: the rows of the period {known[wanted]!r}.")
+        return self.take(np.flatnonzero((names == wanted) | (names == "")))
+
+    def note_columns(self, kind: str, unread: Iterable[str] = ()) -> None:
+        """Say which column was taken for what."""
+        read = [key for key in self.columns if not spare_field(key) and key not in unread]
+        own = [f"{key} is {quoted(self.header(key))}" for key in read if self.header(key) != key]
+        text = f"{self.name}: {len(self):,} rows of {kind}" + "; " * bool(own) + ", ".join(own)
+        left = [self.header(key) for key in self.columns if key not in read] + self.match.others
+        note(f"{text}." + (f" Not used: {listing(left)}." if left else ""))
+
+    def settle_mark(self, text_fields: tuple[str, ...], decimal: str | None) -> None:
         """Take the decimal mark from the user, or else from the numbers that leave no doubt."""
-        fields = self.columns.items()
+        skipped = {*text_fields, "?"}
         texts = [
-            "\n".join(c) for name, c in fields if name not in id_fields and isinstance(c, list)
+            "\n".join(cells)
+            for key, cells in self.columns.items()
+            if (spare_field(key) or key) not in skipped and isinstance(cells, list)
         ]
         if proven := {decimal} if decimal else numerals.proven_marks(texts):
             self.mark = proven.pop() if len(proven) == 1 else None
@@ -57,15 +147,18 @@ class Table:
             self.mark = None
 
     def numbers(self, field: str, blank: float | None = None) -> np.ndarray:
-        """A column as float64. An empty cell or a dash is `blank`, if that is given."""
+        """A column as float64. An empty cell, a dash or NaN is `blank`, if that is given."""
         cells = self.columns[field]
         if isinstance(cells, np.ndarray):
             values = cells.astype(np.float64)
-            return values if blank is None else np.where(np.isnan(values), blank, values)
-        try:
-            return self._plain_numbers(cells)
-        except ValueError:
-            return self._convert(cells, lambda cell: self._number(cell, field, blank), np.float64)
+        else:
+            name = spare_field(field) and quoted(self.header(field))
+            try:
+                values = self._plain_numbers(cells)
+            except ValueError:
+                number = partial(self._number, field=name or field, blank=blank)
+                values = self._convert(cells, number, np.float64)
+        return values if blank is None else np.where(np.isnan(values), blank, values)
 
     def _plain_numbers(self, cells: list[str]) -> np.ndarray:
         """The quick way, for a column that Python's `float` reads as it is meant."""
@@ -75,15 +168,17 @@ class Table:
         return np.fromiter(map(float, plain), np.float64, len(cells))
 
     def _number(self, cell: str, field: str, blank: float | None) -> float:
-        if blank is not None and cell.strip() in _DASHES:
+        if blank is not None and _is_blank(cell):
             return blank
+        if cell.strip().casefold() in _INFINITE:
+            return np.inf
         values = sorted(map(float, numerals.readings(cell, self.mark)))
         if len(values) == 1:
             return values[0]
         if values:
             raise _CellError(
                 f"{field} {quoted(cell)} could be {values[0]:g} or {values[1]:g}. Give the decimal "
-                "mark with the option `decimal`."
+                f"mark with {option('decimal')}."
             )
         if not cell.strip():
             raise _CellError(f"{field} is empty.")
@@ -94,9 +189,9 @@ class Table:
 
         def flag(cell: str) -> bool:
             word = cell.strip().casefold()
-            if word not in _YES | _NO | _DASHES:
+            if word not in _YES | _NO | _BLANKS:
                 raise _CellError(f"{field} is {quoted(cell)}, but it must be yes or no.")
-            return word in _YES or (word in _DASHES and blank)
+            return word in _YES or (word in _BLANKS and blank)
 
         return self._convert(_as_text(self.columns[field]), flag, bool)
 
@@ -144,7 +239,7 @@ class Table:
             warn(
                 f"{self.place(_first_row(columns, guessed[0]))}: the file is not Unicode, and was "
                 f"read as Windows-1252, which gives {quoted(guessed[0])}. Confirm it as cp1252, "
-                "or give another code page, with the option `encoding`."
+                f"or give another code page, with {option('encoding')}."
             )
         return {cell: usual[cell.strip()] for cell in cells}
 
@@ -160,6 +255,10 @@ class Table:
 
 class _CellError(Exception):
     """A cell that cannot be converted; the caller knows its row."""
+
+
+def _is_blank(cell: str) -> bool:
+    return cell.strip().casefold() in _BLANKS
 
 
 def _look_up(values: Mapping[str, Any], cells: list[str], dtype: Any) -> np.ndarray:
@@ -182,24 +281,25 @@ def _as_text(cells: Cells) -> list[str]:
     ]
 
 
-def from_frame(frame: Any, layout: Layout, chosen: Mapping[str, str]) -> Table:
+def from_frame(frame: Any, layout: Layout, chosen: Chosen, name: str | None = None) -> Table:
     """The fields of a pandas or Polars data frame, or of a mapping from names to columns."""
     if not isinstance(frame, Mapping) and not hasattr(frame, "columns"):
         raise TypeError(
             f"The {layout.kind} table must be a path, a data frame or a dict of columns, not "
             f"{type(frame).__name__}."
         )
-    name = f"The {layout.kind} table"
+    name = name or f"The {layout.kind} table"
     labels = list(frame if isinstance(frame, Mapping) else frame.columns)
     columns: dict[str, Cells] = {}
-    for field, index in layout.match([str(label) for label in labels], chosen, name).items():
+    match = layout.match([str(label) for label in labels], chosen, name)
+    for key, index in match.positions.items():
         column = frame[labels[index]]
         values = np.asarray(column)
         if values.ndim != 1:
             raise ReadError(f"{name}: the column {labels[index]!r} has shape {values.shape}.")
         is_numeric = values.dtype.kind in "iuf"
-        columns[field] = values if is_numeric else _as_text(np.asarray(column, dtype=object))
-    lengths = {field: len(cells) for field, cells in columns.items()}
+        columns[key] = values if is_numeric else _as_text(np.asarray(column, dtype=object))
+    lengths = {key: len(cells) for key, cells in columns.items()}
     if len(set(lengths.values())) > 1:
         raise ReadError(f"{name} has columns of different lengths: {lengths}.")
-    return Table(name, columns, lambda row: f"row {row} (counting from 0)")
+    return Table(name, columns, lambda row: f"row {row} (counting from 0)", match=match)

@@ -11,15 +11,16 @@ from itertools import islice
 import numpy as np
 
 from nmjax.traffic.reading import errors, numerals
-from nmjax.traffic.reading.columns import LINKS, NODES, SWAPPED, Layout
+from nmjax.traffic.reading.columns import SWAPPED, Chosen, Layout, Match, is_per_lane
 from nmjax.traffic.reading.errors import ReadError, quoted, warn
+from nmjax.traffic.reading.layouts import BASIC_LINKS, NODES
 from nmjax.traffic.reading.source import Source
 from nmjax.traffic.reading.table import Cells, Table
 
 _HEAD = 2**17
 _TAG = re.compile(r'^[ \t",;]*<([A-Za-z][\w -]{0,60})>(.*)', re.MULTILINE)
 _TAGS = {"NUMBER OF ZONES", "NUMBER OF NODES", "NUMBER OF LINKS", "FIRST THRU NODE"}
-_TAGS |= {"TOTAL OD FLOW", "TOLL FACTOR", "DISTANCE FACTOR", "END OF METADATA"}
+_TAGS |= {"TOTAL OD FLOW", "TOLL FACTOR", "DISTANCE FACTOR", "DEMAND MULTIPLIER", "END OF METADATA"}
 _LIMITS = {
     "NUMBER OF ZONES": errors.MAX_NODES,
     "NUMBER OF NODES": errors.MAX_NODES,
@@ -76,11 +77,11 @@ def read_tags(source: Source) -> dict[str, Tag]:
     return tags
 
 
-def read_links(source: Source, tags: Mapping[str, Tag], chosen: Mapping[str, str]) -> Table:
+def read_links(source: Source, tags: Mapping[str, Tag], chosen: Chosen) -> Table:
     """The rows of a network file."""
     if "TOTAL OD FLOW" in tags or _TRIPS_START.search(source.text, 0, _HEAD):
         raise ReadError(f"{source.name} is a trips file, not a network file. {SWAPPED}")
-    table = _read_rows(source, LINKS, _LINK_ORDER, chosen)
+    table = _read_rows(source, BASIC_LINKS, _LINK_ORDER, chosen)
     count, declared = len(table.columns["from_node"]), tags.get("NUMBER OF LINKS")
     if declared is not None and declared.value != count:
         guess = "Is the file cut short? If not, correct" if count < declared.value else "Correct"
@@ -89,6 +90,12 @@ def read_links(source: Source, tags: Mapping[str, Tag], chosen: Mapping[str, str
             f"<NUMBER OF LINKS> is {declared.text}, but the file has {count}. {guess} this line.",
         )
     return table
+
+
+def says_per_lane(source: Source) -> bool:
+    """Whether a header, or an `<ORIGINAL HEADER>` that is otherwise not read, says so."""
+    lines = re.findall(r"^.*~.*$", source.text[:_HEAD], re.MULTILINE)
+    return any(is_per_lane(cell) for line in lines[:50] for cell in re.split(r"[\t;]", line))
 
 
 def is_node_file(source: Source) -> bool:
@@ -100,14 +107,12 @@ def is_node_file(source: Source) -> bool:
     )
 
 
-def read_nodes(source: Source, chosen: Mapping[str, str]) -> Table:
+def read_nodes(source: Source, chosen: Chosen) -> Table:
     """The rows of a node file."""
     return _read_rows(source, NODES, ("node", "x", "y"), chosen)
 
 
-def _read_rows(
-    source: Source, layout: Layout, order: tuple[str, ...], chosen: Mapping[str, str]
-) -> Table:
+def _read_rows(source: Source, layout: Layout, order: tuple[str, ...], chosen: Chosen) -> Table:
     """Rows of numbers whose columns are in the standard `order`, unless a header says otherwise."""
     least = 1 + max(order.index(field) for field in (*layout.required, order[2]))
     lines = source.text.replace('"', " ").split("\n")
@@ -122,7 +127,11 @@ def _read_rows(
     numbers = list(texts)
     # On a tie the longer length wins, since rows are far more often cut than padded.
     width = max(Counter(map(len, rows)).items(), key=lambda item: item[::-1])[0]
-    positions = _positions(header, layout, order, chosen, f"{source.name}, line {header_line}")
+    if len(header) > width and len(_fitting(header[-width:], layout, order, chosen) or ()) > 3:
+        header = header[-width:]  # Two headers have run together.
+    positions, match = _positions(
+        header, layout, order, chosen, f"{source.name}, line {header_line}"
+    )
     expected = max(width, least, *(positions[field] + 1 for field in layout.required))
     for line, row in zip(numbers, rows, strict=True):
         if len(row) != expected:
@@ -132,7 +141,7 @@ def _read_rows(
     columns: dict[str, Cells] = {
         field: [row[index] for row in rows] for field, index in positions.items() if index < width
     }
-    return Table(source.name, columns, lambda row: f"line {numbers[row]}")
+    return Table(source.name, columns, lambda row: f"line {numbers[row]}", match=match)
 
 
 def _is_row(text: str, least: int) -> bool:
@@ -159,9 +168,7 @@ def _split(text: str, separator: str, width: int) -> list[str]:
     return cells
 
 
-def _find_header(
-    lines: list[str], layout: Layout, chosen: Mapping[str, str]
-) -> tuple[int, list[str]]:
+def _find_header(lines: list[str], layout: Layout, chosen: Chosen) -> tuple[int, list[str]]:
     """The last line above the rows that names several fields."""
     for line, text in islice(reversed(list(enumerate(lines, 1))), 200):
         text = re.sub(r"<[^<>]*>|[~#]", " ", text[:2000]).strip(" \t,;|")
@@ -174,21 +181,30 @@ def _find_header(
     return 1, []
 
 
+def _fitting(
+    header: list[str], layout: Layout, order: tuple[str, ...], chosen: Chosen
+) -> set[str] | None:
+    """The fields that a header names, if each is in its standard place."""
+    found = layout.candidates(header, chosen)
+    fits = all(field in order and order.index(field) in found[field] for field in found)
+    return set(found) if fits else None
+
+
 def _positions(
     header: list[str],
     layout: Layout,
     order: tuple[str, ...],
-    chosen: Mapping[str, str],
+    chosen: Chosen,
     place: str,
-) -> dict[str, int]:
+) -> tuple[dict[str, int], Match]:
     standard = {field: index for index, field in enumerate(order) if field in layout.names}
-    found = layout.candidates(header, chosen)
-    is_standard = all(standard.get(field) in indices for field, indices in found.items())
-    if not is_standard or chosen.keys() & layout.names.keys():
-        return layout.match(header, chosen, place)
+    found = _fitting(header, layout, order, chosen)
+    if found is None or chosen.names.keys() & layout.names.keys():
+        match = layout.match(header, chosen, place)
+        return match.positions, match
     if header and "toll" not in found:
         standard.pop("toll", None)  # Sydney keeps a speed in that place.
-    return standard
+    return standard, Match()
 
 
 def read_trips(source: Source, tags: Mapping[str, Tag]) -> Table:

@@ -1,0 +1,138 @@
+"""The flags of `nmjax assign`, and their names in messages."""
+
+import argparse
+import shlex
+from typing import Any
+
+_EPILOG = (
+    "Exit codes: 0 the gap was reached; 1 it was not, and the flows so far are written; 2 bad "
+    "input or options; 3 an extra is not installed; 130 interrupted."
+)
+_CLASS_VALUES = {"pce": float, "toll_factor": float, "distance_factor": float, "use": str}
+# The options whose flag is not simply their name.
+_FLAGS = {
+    "columns": "--column FIELD=NAME",
+    "demand": "TRIPS after the project",
+    "use": "--class NAME:use=USE",
+}
+
+
+def as_flag(name: str, value: Any) -> str:
+    """How a user of the command sets the option `name`, to `value` if that is given."""
+    flag = name.replace("_", "-")
+    if name in _FLAGS or value is None or isinstance(value, bool):
+        return _FLAGS.get(name, f"--no-{flag}" if value is False else f"--{flag}")
+    values = value if isinstance(value, list) else [value]
+    return " ".join(f"--{flag} {shlex.quote(str(each))}" for each in values)
+
+
+def add_assign_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments of `nmjax assign`."""
+    parser.epilog = _EPILOG
+    parser.add_argument(
+        "network",
+        metavar="NET",
+        help="the links, as TNTP, CSV or a sheet; or a GMNS or AequilibraE project, with its trips",
+    )
+    parser.add_argument(
+        "demand",
+        nargs="*",
+        metavar="TRIPS",
+        help="the trips, as TNTP, OMX, CSV or a sheet; several files are a vehicle class each, "
+        "which NAME=FILE names",
+    )
+    switch, repeated = argparse.BooleanOptionalAction, {"action": "append", "default": []}
+
+    add: Any = parser.add_argument_group("output").add_argument
+    add("--out", **repeated, metavar="FILE", help="flows, as .csv, .tntp or .geojson")
+    add(
+        "--skims", **repeated, metavar="FILE", help="cost, time, distance and toll, as .omx or .csv"
+    )
+    add("--turn-flows", metavar="FILE", help="the flow of every movement, as .csv")
+    add("--map", metavar="FILE", help="a map of congestion, as .png, .svg or .pdf; needs --nodes")
+    add("--skipped", metavar="FILE", help="skip the trips with no route, and list them as .csv")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+    add = parser.add_argument_group("model").add_argument
+    add("--toll-factor", type=float, metavar="W", help="time per unit of toll")
+    add("--distance-factor", type=float, metavar="W", help="time per unit of length")
+    add("--delay-function", metavar="NAME", help="bpr, conical or akcelik, for all links")
+    add("--b", type=float, help="the delay's first parameter, alpha, for all links")
+    add("--power", type=float, help="its second, beta")
+    add("--closed-zones", action=switch, help="no route passes through a zone")
+    add("--turns", metavar="FILE", help="a table of turn penalties and bans, or of GMNS movements")
+    add("--ban-unlisted-turns", action="store_true", help="at the junctions that the table lists")
+    add("--ban-u-turns", action="store_true", help="unless the table lists them")
+    add("--system-optimum", action="store_true", help="minimise the total cost of all trips")
+    add("--skip-unroutable", action="store_true", help="skip and report trips with no route")
+
+    add = parser.add_argument_group("vehicle classes").add_argument
+    add("--classes", action="store_true", help="each matrix or column of TRIPS is a class")
+    add("--matrix", **repeated, metavar="NAME", help="a matrix or column to take; may be repeated")
+    add(
+        "--class",
+        **repeated,
+        dest="class_values",
+        type=_class_values,
+        metavar="NAME:KEY=VALUE,...",
+        help=f"a class's {', '.join(_CLASS_VALUES)}, such as lorry:pce=2.5,toll_factor=0.3",
+    )
+
+    add = parser.add_argument_group("estimation").add_argument
+    add("--counts", metavar="FILE", help="first fit the trips to this table of link counts")
+    add("--count-error", type=float, metavar="SHARE", help="of a mean count (default: 0.02)")
+    add("--prior-error", type=float, metavar="SHARE", help="of a pair's trips (default: 0.5)")
+    add("--max-steps", type=int, metavar="N", help="of the fit (default: 200)")
+    add("--demand-out", metavar="FILE", help="the trips that were assigned, as .omx or .csv")
+
+    add = parser.add_argument_group("solver").add_argument
+    add("--gap", type=float, default=1e-6, help="the relative gap to reach (default: 1e-6)")
+    add("--time-limit", type=float, metavar="SECONDS", help="stop after this time")
+    add("--max-rounds", type=int, metavar="N", help="stop after this many rounds")
+    add("--threads", type=int, metavar="N", help="threads to use (default: one for each core)")
+
+    add = parser.add_argument_group("input").add_argument
+    add("--nodes", metavar="FILE", help="a table of node, and any of x, y, through and zone_id")
+    add("--two-way", action=switch, help="each row of NET runs both ways")
+    add("--capacity-per-lane", action=switch, help="multiply capacities by the lanes")
+    add("--length-unit", metavar="UNIT", help="m, km, ft, yd or mi, for times from speeds")
+    add("--speed-unit", metavar="UNIT", help="km/h, mph, m/s or ft/s")
+    add("--period", metavar="NAME", help="the period to take, where the files have several")
+    add("--lookup", metavar="NAME", help="the OMX lookup that has the zones' ids")
+    add(
+        "--column",
+        **repeated,
+        type=_field_and_name,
+        metavar="FIELD=NAME",
+        help="your own name for a column, such as capacity=Kapazitaet; may be repeated",
+    )
+    add("--ignore", **repeated, metavar="COLUMN", help="a column to leave out; may be repeated")
+    add(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="'.' or ',': the decimal mark of numbers like 1,500, and of the CSV files written",
+    )
+    add("--encoding", metavar="NAME", help="the code page of files that are not Unicode")
+
+
+def _field_and_name(text: str) -> tuple[str, str]:
+    field, _, name = text.partition("=")
+    if not name:
+        raise argparse.ArgumentTypeError(f"{text!r} is not FIELD=NAME, such as capacity=Cap")
+    return field.strip(), name
+
+
+def _class_values(text: str) -> tuple[str, dict[str, Any]]:
+    name, _, settings = text.rpartition(":")
+    pairs = (setting.partition("=")[::2] for setting in settings.split(","))
+    try:
+        given = {key.strip().replace("-", "_"): value.strip() for key, value in pairs}
+        values = {key: _CLASS_VALUES[key](value) for key, value in given.items()}
+    except (KeyError, ValueError):
+        values = {}
+    if not (name and values):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not NAME:KEY=VALUE,... with keys among {', '.join(_CLASS_VALUES)}"
+        )
+    return name, values

@@ -1,0 +1,34 @@
+"""What the arcs of the routing graph cost the vehicles that weigh them alike."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nmjax.traffic.engine.compiler import indices
+from nmjax.traffic.engine.hierarchy import Hierarchy, customize
+
+# Overflowing delays must not pass for closed roads. The total cost still shows them.
+_HUGE_DELAY = 1e290
+
+
+class Tariff(NamedTuple):
+    """An arc costs `fixed`, which is infinite if it is closed, plus the delay of its link."""
+
+    hierarchy: Hierarchy  # With weights of its own.
+    fixed: np.ndarray
+    link: np.ndarray  # For an arc whose cost is constant, the number of links.
+    cost: np.ndarray
+
+
+def make_tariff(hierarchy: Hierarchy, fixed: np.ndarray, link: np.ndarray) -> Tariff:
+    arcs = hierarchy.weight.size
+    own = hierarchy._replace(weight=np.empty(arcs), witness=indices(arcs))
+    return Tariff(own, fixed, link, np.empty(fixed.size))
+
+
+def price(tariff: Tariff, delay: np.ndarray) -> None:
+    """Bring the costs, and the hierarchy's weights, up to date with the links' delays."""
+    padded = np.append(np.minimum(delay, _HUGE_DELAY), 0.0)
+    # A subsidy may cancel a link's time, and rounding must not take it further.
+    np.maximum(tariff.fixed + padded[tariff.link], 0.0, out=tariff.cost)
+    customize(tariff.hierarchy, tariff.cost)

@@ -1,0 +1,159 @@
+"""The exchanges of an equilibrium: the ways in which flow can move between equally dear routes.
+
+Most are between two used paths of one pair. But the paths are one solution among many, and in
+another a route may be used that here is only tied. So those are searched for as well.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from nmjax.traffic.engine import store
+from nmjax.traffic.engine.blocks import Block
+from nmjax.traffic.engine.columns import empty_tracer
+from nmjax.traffic.engine.compiler import Index, indices
+from nmjax.traffic.engine.hierarchy import customize, reaching_everywhere
+from nmjax.traffic.engine.store import Trie
+from nmjax.traffic.engine.tariff import make_tariff
+from nmjax.traffic.engine.ties import Entries, TieScratch, find_ties
+from nmjax.traffic.engine.trees import empty_trees
+from nmjax.traffic.model import Fleet, Model
+
+# Routes tie if their costs differ by this many times the gap, within these bounds.
+_TIE_PER_GAP = 100
+_TIE_BOUNDS = 1e-13, 1e-8
+_FAINT = 1e-100  # The say of a class that could use an exchange, beside one that does.
+
+
+class Exchanges(NamedTuple):
+    """One row for each exchange that changes some delay."""
+
+    links: csr_array
+    turns: csr_array
+    deciding: np.ndarray  # 1 for the class with the most flow on it, and 0 for the others.
+    moving: np.ndarray  # The classes' shares of the flow that moves.
+
+
+class _Found(NamedTuple):
+    """Some distinct exchanges of one fleet."""
+
+    tag: np.ndarray
+    say: np.ndarray  # A column for each class: its flow on the two routes.
+    arcs: csr_array
+
+
+def find_exchanges(model: Model, gap: float) -> Exchanges:
+    graph, names = model.graph, list(model.classes)
+    # Many pairs choose between the same two segments. Integer sums tell these apart exactly.
+    tags = np.random.default_rng(0).integers(2**62, size=graph.num_links)
+    tags = np.append(tags * (model.links.slope > 0), 0)[graph.link]
+    tolerance = float(np.clip(_TIE_PER_GAP * gap, *_TIE_BOUNDS))
+    # Where the delay rises with the flow, the flow is unique: no equilibrium uses an empty link.
+    is_usable = np.append((model.links.flow > 0) | (model.links.scale == 0), True)[graph.link]
+
+    found = [_Found(tags[:0], np.zeros((0, len(names))), csr_array((0, tags.size)))]
+    fleet_of_class = np.zeros(len(names), int)
+    for index, fleet in enumerate(model.fleets):
+        trips = np.zeros((fleet.keys.size, len(names)))
+        for each in fleet.members:
+            trips[:, names.index(each.name)] = fleet.trips_of(each, each.pce * each.demand.trips)
+            fleet_of_class[names.index(each.name)] = index
+        for block in fleet.blocks:
+            leaves, pair, share = _between_used_paths(block)
+            found.append(_distinct(block.trie, leaves, share[:, None] * trips[pair], tags))
+        faint = _FAINT * trips.sum(axis=0)
+        for trie, leaves in _between_ties(model, fleet, is_usable, tolerance):
+            found.append(_distinct(trie, leaves, np.tile(faint, (len(leaves), 1)), tags))
+
+    say = np.concatenate([part.say for part in found])
+    distinct, which = np.unique(np.concatenate([part.tag for part in found]), return_inverse=True)
+    total = _sum_rows(say, which, distinct.size)
+    winner = total.argmax(axis=1)
+    moving = total * (fleet_of_class == fleet_of_class[winner, None])
+    # Turns and links of constant cost may differ, so the winner's own exchange stands for all.
+    by_say = np.lexsort((-say[np.arange(which.size), winner[which]], which))
+    chosen = by_say[np.searchsorted(which[by_say], np.arange(distinct.size))]
+    arcs = csr_array(vstack([part.arcs for part in found], format="csr"))[chosen]
+    return Exchanges(
+        _gathered(arcs, graph.link, graph.num_links),
+        _gathered(arcs, graph.turn, graph.num_turns),
+        np.eye(len(names))[winner],
+        moving / moving.sum(axis=1, keepdims=True),
+    )
+
+
+def _between_used_paths(block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each used path with its pair's main path; the pair; and the two paths' share of its trips."""
+    start, leaf, flow = block.paths
+    counts = np.diff(start).astype(int)
+    several = np.flatnonzero(np.repeat(counts > 1, counts))
+    counts = counts[counts > 1]
+    choice = np.repeat(np.arange(counts.size), counts)
+    main = several[np.lexsort((-flow[several], choice))[np.cumsum(counts) - counts][choice]]
+    cost = block.sum_along(block.tariff.cost)
+    # Short of the exact equilibrium, a dearer path may keep a trace of flow. It counts as used
+    # if its share of the flow outweighs its relative excess cost.
+    used = flow[several] * cost[several] > flow[main] * (cost[several] - cost[main]).clip(0)
+    other, main = several[used & (several != main)], main[used & (several != main)]
+    shares = block.shares()
+    leaves = np.column_stack([leaf[main], leaf[other]])
+    return leaves, block.path_rows()[main], shares[main] + shares[other]
+
+
+def _between_ties(
+    model: Model, fleet: Fleet, is_usable: np.ndarray, tolerance: float
+) -> Iterator[tuple[Trie, np.ndarray]]:
+    """For each block, pairs of equally dear paths."""
+    cost = np.where(is_usable, fleet.tariff.cost, np.inf)
+    hierarchy = make_tariff(fleet.tariff.hierarchy, cost, fleet.tariff.link).hierarchy
+    hierarchy = reaching_everywhere(hierarchy)
+    customize(hierarchy, cost)
+    nodes, tail, head = model.rank.size, hierarchy.tail[: cost.size], hierarchy.head[: cost.size]
+    arcs = np.flatnonzero(np.isfinite(cost) & (tail != head))
+    arcs = arcs[np.argsort(head[arcs], kind="stable")]
+    start = np.searchsorted(head[arcs], np.arange(nodes + 1))
+    entries = Entries(start.astype(Index), arcs.astype(Index))
+    scratch = TieScratch(
+        empty_trees(nodes), empty_tracer(nodes), np.zeros(nodes, np.int64), indices(nodes)
+    )
+    room = 2 * (cost.size + 1)
+    for block in fleet.blocks:
+        while True:
+            trie, ties = store.empty_trie(room), np.empty((room, 2), Index)
+            count = find_ties(hierarchy, cost, entries, block.pairs, tolerance, scratch, trie, ties)
+            if count >= 0:
+                break
+            room *= 2
+        yield trie, ties[:count]
+
+
+def _distinct(trie: Trie, leaves: np.ndarray, say: np.ndarray, tags: np.ndarray) -> _Found:
+    """Spell out one of each kind among the exchanges between some pairs of paths."""
+    sums = np.empty(trie.size[0], np.int64)
+    store.sum_along(trie, tags, sums)
+    tag = np.abs(sums[leaves[:, 1]] - sums[leaves[:, 0]])
+    # Those that change no delay leave all costs as they are. They are held still.
+    matters = np.flatnonzero(tag)
+    tag, first, which = np.unique(tag[matters], return_index=True, return_inverse=True)
+    ends = np.ascontiguousarray(leaves[matters[first]]).ravel()
+    store.sum_along(trie, np.ones_like(tags), sums)
+    length = sums[ends]
+    stops, arcs = np.cumsum(length), np.empty(length.sum(), np.int32)
+    store.spell_out(trie, ends, stops, np.arange(tags.size), arcs)
+    signs = np.repeat(np.tile([-1.0, 1.0], tag.size), length)
+    rows = csr_array((signs, arcs, np.append(0, stops[1::2])), (tag.size, tags.size))
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    return _Found(tag, _sum_rows(say[matters], which, tag.size), rows)
+
+
+def _sum_rows(rows: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
+    return np.column_stack([np.bincount(group, column, groups) for column in rows.T]) * 1.0
+
+
+def _gathered(arcs: csr_array, owner: np.ndarray, count: int) -> csr_array:
+    """Add up the columns of the arcs of each link, or of each turn."""
+    owned = np.flatnonzero(owner < count)
+    return arcs @ csr_array((np.ones(owned.size), (owned, owner[owned])), (owner.size, count))

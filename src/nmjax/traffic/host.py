@@ -1,0 +1,158 @@
+"""The host's side of `equilibrium`: solves that never raise, and what waits for its derivative."""
+
+import hashlib
+import itertools
+import threading
+import warnings
+import weakref
+from collections import OrderedDict
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from nmjax.core.solution import SolveWarning
+from nmjax.traffic.assignment import assign
+from nmjax.traffic.demand import VehicleClass
+from nmjax.traffic.network import Network
+from nmjax.traffic.result import Assignment
+from nmjax.traffic.sensitivity import Change, Sensitivity
+
+_KEPT_BYTES = 2**28
+_MOST_KEPT = 256
+
+
+class Settings(NamedTuple):
+    """What a compiled solve is specific to."""
+
+    names: tuple[str, ...]
+    gap: float
+    system_optimum: bool
+    max_rounds: int
+    skip_unroutable: bool
+    threads: int | None
+
+
+class Problem(NamedTuple):
+    """What it takes at run time."""
+
+    network: Network
+    classes: tuple[VehicleClass, ...]
+    ticket: Any  # For the warm start.
+
+    def sizes(self) -> tuple[int, int, int]:
+        """The numbers in each part of a `Change`."""
+        turns = self.network._topology.turns
+        return (
+            len(self.classes) * self.network.num_links,
+            0 if turns is None else len(turns.nodes),
+            sum(vehicles.demand.num_pairs for vehicles in self.classes),
+        )
+
+    def split(self, vector: Any) -> Change:
+        """The parts of a `Change` that are joined end to end."""
+        links, turns, _ = self.sizes()
+        by_class = vector[:links].reshape(len(self.classes), -1)
+        return Change(by_class, vector[links : links + turns], vector[links + turns :])
+
+
+# Compiled code knows a warm start by its ticket, so it neither keeps it nor is specific to it.
+_starts: weakref.WeakValueDictionary[int, Assignment] = weakref.WeakValueDictionary()
+_tickets: weakref.WeakKeyDictionary[Assignment, int] = weakref.WeakKeyDictionary()
+_counter = itertools.count(1)
+
+
+def ticket_for(warm_start: Assignment | None) -> np.int32:
+    """A number that stands for `warm_start` while it lives, and for a cold start after that."""
+    if warm_start is None:
+        return np.int32(0)
+    ticket = _tickets.setdefault(warm_start, next(_counter))
+    _starts[ticket] = warm_start
+    return np.int32(ticket)
+
+
+def run(settings: Settings, problem: Problem) -> Assignment:
+    """`assign`, which may raise."""
+    options = settings._asdict()
+    classes = dict(zip(options.pop("names"), problem.classes, strict=True))
+    return assign(problem.network, classes, warm_start=_starts.get(int(problem.ticket)), **options)
+
+
+def outcome(result: Assignment) -> np.ndarray:
+    """The flows in car units and the pairs' least costs, laid out as a `Change`."""
+    model = result._model
+    flows, od_costs = [], []
+    for name, (fleet, member) in model.classes.items():
+        least = np.empty(fleet.keys.size)
+        for block in fleet.blocks:
+            least[block.rows] = block.pairs.shortest
+        flows.append(member.pce * result.class_flow[name])
+        od_costs.append(least[member.pairs])
+    return np.concatenate([*flows, result.turn_flow, *od_costs])
+
+
+def solve(settings: Settings, problem: Problem, keep: bool) -> np.ndarray:
+    """The `outcome`, or NaN. With `keep`, its sensitivity is kept for `respond`."""
+    return _solve(settings, problem, keep)[0]
+
+
+def respond(settings: Settings, problem: Problem, change: np.ndarray, transposed: bool) -> Any:
+    """The response of the `outcome` to a `Change`; zero if the solve failed."""
+    try:
+        sensitivity = _recent.get(_key(settings, problem))
+    except KeyError:
+        _, sensitivity = _solve(settings, problem, keep=True)
+    if sensitivity is None:
+        return np.zeros(change.size)
+    response = sensitivity(problem.split(change.astype(float)), transposed=transposed)
+    return np.concatenate([part.ravel() for part in response])
+
+
+def _solve(settings: Settings, problem: Problem, keep: bool) -> tuple[np.ndarray, Any]:
+    sensitivity, size = None, 0
+    try:
+        result = run(settings, problem)
+    except ValueError as error:  # It would take a whole batch with it.
+        warnings.warn(f"The equilibrium flows are NaN. {error}", SolveWarning, stacklevel=1)
+        vector = np.full(sum(problem.sizes()), np.nan)
+    else:
+        vector, model = outcome(result), result._model
+        if keep and result.success:
+            sensitivity = Sensitivity(model, result.relative_gap)
+            size = sum(block.nbytes() for block in model.blocks()) + 32 * result.flow.nbytes
+            size += model.fleets[0].tariff.hierarchy.triangles.nbytes
+    if keep:
+        _recent.put(_key(settings, problem), sensitivity, size)
+    return vector, sensitivity
+
+
+def _key(settings: Settings, problem: Problem) -> Any:
+    leaves, structure = jax.tree.flatten(problem)
+    return settings, structure, tuple(hashlib.sha256(leaf.tobytes()).digest() for leaf in leaves)
+
+
+class _Recent:
+    """The latest solutions, which wait here for their derivatives.
+
+    Paths have no fixed shape, so they cannot pass through JAX. Solves are deterministic, so one
+    that has been dropped is simply repeated.
+    """
+
+    def __init__(self) -> None:
+        self._entries: OrderedDict[Any, tuple[Sensitivity | None, int]] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, key: Any) -> Sensitivity | None:
+        with self._lock:
+            return self._entries[key][0]
+
+    def put(self, key: Any, sensitivity: Sensitivity | None, size: int) -> None:
+        with self._lock:
+            self._entries.pop(key, None)
+            total = size + sum(kept for _, kept in self._entries.values())
+            while self._entries and (total > _KEPT_BYTES or len(self._entries) >= _MOST_KEPT):
+                total -= self._entries.popitem(last=False)[1][1]
+            self._entries[key] = sensitivity, size
+
+
+_recent = _Recent()

@@ -1,0 +1,181 @@
+"""A whole project: its network and its demand, from whichever format it has."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nmjax.traffic.demand import Demand, VehicleClass
+from nmjax.traffic.ids import listing
+from nmjax.traffic.network import FACTORS, Network
+from nmjax.traffic.reading import aequilibrae, gmns
+from nmjax.traffic.reading.errors import ReadError, note, warn
+from nmjax.traffic.reading.folder import (
+    DATABASE,
+    ClassSettings,
+    DemandFile,
+    Folder,
+    Project,
+    open_folder,
+)
+from nmjax.traffic.reading.layouts import TRIPS
+from nmjax.traffic.reading.links import NETWORK_LAYOUTS, Roads, build_network
+from nmjax.traffic.reading.request import Request, is_path, make_request
+from nmjax.traffic.reading.source import SQLITE, members, split_archive_path, starts_with
+from nmjax.traffic.reading.trips import Picker, pick_all, pick_named, read_trips
+from nmjax.traffic.uses import CAR, FAMILIAR, usual_name
+
+
+def read_project(
+    path: str | os.PathLike[str],
+    *,
+    demand: str | os.PathLike[str] | Any = None,
+    matrix: str | Sequence[str] | None = None,
+    lookup: str | None = None,
+    toll_factor: float | None = None,
+    distance_factor: float | None = None,
+    nodes: str | os.PathLike[str] | Any = None,
+    turns: str | os.PathLike[str] | Any = None,
+    ban_unlisted_turns: bool = False,
+    two_way: bool | None = None,
+    closed_zones: bool | None = None,
+    capacity_per_lane: bool | None = None,
+    length_unit: str | None = None,
+    speed_unit: str | None = None,
+    delay_function: str | None = None,
+    b: float | None = None,
+    power: float | None = None,
+    period: str | int | None = None,
+    columns: Mapping[str, str] | None = None,
+    ignore: Iterable[str] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> tuple[Network, Demand | dict[str, VehicleClass] | None]:
+    """Read the network and the demand of a GMNS folder or an AequilibraE project.
+
+    Either may be zipped. A folder of TNTP files, or a workbook with a sheet for each table, will
+    do as well. The options that are not listed here are those of `read_network` and `read_demand`.
+
+    Args:
+        path: The folder, zip file, workbook or database.
+        demand: The file of trips, if not the project's usual one: a path, or a name within it.
+        matrix: Which of that file's sets of trips to take. By default each is a vehicle class.
+
+    Returns:
+        The network, and what `assign` takes with it: a `Demand`, or a dict of vehicle classes
+        where the project has several. The second is `None` if the project has no trips.
+    """
+    roads = Roads.from_options(None, locals())
+    request = make_request((*NETWORK_LAYOUTS, TRIPS), columns, ignore, decimal, encoding, period)
+    project = open_project(path, roads, request, [] if demand is None else [DemandFile(demand)])
+    network, classes = load_project(project, pick_named(matrix) if matrix else pick_all, lookup)
+    if len(classes) != 1:
+        return network, classes or None
+    [(name, only)] = classes.items()
+    is_plain = only.pce == 1 and np.array_equal(network.open_to(name), network.open_to(CAR))
+    if not is_plain:
+        return network, classes
+    if only.toll_factor is not None:
+        network = network.replace(toll_factor=only.toll_factor)
+    return network, only.demand
+
+
+def is_project(path: str | os.PathLike[str]) -> bool:
+    """Whether `path`, given with trips of its own, is a project rather than a table of links.
+
+    An archive is one only if it has GMNS's or AequilibraE's files.
+    """
+    file, inner = split_archive_path(Path(path).expanduser())
+    if file.is_dir() or starts_with(file, SQLITE):
+        return True
+    packed = members(file) or []
+    names = {name.casefold().rpartition("/")[2] for name in packed}
+    return inner not in packed and (DATABASE in names or {"link.csv", "node.csv"} <= names)
+
+
+def open_project(
+    path: str | os.PathLike[str], roads: Roads, request: Request, demands: list[DemandFile]
+) -> Project:
+    """Find a project's tables. `roads` and `demands` are what the user has given."""
+    file = Path(path).expanduser()
+    if starts_with(file, SQLITE):
+        matrices = [f"matrices/{each.name}" for each in sorted(file.parent.glob("matrices/*"))]
+        folder, database = Folder(file.parent, matrices), file
+    else:
+        folder = open_folder(path)
+        database = folder.path(DATABASE)  # type: ignore[assignment]
+    if database is None:
+        project = gmns.open_project(folder, roads, request, bool(demands))
+    else:
+        project = aequilibrae.open_project(folder, database, roads, request, bool(demands))
+    own = [each._replace(path=_within(folder, each.path)) for each in demands]
+    return replace(project, demands=own or project.demands)
+
+
+def _within(folder: Folder, given: Any) -> Any:
+    """The project's file of that name, with or without its folder and suffix; or else `given`."""
+    if not is_path(given):
+        return given
+    name = os.fspath(given)
+    options = (start + name + end for start in ("", "matrices/") for end in ("", ".omx", ".csv"))
+    return next(filter(None, map(folder.path, options)), given)
+
+
+def load_project(
+    project: Project, pick: Picker, lookup: str | None
+) -> tuple[Network, dict[str, VehicleClass]]:
+    """Read a project's tables."""
+    try:
+        demands = _demands(project, pick, lookup)
+    except ReadError:
+        build_network(project.roads, project.request)  # If the files are swapped, this says so.
+        raise
+    classes = {name: _vehicles(project, name, demand) for name, demand in demands.items()}
+    unknown = [name for name in classes if usual_name(name) not in project.classes]
+    if project.classes and unknown and len(classes) > 1:
+        warn(f"The project has no mode called {listing(unknown)}, so each counts as one car.")
+    owners = [owner for each in classes.values() for owner in (each, each.demand)]
+    has_factors = any(owner.toll_factor is not None for owner in owners)
+    roads = replace(project.roads, has_class_factors=project.roads.has_class_factors or has_factors)
+    return build_network(roads, project.request), classes
+
+
+def _demands(project: Project, pick: Picker, lookup: str | None) -> dict[str, Demand]:
+    """Files for one class add up, and any others are a class each."""
+    demands: dict[str, Demand] = {}
+    for path, given in project.demands:
+        found = read_trips(path, project.request, pick, lookup)
+        for name, demand in found.items():
+            if len(found) == 1 and (given or len(project.demands) > 1):
+                name = given or Path(path).name.partition(".")[0]
+            elif len(found) == 1 and usual_name(name) not in {*project.classes, *FAMILIAR}:
+                name = CAR  # A lone set called "volume" or "matrix".
+            if name in demands and not given:
+                raise ValueError(f"Two files hold trips called {name!r}. Give each its own name.")
+            demands[name] = _joined(demands[name], demand) if name in demands else demand
+    return demands
+
+
+def _vehicles(project: Project, name: str, demand: Demand) -> VehicleClass:
+    """The user's own factors come before those of any file."""
+    roads = project.roads
+    overridden = {key: None for key in FACTORS if getattr(roads, key) is not None}
+    if any(getattr(demand, key) is not None for key in overridden):
+        note(f"The factors that were given take the place of those of the trips {name!r}.")
+        demand = demand.replace(**overridden)
+    pce, toll_factor = project.classes.get(usual_name(name), ClassSettings())
+    return VehicleClass(
+        demand, pce=pce, toll_factor=None if "toll_factor" in overridden else toll_factor
+    )
+
+
+def _joined(first: Demand, second: Demand) -> Demand:
+    if (first.toll_factor, first.distance_factor) != (second.toll_factor, second.distance_factor):
+        raise ValueError("Two files for one vehicle class state different factors.")
+    names = "origins", "destinations", "trips"
+    return first.replace(
+        **{name: np.concatenate([getattr(first, name), getattr(second, name)]) for name in names}
+    )
