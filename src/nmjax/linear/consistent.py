@@ -1,36 +1,52 @@
 """The linear solve behind every derivative."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from nmjax.core.scale import usable
 from nmjax.linear.dense import LinearMap, factor_least_norm
-from nmjax.linear.jacobian import VectorFunction, linearize
-from nmjax.linear.krylov import solve_iteratively
+from nmjax.linear.jacobian import DENSE_LIMIT, VectorFunction, finite, linearize, probes
+from nmjax.linear.krylov import solve_or_nan
 
-# Past this many unknowns, derivatives come from Krylov iterations.
-_DENSE_LIMIT = 2500
-_MAX_PRODUCTS = 30_000
+# Rows whose estimated sizes are within this factor of the typical one count as equal.
+_ALIKE = 3
 
 
-def solve_consistent(fn: VectorFunction, point: Array, rhs: Array) -> Array:
-    """Solve `fn'(point) d = rhs`, in the least-norm sense where the Jacobian is singular."""
+def solve_consistent(
+    fn: VectorFunction, point: Array, rhs: Array, dense_limit: int = DENSE_LIMIT
+) -> Array:
+    """Solve `fn'(point) d = rhs`, in the least-norm sense where the Jacobian is singular.
+
+    Past `dense_limit` unknowns the solve is iterative, and NaN if it misses its accuracy.
+    """
     if rhs.shape != point.shape:
         return _solve_rectangular(fn, point, rhs)
-    dense = point.size <= _DENSE_LIMIT
-    here = jax.lax.stop_gradient(linearize(fn, point, dense))
-    if here.matrix is not None:
-        return solve_with(fn, point, rhs, factor_least_norm(here.matrix))
+    if point.size <= dense_limit:
+        matrix = jax.lax.stop_gradient(linearize(fn, point, True).matrix)
+        assert matrix is not None
+        return solve_with(fn, point, rhs, factor_least_norm(matrix))
 
-    rows = jax.lax.stop_gradient(usable(here.row_sizes(fn, jnp.ones_like(point))))
-    accuracy = float(jnp.finfo(point.dtype).eps) ** 0.7
+    rows = _row_sizes(fn, point)
+    return jax.lax.custom_linear_solve(
+        _matvec(lambda z: fn(z) / rows, point),
+        rhs / rows,
+        lambda matvec, b: solve_or_nan(matvec, b, rows),
+        lambda matvec, b: solve_or_nan(matvec, b, 1 / rows),
+    )
 
-    def solve(matvec: LinearMap, rhs: Array) -> Array:
-        return solve_iteratively(matvec, point, rhs, accuracy, _MAX_PRODUCTS)
 
-    matvec = _matvec(lambda z: fn(z) / rows, point)
-    return jax.lax.custom_linear_solve(matvec, rhs / rows, solve, solve)
+def _row_sizes(fn: VectorFunction, point: Array) -> Array:
+    """Estimates of the Jacobian's row norms, rid of the noise that would spoil its spectrum."""
+    images = finite(jax.vmap(_matvec(fn, point))(probes(8, point)))
+    sizes = jax.lax.stop_gradient(jnp.mean(jnp.abs(images), axis=0))
+    known = sizes > 0
+    logarithms = jnp.log(usable(sizes))
+    typical = jnp.sum(logarithms) / jnp.maximum(jnp.sum(known), 1).astype(sizes.dtype)
+    excess = jnp.where(known, logarithms - typical, 0)
+    return jnp.exp(typical + excess - jnp.clip(excess, -math.log(_ALIKE), math.log(_ALIKE)))
 
 
 def solve_with(fn: VectorFunction, point: Array, rhs: Array, inverse: LinearMap) -> Array:
@@ -51,8 +67,7 @@ def _solve_rectangular(fn: VectorFunction, point: Array, rhs: Array) -> Array:
     """Through the square system `[a I, J'; J, 0]`, or `[0, J'; J, a I]` for more equations."""
     size = point.size
     wide = size > rhs.size
-    here = jax.lax.stop_gradient(linearize(fn, point, False))
-    rows = jax.lax.stop_gradient(usable(here.row_sizes(fn, jnp.ones_like(point))))
+    rows = _row_sizes(fn, point)
     matvec = _matvec(lambda z: fn(z) / rows, point)
 
     def augmented(pair: Array) -> Array:
