@@ -115,6 +115,8 @@ def test_a_long_vector_matches_the_sorting_formula(dtype, tol):
     ("feasible", "expected"),
     [
         (nm.Box(0, {"u": [1, 2], "v": None}), [1, 0, 4]),
+        (nm.Box({"u": 1}, {"v": 2}), [3, 1, 2]),
+        (nm.BoxHyperplane({"v": 2}, 1), [3, 0, 0.5]),
         (nm.Simplex(3), [1, 0, 2]),
         (nm.BoxHyperplane({"u": [1, 0], "v": -1}, 1), [4, 0, 3]),
         (nm.Ball(1), [0.6, 0, 0.8]),
@@ -152,6 +154,11 @@ def test_an_empty_set_raises_or_under_jit_gives_nan(feasible, message):
 def test_a_wrong_shape_is_named(feasible):
     with pytest.raises(ValueError, match=r"shape \(3,\)"):
         feasible.project(np.ones(2))
+
+
+def test_a_key_that_the_variables_lack_is_named():
+    with pytest.raises(ValueError, match="the key 'w'"):
+        nm.Box({"w": 0.0}).project({"u": 1.0, "v": 2.0})
 
 
 def test_a_set_of_one_point_survives_rounding():

@@ -16,7 +16,8 @@ class Box(ConvexSet):
     """The points with `lower <= x <= upper`.
 
     Args:
-        lower: A number, an array, or a pytree like `x` of those. `None` is no bound.
+        lower: A number, an array, or a pytree like `x` of those. `None` is no bound, and so
+            is a key that a dict leaves out.
         upper: Likewise.
     """
 
@@ -99,6 +100,13 @@ def spread(value: PyTree, x: PyTree, default: float, name: str, xp: Any = jnp) -
     children, treedef = jax.tree.flatten(x, is_leaf=lambda node: node is not x)
     if isinstance(value, list | tuple) and type(x) in (list, tuple):
         value = type(x)(value)
+    if isinstance(value, dict) and isinstance(x, dict):
+        if unknown := [key for key in value if key not in x]:
+            raise ValueError(
+                f"{name} has the key {unknown[0]!r}, but the variables have only {list(x)}."
+            )
+        keys = [path[0].key for path, _ in jax.tree.leaves_with_path(x, lambda v: v is not x)]
+        value = treedef.unflatten(value.get(key) for key in keys)
     try:
         values = treedef.flatten_up_to(value)
     except ValueError:
