@@ -34,6 +34,7 @@ from nmjax.minimization.line_search import Armijo, ArmijoQuadratic, LineSearch, 
 from nmjax.minimization.newton_cg import NewtonCG
 from nmjax.minimization.problem import Minimization
 from nmjax.minimization.spectral import SpectralGradient
+from nmjax.minimization.watchdog import Watchdog
 from nmjax.sets import Ball, Box, BoxHyperplane, ConvexSet, Simplex
 from nmjax.solve import solve
 
@@ -81,6 +82,7 @@ __all__ = [
     "System",
     "Terms",
     "TrustRegion",
+    "Watchdog",
     "Wolfe",
     "check_equilibrium",
     "multistart",

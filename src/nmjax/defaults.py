@@ -46,11 +46,11 @@ def _for_equations(system: EquationSystem) -> Solver:
 
 
 def _for_objective(system: Objective) -> Solver:
-    first_order = SpectralGradient() if system.curved else LBFGS()
+    first_order = (SpectralGradient if system.curved else LBFGS)(leave_saddles=True)
     if isinstance(system, BlockObjective):
         # Sweeps crawl where blocks are strongly coupled; moving all of them at once does not.
         return Chain(BlockGradient(), first_order)
-    newton = not system.curved and system.start.size <= _SMALL and system.has_hessian()
+    newton = not system.curved and system.start.size <= _SMALL and system.hessian_mode == "forward"
     return NewtonCG() if newton else first_order
 
 

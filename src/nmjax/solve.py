@@ -110,7 +110,8 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
         steps + 1 if options.history else 0,
         options.verbose,
     )
-    outcome = drive(stages[:1] if options.first_stage_only else stages, frozen(system), settings)
+    still = frozen(system).with_tolerance(settings.tol)
+    outcome = drive(stages[:1] if options.first_stage_only else stages, still, settings)
     success = outcome.status == Status.SUCCESS
     point = with_derivative(system, outcome.best.point, success)
     names = tuple(stage.name for stage in stages)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import nmjax as nm
 from nmjax.minimization.descent import Secant
-from nmjax.minimization.objective import Evaluation
+from nmjax.minimization.evaluation import Evaluation
 
 SEEDS = st.integers(0, 2**31)
 SIZE = 12
@@ -85,7 +85,7 @@ def test_compact_form_is_bfgs_on_the_last_usable_pairs():
             shear = identity - np.outer(s, y) / (s @ y)
             inverse = shear @ inverse @ shear.T + np.outer(s, s) / (s @ y)
         at = Evaluation(step, 0.0, random.normal(size=SIZE))
-        direction, _ = solver._newton_step(system, at, True, 0.3, model)
+        direction, *_ = solver._newton_step(system, at, True, 0.3, model)
         np.testing.assert_allclose(direction, -inverse @ at.gradient, atol=1e-12)
 
 

@@ -40,6 +40,25 @@ def test_it_plugs_into_lbfgs(search, offset):
     np.testing.assert_allclose(x, 1, atol=1e-9)
 
 
+@pytest.mark.parametrize("transform", [scale_by_nonmonotone_linesearch, scale_by_polyak_linesearch])
+def test_auxiliary_data_changes_no_step(transform):
+    def step(value_fn, **options):
+        optimizer, (value, grad) = transform(**options), jax.value_and_grad(rosenbrock)(START)
+        extra = {"value": value, "grad": grad, "value_fn": value_fn}
+        return optimizer.update(-grad, optimizer.init(START), START, **extra)[0]
+
+    def with_aux(x):
+        return rosenbrock(x), {"size": x @ x}
+
+    update = step(with_aux, has_aux=True)
+    assert rosenbrock(START + update) < rosenbrock(START)
+    np.testing.assert_array_equal(update, step(rosenbrock))
+    with pytest.raises(TypeError, match="pass `has_aux=True`"):
+        step(with_aux)
+    with pytest.raises(TypeError, match="must return a pair"):
+        step(rosenbrock, has_aux=True)
+
+
 @pytest.mark.parametrize("window", [0, 5])
 def test_steps_pass_the_test_of_grippo_lampariello_and_lucidi(window):
     search = scale_by_nonmonotone_linesearch(

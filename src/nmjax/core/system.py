@@ -56,6 +56,10 @@ class System(eqx.Module):
         """Orders iterates: a failed solve returns the lowest."""
         return iterate.residual
 
+    def with_tolerance(self, tol: Scalar | float) -> "System":
+        """The system for a solve to `tol`, if it examines small residuals more closely."""
+        return self
+
 
 class Iterate(NamedTuple):
     """What a solver's state tells `solve`, in its field `iterate`."""

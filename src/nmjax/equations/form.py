@@ -23,7 +23,7 @@ class EquationForm(eqx.Module):
     def residual(self, here: Linearization) -> Scalar:
         """The system's own residual, at the point that `here.point` stands for."""
 
-    def measure(self, value: Array, terms: Array) -> Scalar | None:
+    def measure(self, u: Array, value: Array, terms: Array) -> Scalar | None:
         """The residual from the value and the size of its terms alone, where they suffice."""
         return None
 

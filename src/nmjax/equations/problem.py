@@ -1,6 +1,7 @@
 """Systems of equations on a convex set."""
 
 from collections.abc import Callable
+from operator import call
 from typing import Any
 
 import equinox as eqx
@@ -8,13 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
+from nmjax.core.forward import forward_mode, with_forward_mode
+from nmjax.core.loops import when
 from nmjax.core.problem import Problem, check_callable
-from nmjax.core.scale import residual_unit, usable
+from nmjax.core.scale import default_tolerance, residual_unit, usable
 from nmjax.core.system import System
 from nmjax.core.trees import Layout, frozen, ravel, trace
 from nmjax.equations.form import EquationForm, moderated
 from nmjax.linear.consistent import solve_consistent
-from nmjax.linear.jacobian import Linearization, finite, probes
+from nmjax.linear.jacobian import Linearization, finite, probe
+from nmjax.linear.nearby import SECANT, Surroundings, look_around, sizes_of
 from nmjax.sets.base import ConvexSet, check_set, flat_projection
 from nmjax.sets.box import Box
 
@@ -52,6 +56,7 @@ class EquationSystem(System, EquationForm):
     start: Array
     size: Array  # Of each equation, around the start.
     scale: Array  # The user's equations over ours.
+    tol: Scalar  # A residual within it gets a second look.
     set_binds: bool = eqx.field(static=True)
 
     def __init__(self, problem: Equations, x0: PyTree, args: PyTree) -> None:
@@ -63,20 +68,24 @@ class EquationSystem(System, EquationForm):
                 raise ValueError(f"`fn` returned {values!r}. It must return at least one number.")
             return ravel(values, point.dtype)
 
-        self.fn = trace(flat_fn, ravel(x0))
+        self.fn = traced = trace(flat_fn, ravel(x0))
+        if forward_mode(call, frozen(traced), frozen(ravel(x0))) == "reverse":
+            self.fn = trace(lambda point: with_forward_mode(call, traced, point), ravel(x0))
         self.projection = flat_projection(problem.feasible, x0)
         fn, project = frozen((self.fn, self.projection))
         start = project(frozen(ravel(x0)))
 
         # Secants need no derivative, and are not misled by one that happens to vanish.
-        reach = 0.01 * jnp.maximum(jnp.abs(start), 1) * probes(1, start)[0]
+        reach = SECANT * sizes_of(start) * probe(0, start)
         points = jax.lax.map(project, start + jnp.array([[0], [1], [-1]], start.dtype) * reach)
         values = jnp.abs(jax.lax.map(fn, points))
-        secants = jnp.max(finite(jnp.abs(values[1:] - values[0])), axis=0) / 0.01
+        secants = jnp.max(finite(jnp.abs(values[1:] - values[0])), axis=0) / SECANT
         size = jnp.maximum(finite(values[0]), secants)
         largest = usable(jnp.max(size))
         self.size = usable(size, largest)
         self.scale = jnp.minimum(largest, _SPREAD * self.size) / moderated(largest)
+
+        self.tol = jnp.full((), default_tolerance(start.dtype), start.dtype)
 
         # A set may be what makes a root unique, as a simplex does for a stationary distribution.
         loose = problem.feasible is None or (
@@ -89,6 +98,9 @@ class EquationSystem(System, EquationForm):
         on_boundary = jnp.any(points[1:] != start + jnp.stack([reach, -reach]))
         inside = project((points[1] + points[2]) / 2)
         self.start = jnp.where(~defined[0] & on_boundary, inside, start)
+
+    def with_tolerance(self, tol: Scalar | float) -> System:
+        return eqx.tree_at(lambda system: system.tol, self, jnp.asarray(tol, self.tol.dtype))
 
     def as_equations(self, form: str) -> EquationForm:
         return self
@@ -109,16 +121,29 @@ class EquationSystem(System, EquationForm):
         return self.projection(u)
 
     def residual(self, here: Linearization) -> Scalar:
-        return self.measure(here.value, here.row_sizes(self.value, jnp.abs(here.point)))
+        return self.measure(here.point, here.value, here.row_sizes(self.value, jnp.abs(here.point)))
 
     def conditions(self, point: Array) -> Array:
         if not self.set_binds:
             return self.value(point)
         return jnp.concatenate([self.value(point), point - self.project(point)])
 
-    def measure(self, value: Array, terms: Array) -> Scalar:
-        unit = residual_unit(self.size, terms * self.scale)
-        return jnp.max(jnp.abs(value) * self.scale / unit)
+    def measure(self, u: Array, value: Array, terms: Array) -> Scalar:
+        """A small residual must also be small beside each equation's size around `u`."""
+        value, unit = value * self.scale, residual_unit(self.size, terms * self.scale)
+        plain = jnp.max(jnp.abs(value) / unit)
+
+        def local(around: Surroundings) -> Scalar:
+            here = around.unit(jnp.maximum(around.change, jnp.abs(value)), self.tol)
+            return jnp.max(jnp.abs(value) / jnp.minimum(unit, here))
+
+        def look_again(_: Scalar) -> Scalar:
+            def enough(around: Surroundings) -> Scalar:
+                return local(around) <= self.tol
+
+            return local(look_around(lambda u: (self.fn(u), True), self.project, u, value, enough))
+
+        return plain if u is self.start else when(plain <= self.tol, look_again, plain)
 
     def unpack(self, point: Array) -> tuple[PyTree, None]:
         return self.layout.unravel(point), None

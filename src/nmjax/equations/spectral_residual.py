@@ -126,5 +126,5 @@ class SpectralResidual(Solver):
 
 def _residual(form: EquationForm, u: Array, value: Array, slope: Scalar) -> Scalar:
     """The last secant's slope stands in for the Jacobian, where the form allows it."""
-    residual = form.measure(value, slope * jnp.abs(u))
+    residual = form.measure(u, value, slope * jnp.abs(u))
     return form.residual(Linearization(u, value, None)) if residual is None else residual

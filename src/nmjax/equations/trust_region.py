@@ -206,6 +206,10 @@ class TrustRegion(Solver):
         else:
             free = jnp.ones_like(u, bool)
         gradient_step = self._gradient_step(gradient, merit, matvec)
+        mu = self.regularization * jnp.linalg.norm(value)
+        if matrix is not None and self.active_set:
+            # Far from the start, equations and their slopes may have become tiny together.
+            mu *= jnp.minimum(usable(largest(matrix)), 1)
         if matrix is None:
             newton = inexact_newton_step(lambda step: matvec(free * step), u, value) * free
 
@@ -214,7 +218,6 @@ class TrustRegion(Solver):
             if matrix is None:
                 region_step = shortened(newton, radius)
             else:
-                mu = self.regularization * jnp.linalg.norm(value)
                 region_step = finite(dense_step(matrix * free, value, mu, radius))
             downhill = form.project(u + gradient_step(radius)) - u
             if self.active_set:

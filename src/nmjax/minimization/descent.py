@@ -11,8 +11,14 @@ from nmjax.core.scale import largest, usable
 from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import Iterate, first_iterate, give_up
-from nmjax.minimization.line_search import LineSearch, Step, check_search
-from nmjax.minimization.objective import Evaluation, Objective, decrease_between
+from nmjax.core.trees import select
+from nmjax.minimization.curvature import can_bend, confirms_saddle, find_bend, no_bend, way_down
+from nmjax.minimization.evaluation import Evaluation, inner
+from nmjax.minimization.line_search import LineSearch, check_search
+from nmjax.minimization.objective import Objective
+from nmjax.minimization.path import Bend, Direction, search_along
+from nmjax.minimization.verdict import Verdict, judge
+from nmjax.minimization.watchdog import Guard, Watchdog, check_watchdog
 from nmjax.rules.base import Progress, Rule, check_rule
 
 # Steps without a new record after which a run has stalled; a long run gets more.
@@ -21,13 +27,6 @@ _PATIENCE = 100
 _IDLE = 5
 # The gradient step grows by this factor after a step that met no positive curvature.
 _GROWTH = 10
-
-
-class Direction(NamedTuple):
-    vector: Array
-    slope: Scalar
-    largest: Scalar | float = jnp.inf  # The largest step size to try.
-    products: Scalar | int = 0  # With the Hessian, spent on finding it.
 
 
 class Secant(NamedTuple):
@@ -70,6 +69,10 @@ class _State(NamedTuple):
     restarted: Scalar
     steps: Scalar
     records: Records
+    verdict: Verdict
+    bend: Bend | None  # The way out of a saddle. None if the method does not look for one.
+    attempts: Scalar  # To take it, that have failed.
+    guard: Guard | None
 
 
 class Descent(Solver):
@@ -77,17 +80,23 @@ class Descent(Solver):
 
     rule: eqx.AbstractVar[Rule]
     search: eqx.AbstractVar[LineSearch]
+    watchdog: eqx.AbstractVar[Watchdog | None]
     default_steps: ClassVar[int] = 10_000
 
     def __check_init__(self) -> None:
         check_rule(self.rule)
         check_search(self.search)
+        check_watchdog(self.watchdog)
 
     @abc.abstractmethod
     def _direction(
         self, system: Objective, at: Evaluation, gradient_step: Scalar, model: PyTree, use: Scalar
     ) -> Direction:
         """A descent direction. Unless `use` holds, the model of the curvature is ignored."""
+
+    @property
+    @abc.abstractmethod
+    def _leaves_saddles(self) -> bool: ...
 
     def _blank_model(self, system: Objective) -> PyTree:
         """What the method knows of the curvature at first. Raises for a set it cannot honour."""
@@ -102,30 +111,47 @@ class Descent(Solver):
 
     def begin(self, system: Objective, point: Array) -> _State:
         self._require(system, Objective, "minimisation problems")
-        at = system.evaluate(point)
-        residual = system.plain_residual(at)
-        zero = jnp.int32(0)
+        model = self._blank_model(system)
+        at, zero = system.evaluate(point), jnp.int32(0)
+        verdict = judge(system, at)
         # The survey of the start took a second evaluation.
-        iterate = first_iterate(point, residual, at.value, 2)._replace(evaluations=zero + 2)
-        gradient = system.free_gradient(at)
-        return _State(
+        count = 2 + verdict.evaluations
+        iterate = first_iterate(point, verdict.residual, at.value, 0)
+        iterate = iterate._replace(evaluations=count, derivatives=count)
+        gradient_step = 1 / usable(jnp.linalg.norm(system.free_gradient(at)), system.size)
+        state = _State(
             iterate,
             at.gradient,
-            1 / usable(jnp.linalg.norm(gradient), system.size),
-            self._blank_model(system),
+            gradient_step,
+            model,
             self.rule.init(at.value),
             jnp.bool_(False),
             zero,
-            Records(at.value, residual, zero),
+            Records(at.value, system.plain_residual(at), zero),
+            verdict,
+            no_bend(point) if self._leaves_saddles and can_bend(system) else None,
+            zero,
+            None if self.watchdog is None else self.watchdog._begin(at, gradient_step),
         )
+        return _look_for_a_way_down(system, state)
 
     def advance(self, system: Objective, state: _State) -> _State:
-        now = state.iterate
+        now, guard = state.iterate, state.guard
         at = Evaluation(now.point, now.merit, state.gradient)
-        trusted = ~state.restarted
+        trusted, escaping = ~state.restarted, jnp.asarray(now.saddle)
         direction = self._direction(system, at, state.gradient_step, state.model, trusted)
-        slack = self.rule.slack(state.memory).astype(at.value.dtype)
-        step = self._search(system, at, direction, slack)
+        slack = allowance = self.rule.slack(state.memory).astype(at.value.dtype)
+        if guard is not None:
+            on_trust = trusted & ~guard.retreated & ~escaping & (_reach(direction) <= guard.radius)
+            allowance = jnp.where(on_trust, jnp.inf, slack + guard.decrease)
+            # From a point that fails the test, there is no search but only the way back.
+            longest = jnp.where(on_trust, 1, jnp.where(allowance < 0, 0, direction.largest))
+            direction = direction._replace(largest=longest)
+        if state.bend is not None:
+            direction = direction._replace(bend=direction.bend or no_bend(at.point))
+            direction = select(escaping, way_down(state.bend, state.attempts), direction)
+            allowance = jnp.where(escaping, 0, allowance)
+        step = search_along(self.search, system, at, direction, allowance)
         new: Evaluation = step.aux
 
         secant = _secant(system, at, new)
@@ -134,68 +160,90 @@ class Descent(Solver):
         longer = jnp.where(moved, _GROWTH * jnp.minimum(step.size, 1), 1) * state.gradient_step
         gradient_step = jnp.where(secant.curvature > 0, self._gradient_step(secant), longer)
         gradient_step = usable(gradient_step, state.gradient_step)
-
         lipschitz = largest(secant.change) / usable(distance)
+
+        passed, decrease = None, step.decrease
+        if self.watchdog is not None and guard is not None:
+            final = ~moved | (system.plain_residual(new) <= system.tol)
+            guard, passed, decrease = self.watchdog._review(
+                guard, new, gradient_step, decrease, slack, on_trust, final
+            )
+            back = guard.checkpoint, guard.gradient_step
+            new, gradient_step = select(guard.retreated, back, (new, gradient_step))
+            moved |= guard.retreated
+
         steps, plain = state.steps + 1, system.plain_residual(new)
+        memory = self.rule.update(state.memory, Progress(decrease, step.size, plain, lipschitz))
+        if passed is not None:
+            memory = select(passed, memory, state.memory)
+        if state.bend is not None:
+            # With no slack left, the iterates cannot climb back to the saddle.
+            memory = select(escaping, self.rule.init(new.value), memory)
         records = state.records.update(new.value, plain, steps)
-        residual = system.residual(
-            new, jnp.where(moved, lipschitz, jnp.inf), ~moved | records.stuck(steps)
-        )
-        progress = Progress(step.decrease, step.size, plain, lipschitz)
+        curvature, stuck = jnp.where(moved, lipschitz, jnp.inf), ~moved | records.stuck(steps)
+        verdict = judge(system, new, state.verdict, curvature, stuck)
+        new, residual = select(verdict.faded, (at, now.residual), (new, verdict.residual))
         # A failed search is tried once more, along the gradient.
-        stalled = (~moved & state.restarted) | records.stalled(steps)
+        restarted = ~moved & ~escaping
+        stalled = (restarted & state.restarted) | records.stalled(steps) | verdict.faded
+        evaluations = step.trials + verdict.evaluations
         iterate = Iterate(
             new.point,
             residual,
             new.value,
-            slack,
+            allowance,
             step.size,
-            now.evaluations + step.trials,
-            now.derivatives + step.trials + direction.products,
+            now.evaluations + evaluations,
+            now.derivatives + evaluations + direction.products,
             give_up((system.unbounded(new), Status.UNBOUNDED), (stalled, Status.STALLED)),
+            escaping,
         )
-        model = self._learn(state.model, secant, trusted)
-        memory = self.rule.update(state.memory, progress)
-        return _State(iterate, new.gradient, gradient_step, model, memory, ~moved, steps, records)
-
-    def _search(
-        self, system: Objective, at: Evaluation, direction: Direction, slack: Scalar
-    ) -> Step:
-        """Search along the direction, bent by the projection where it leaves a box."""
-        vector = direction.vector
-
-        def trial(size: Scalar) -> tuple[Scalar, Evaluation]:
-            new = system.evaluate(system.project(at.point + size * vector))
-            linear = size * direction.slope if system.curved else None
-            return decrease_between(at, new, linear, jnp.abs(system.first.value)), new
-
-        def slope_at(new: Evaluation) -> Scalar:
-            if system.curved:
-                return direction.slope + inner(new.gradient - at.gradient, vector)
-            return inner(new.gradient, system.unblocked(new.point, vector))
-
-        return self.search._run(
-            trial,
-            at,
-            slope=direction.slope,
-            squared_norm=system.unit * inner(vector, vector),
-            slack=slack,
-            largest=direction.largest,
-            slope_at=slope_at,
+        state = _State(
+            iterate,
+            new.gradient,
+            gradient_step,
+            self._learn(state.model, secant, trusted),
+            memory,
+            restarted,
+            steps,
+            records,
+            verdict._replace(residual=residual),
+            state.bend,
+            jnp.where(escaping & ~moved, state.attempts + 1, 0),
+            guard,
         )
+        return _look_for_a_way_down(system, state)
+
+    def at_saddle(self, system: Objective, state: _State) -> Scalar:
+        now = state.iterate
+        if self._leaves_saddles:
+            return jnp.asarray(now.saddle)
+        at = Evaluation(now.point, now.merit, state.gradient)
+        return confirms_saddle(system, at, state.verdict, now.derivatives)
 
 
-def inner(a: Array, b: Array) -> Scalar:
-    # Unlike a dot, a sum fuses with the operations around it.
-    return jnp.sum(a * b)
+def _look_for_a_way_down(system: Objective, state: _State) -> _State:
+    if state.bend is None:
+        return state
+    now = state.iterate
+    at = Evaluation(now.point, now.merit, state.gradient)
+    bend, products = find_bend(system, at, state.verdict, now.derivatives)
+    # Curvature along which the objective falls in neither direction was rounding.
+    saddle = (bend.curvature < 0) & (state.attempts < 2)
+    iterate = now._replace(saddle=saddle, derivatives=now.derivatives + products)
+    return state._replace(iterate=iterate, bend=bend)
+
+
+def _reach(direction: Direction) -> Scalar:
+    bend = 0 if direction.bend is None else direction.bend.vector
+    return largest(direction.vector + bend)
 
 
 def _secant(system: Objective, old: Evaluation, new: Evaluation) -> Secant:
     step, change = new.point - old.point, new.gradient - old.gradient
     if system.bounds is not None:
         # What a variable at rest on its bound feels says nothing of the others' curvature.
-        lower, upper = system.bounds
-        change = jnp.where((step == 0) & ((new.point <= lower) | (new.point >= upper)), 0, change)
+        change = jnp.where((step == 0) & system.on_a_bound(new.point), 0, change)
     products = step * change
     curvature = jnp.sum(products)
     safe = curvature > jnp.finfo(step.dtype).eps * jnp.sum(jnp.abs(products))

@@ -1,5 +1,6 @@
 """Limited-memory BFGS."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,10 +9,15 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.checks import check_count
 from nmjax.minimization.descent import Secant
+from nmjax.minimization.evaluation import Evaluation
 from nmjax.minimization.line_search import LineSearch, Wolfe
 from nmjax.minimization.newton_like import NewtonLike
-from nmjax.minimization.objective import Evaluation, Objective
+from nmjax.minimization.objective import Objective
+from nmjax.minimization.watchdog import Watchdog
 from nmjax.rules import Monotone, Rule
+
+# Accelerators would round float32 to fewer digits, and these products cancel.
+_dot = partial(jnp.matmul, precision="highest")
 
 
 class _Pairs(NamedTuple):
@@ -35,14 +41,22 @@ class LBFGS(NewtonLike):
         pairs: How many past steps model the curvature.
         rule: The nonmonotone rule.
         search: The line search.
+        watchdog: A `Watchdog`, to take short steps with no search.
+        leave_saddles: Whether to go on from a saddle, as `NewtonCG` does, or only to report it.
     """
 
     pairs: int = eqx.field(static=True, default=10, kw_only=True)
     rule: Rule = eqx.field(default=Monotone(), kw_only=True)
     search: LineSearch = eqx.field(default=Wolfe(), kw_only=True)
+    watchdog: Watchdog | None = eqx.field(default=None, kw_only=True)
+    leave_saddles: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
         check_count("pairs", self.pairs)
+
+    @property
+    def _leaves_saddles(self) -> bool:
+        return self.leave_saddles
 
     def _blank_model(self, system: Objective) -> _Pairs:
         self._check_set(system)
@@ -58,12 +72,12 @@ class LBFGS(NewtonLike):
         free: Array | bool,
         gradient_step: Scalar,
         model: _Pairs,
-    ) -> tuple[Array, int]:
+    ) -> tuple[Array, int, None]:
         gradient = jnp.where(free, at.gradient, 0)
-        first = model.inverse @ (model.steps @ gradient)
-        scaled = gradient_step * (gradient - first @ model.changes)
-        second = (model.curvatures * first - model.changes @ scaled) @ model.inverse
-        return -(scaled + second @ model.steps), 0
+        first = _dot(model.inverse, _dot(model.steps, gradient))
+        scaled = gradient_step * (gradient - _dot(first, model.changes))
+        second = _dot(model.curvatures * first - _dot(model.changes, scaled), model.inverse)
+        return -(scaled + _dot(second, model.steps)), 0, None
 
     def _learn(self, model: _Pairs, secant: Secant, keep: Scalar) -> _Pairs:
         # A secant without curvature empties the oldest slot, and the next one fills it.
@@ -72,7 +86,7 @@ class LBFGS(NewtonLike):
         steps = model.steps.at[model.oldest].set(secant.step)
         changes = model.changes.at[model.oldest].set(secant.change)
         inverse = jnp.where(slot | slot[:, None] | ~keep, 0, model.inverse)
-        column = (slot - inverse @ (steps @ secant.change)) / secant.curvature
+        column = (slot - _dot(inverse, _dot(steps, secant.change))) / secant.curvature
         return _Pairs(
             steps,
             changes,

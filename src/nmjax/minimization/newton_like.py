@@ -5,8 +5,10 @@ import abc
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.minimization.descent import Descent, Direction, inner
-from nmjax.minimization.objective import Evaluation, Objective
+from nmjax.minimization.descent import Descent
+from nmjax.minimization.evaluation import Evaluation, inner
+from nmjax.minimization.objective import Objective
+from nmjax.minimization.path import Bend, Direction
 
 
 class NewtonLike(Descent):
@@ -20,8 +22,8 @@ class NewtonLike(Descent):
         free: Array | bool,
         gradient_step: Scalar,
         model: PyTree,
-    ) -> tuple[Array, Scalar | int]:
-        """The step of the free variables, and the products with the Hessian that it took."""
+    ) -> tuple[Array, Scalar | int, Bend | None]:
+        """The step of the free variables, the products with the Hessian, and any bend."""
 
     def _check_set(self, system: Objective) -> None:
         if system.curved:
@@ -36,6 +38,10 @@ class NewtonLike(Descent):
         plain = gradient_step * at.gradient
         projected = system.projected_gradient(at.point, plain)
         free = True if system.bounds is None else projected == plain
-        step, products = self._newton_step(system, at, free, gradient_step, model)
+        step, products, bend = self._newton_step(system, at, free, gradient_step, model)
         vector = system.unblocked(at.point, jnp.where(free & use, step, -projected))
-        return Direction(vector, inner(at.gradient, vector), products=products)
+        if bend is not None:
+            bend = bend._replace(
+                vector=system.unblocked(at.point, bend.vector), curvature=use * bend.curvature
+            )
+        return Direction(vector, inner(at.gradient, vector), products=products, bend=bend)

@@ -12,8 +12,8 @@ from jaxtyping import PyTree, Scalar
 from nmjax.core.checks import check_between
 from nmjax.core.scale import usable
 from nmjax.core.trees import select
+from nmjax.minimization.evaluation import Evaluation, decrease_between
 from nmjax.minimization.line_search import Armijo, LineSearch, Wolfe, check_search
-from nmjax.minimization.objective import Evaluation, decrease_between
 from nmjax.minimization.optax_line import Line, SearchInfo, recall, value_dtype
 from nmjax.rules import MaxOfRecent
 from nmjax.rules.base import Progress, Rule, check_rule
@@ -41,6 +41,7 @@ def scale_by_nonmonotone_linesearch(
     initial_learning_rate: float = 1.0,
     increase_factor: float = math.inf,
     store_grad: bool = True,
+    has_aux: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     r"""Scale an update $u$ by a step $\eta$ with $f(w) - f(w + \eta u) + S \ge$ what is required.
 
@@ -58,6 +59,8 @@ def scale_by_nonmonotone_linesearch(
         store_grad: Whether each trial computes the gradient too. `Wolfe` and
             `optax.value_and_grad_from_state` need that, and it lets the search see decreases that
             are lost in the rounding of $f$. Turn it off if $f$ changes from step to step.
+        has_aux: Whether `value_fn` returns a pair, the value and anything else. `value` is still
+            the value alone.
     """
     check_rule(rule)
     check_search(search)
@@ -88,7 +91,7 @@ def scale_by_nonmonotone_linesearch(
         value_fn: Callable[..., Scalar],
         **extra_args: Any,
     ) -> tuple[PyTree, NonmonotoneLinesearchState]:
-        line = Line(updates, params, grad, value_fn, extra_args)
+        line = Line(updates, params, grad, value_fn, extra_args, has_aux)
         value = jnp.asarray(value, line.dtype)
         here = Evaluation(jnp.zeros_like(value), value, line.slope)
 

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import PyTree, Scalar
 
+from nmjax.core.auxiliary import without_aux
+from nmjax.core.problem import as_scalar
 from nmjax.core.trees import select
 from nmjax.minimization.line_search import Step
 from nmjax.rules.base import Rule
@@ -40,17 +42,23 @@ class Line:
         grad: PyTree,
         value_fn: Callable[..., Scalar],
         extra_args: dict[str, Any],
+        has_aux: bool,
     ) -> None:
         if params is None:
             raise ValueError(
                 "A line search needs `params`: call `update(updates, state, params, ...)`."
             )
         self.updates, self.params, self.dtype = updates, params, value_dtype(params)
-        self.fn = functools.partial(value_fn, **_accepted_by(value_fn, extra_args))
+        self._value_fn = functools.partial(value_fn, **_accepted_by(value_fn, extra_args))
+        self._has_aux = has_aux
         slope = self._along_updates(grad)
         self.sign = jnp.where(slope > 0, -1, 1).astype(self.dtype)
         self.slope = jnp.where(jnp.isfinite(slope), self.sign * slope, 0)
         self.squared_norm = optax.tree.norm(updates, squared=True).astype(self.dtype)
+
+    def fn(self, params: PyTree) -> Scalar:
+        returned = self._value_fn(params)
+        return as_scalar(without_aux(returned, self._has_aux, "`value_fn`"), "`value_fn`", None)
 
     def at(self, size: Scalar) -> PyTree:
         return optax.apply_updates(self.params, self._scaled(size))

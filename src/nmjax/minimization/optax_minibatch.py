@@ -37,6 +37,7 @@ def scale_by_polyak_linesearch(
     least_loss: float = 0.0,
     min_learning_rate: float = 1e-6,
     max_learning_rate: float = 10.0,
+    has_aux: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     r"""Scale an update $u$ by a Polyak step, cut back until the same batch accepts it.
 
@@ -58,6 +59,8 @@ def scale_by_polyak_linesearch(
         least_loss: $f^*$, a lower bound on the loss of a batch.
         min_learning_rate: The least first trial.
         max_learning_rate: The largest first trial.
+        has_aux: Whether `value_fn` returns a pair, the value and anything else. `value` is still
+            the value alone.
     """
     check_rule(rule)
     check_search(search)
@@ -83,7 +86,7 @@ def scale_by_polyak_linesearch(
         value_fn: Callable[..., Scalar],
         **extra_args: Any,
     ) -> tuple[PyTree, PolyakLinesearchState]:
-        line = Line(updates, params, grad, value_fn, extra_args)
+        line = Line(updates, params, grad, value_fn, extra_args, has_aux)
         value = jnp.asarray(value, line.dtype)
         norm = optax.tree.norm(grad, ord="inf").astype(line.dtype)
         finite = jnp.isfinite(value) & jnp.isfinite(norm)

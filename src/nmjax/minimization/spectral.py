@@ -4,9 +4,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Scalar
 
-from nmjax.minimization.descent import Descent, Direction, Secant, inner
+from nmjax.minimization.descent import Descent, Secant
+from nmjax.minimization.evaluation import Evaluation, inner, slope_rounding
 from nmjax.minimization.line_search import Armijo, LineSearch
-from nmjax.minimization.objective import Evaluation, Objective, slope_rounding
+from nmjax.minimization.objective import Objective
+from nmjax.minimization.path import Direction
+from nmjax.minimization.watchdog import Watchdog
 from nmjax.rules import MaxOfRecent, Rule
 
 
@@ -22,10 +25,18 @@ class SpectralGradient(Descent):
     Args:
         rule: The nonmonotone rule.
         search: The line search.
+        watchdog: A `Watchdog`, to take short steps with no search.
+        leave_saddles: Whether to go on from a saddle, as `NewtonCG` does, or only to report it.
     """
 
     rule: Rule = eqx.field(default=MaxOfRecent(10), kw_only=True)
     search: LineSearch = eqx.field(default=Armijo(), kw_only=True)
+    watchdog: Watchdog | None = eqx.field(default=None, kw_only=True)
+    leave_saddles: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    @property
+    def _leaves_saddles(self) -> bool:
+        return self.leave_saddles
 
     def _direction(
         self, system: Objective, at: Evaluation, gradient_step: Scalar, model: None, use: Scalar

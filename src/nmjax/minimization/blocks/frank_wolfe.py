@@ -16,9 +16,8 @@ from nmjax.minimization.blocks.moves import (
 from nmjax.minimization.blocks.product import BlockSet
 from nmjax.minimization.blocks.sweep import BlockDescent
 from nmjax.minimization.blocks.views import View
-from nmjax.minimization.descent import inner
+from nmjax.minimization.evaluation import Evaluation, inner, slope_rounding
 from nmjax.minimization.line_search import LineSearch, Quadratic
-from nmjax.minimization.objective import Evaluation, slope_rounding
 from nmjax.sets import ConvexSet
 from nmjax.sets.knapsack import Knapsack, cheapest
 

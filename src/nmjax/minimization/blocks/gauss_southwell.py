@@ -9,9 +9,8 @@ from nmjax.minimization.blocks.moves import Move, from_newton_step, within
 from nmjax.minimization.blocks.product import BlockSet
 from nmjax.minimization.blocks.sweep import BlockDescent
 from nmjax.minimization.blocks.views import View
-from nmjax.minimization.descent import inner
+from nmjax.minimization.evaluation import Evaluation, inner
 from nmjax.minimization.line_search import LineSearch, Quadratic
-from nmjax.minimization.objective import Evaluation
 from nmjax.sets.knapsack import Knapsack
 
 

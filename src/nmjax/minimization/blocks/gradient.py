@@ -9,8 +9,8 @@ from nmjax.minimization.blocks.moves import Move, projected_gradient
 from nmjax.minimization.blocks.product import BlockSet
 from nmjax.minimization.blocks.sweep import BlockDescent
 from nmjax.minimization.blocks.views import View
+from nmjax.minimization.evaluation import Evaluation
 from nmjax.minimization.line_search import Armijo, LineSearch
-from nmjax.minimization.objective import Evaluation
 
 
 class BlockGradient(BlockDescent):

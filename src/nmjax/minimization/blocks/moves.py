@@ -8,8 +8,7 @@ from jaxtyping import Array, Scalar
 from nmjax.core.scale import largest
 from nmjax.minimization.blocks.product import BlockSet
 from nmjax.minimization.blocks.views import View
-from nmjax.minimization.descent import inner
-from nmjax.minimization.objective import Evaluation, slope_rounding
+from nmjax.minimization.evaluation import Evaluation, inner, slope_rounding
 from nmjax.sets.knapsack import Knapsack
 
 # Where nothing curves upwards, the first trial is this many times as long as the point.

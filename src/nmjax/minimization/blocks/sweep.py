@@ -19,9 +19,11 @@ from nmjax.minimization.blocks.moves import Move
 from nmjax.minimization.blocks.product import BlockSet
 from nmjax.minimization.blocks.system import BlockObjective, Run
 from nmjax.minimization.blocks.views import TermsView, View, WholeView
-from nmjax.minimization.descent import Records, inner
+from nmjax.minimization.curvature import confirms_saddle
+from nmjax.minimization.descent import Records
+from nmjax.minimization.evaluation import Evaluation, decrease_between, inner
 from nmjax.minimization.line_search import LineSearch, Step, check_count, check_search
-from nmjax.minimization.objective import Evaluation, decrease_between
+from nmjax.minimization.verdict import Verdict, judge
 from nmjax.rules import MaxOfRecent
 from nmjax.rules.base import Progress, Rule, check_rule
 
@@ -54,6 +56,7 @@ class _State(NamedTuple):
     memory: PyTree
     sweeps: Scalar
     records: Records
+    verdict: Verdict
 
 
 class BlockDescent(Solver):
@@ -89,15 +92,15 @@ class BlockDescent(Solver):
         for group in system.groups:
             self._check_set(group.block(0), point[: group.layout.size], group.name)
         at = system.evaluate(point)
-        residual = system.plain_residual(at)
+        verdict, zero = judge(system, at), jnp.int32(0)
         steps = tuple(jnp.full(len(run.members), system.first_step) for run in system.runs)
-        iterate = first_iterate(point, residual, at.value, derivatives=1)
-        records = Records(at.value, residual, jnp.int32(0))
-        return _State(iterate, at.gradient, steps, self.rule.init(at.value), jnp.int32(0), records)
+        iterate = first_iterate(point, verdict.residual, at.value, derivatives=1)
+        records = Records(at.value, system.plain_residual(at), zero)
+        return _State(iterate, at.gradient, steps, self.rule.init(at.value), zero, records, verdict)
 
     def advance(self, system: BlockObjective, state: _State) -> _State:
         now = state.iterate
-        whole = Evaluation(now.point, now.merit, state.gradient)
+        whole = old = Evaluation(now.point, now.merit, state.gradient)
         zero = jnp.zeros_like(now.merit)
         tally = _Tally(state.memory, zero, zero, zero, jnp.int32(0), jnp.int32(0))
         learned = []
@@ -110,8 +113,11 @@ class BlockDescent(Solver):
 
         sweeps = state.sweeps + 1
         records = state.records.update(whole.value, system.plain_residual(whole), sweeps)
-        residual = system.residual(whole, usable(tally.curvature, jnp.inf), records.stuck(sweeps))
-        stalled = records.stalled(sweeps)
+        curvature = usable(tally.curvature, jnp.inf)
+        verdict = judge(system, whole, state.verdict, curvature, records.stuck(sweeps))
+        whole, residual = select(verdict.faded, (old, now.residual), (whole, verdict.residual))
+        stalled = records.stalled(sweeps) | verdict.faded
+        tally = tally._replace(evaluations=tally.evaluations + verdict.evaluations)
         iterate = Iterate(
             whole.point,
             residual,
@@ -122,7 +128,13 @@ class BlockDescent(Solver):
             now.derivatives + tally.evaluations + tally.products,
             give_up((system.unbounded(whole), Status.UNBOUNDED), (stalled, Status.STALLED)),
         )
-        return _State(iterate, whole.gradient, tuple(learned), tally.memory, sweeps, records)
+        return _State(
+            iterate, whole.gradient, tuple(learned), tally.memory, sweeps, records, verdict
+        )
+
+    def at_saddle(self, system: BlockObjective, state: _State) -> Scalar:
+        at = Evaluation(state.iterate.point, state.iterate.merit, state.gradient)
+        return confirms_saddle(system, at, state.verdict, state.sweeps)
 
     def _sweep(
         self,

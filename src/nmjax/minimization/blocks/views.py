@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.minimization.blocks.system import BlockObjective, Run
-from nmjax.minimization.objective import Evaluation, evaluate
+from nmjax.minimization.evaluation import Evaluation, evaluate
 
 
 class View(abc.ABC):
@@ -49,8 +49,13 @@ class View(abc.ABC):
         """This block's part of one of the view's evaluations."""
 
     def curvature(self, block: Array, direction: Array) -> Scalar:
-        """The second derivative along `direction`."""
-        _, change = jax.jvp(jax.grad(self.fn), (block,), (direction,))
+        """The second derivative along `direction`; NaN if the objective has none."""
+        if self.system.hessian_mode is None:
+            return jnp.full((), jnp.nan, block.dtype)
+        if self.system.hessian_mode == "reverse":
+            (change,) = jax.vjp(jax.grad(self.fn), block)[1](direction)
+        else:
+            _, change = jax.jvp(jax.grad(self.fn), (block,), (direction,))
         return jnp.sum(jnp.where(direction == 0, 0, change * direction))
 
     def _cut(self, vector: Array) -> Array:

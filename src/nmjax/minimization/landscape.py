@@ -1,0 +1,165 @@
+"""An objective on a set, on one flat vector: its evaluations, projections and units."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree, Scalar
+
+from nmjax.core.forward import forward_mode, with_forward_mode
+from nmjax.core.loops import while_loop
+from nmjax.core.problem import as_scalar
+from nmjax.core.scale import default_tolerance, largest, usable
+from nmjax.core.system import System
+from nmjax.core.trees import Layout, frozen, ravel, select, trace
+from nmjax.linear.jacobian import finite, probe
+from nmjax.linear.nearby import LAST_DIGITS, nudged, sizes_of
+from nmjax.minimization.evaluation import Evaluation, evaluate, radius_of
+from nmjax.sets.base import ConvexSet, flat_projection
+from nmjax.sets.box import Box
+
+# A start where the objective is singular moves this fraction of the way inside the set.
+_INWARDS = 1e-2
+
+
+class Landscape(System):
+    """`fn(x, args)` on a set."""
+
+    start: Array
+    first: Evaluation  # At `start`.
+    size: Scalar  # Of the gradient around the start.
+    tol: Scalar  # A residual within it gets a second look.
+    centre: Array  # A point well inside the set.
+    fn: Callable[[Array], Scalar]
+    projection: Callable[[Array], Array]
+    bounds: tuple[Array, Array] | None  # Those of a Box.
+    layout: Layout
+    constrained: bool = eqx.field(static=True)
+    hessian_mode: Literal["forward", "reverse"] | None = eqx.field(static=True)
+
+    def __init__(
+        self, fn: Callable[..., Any], feasible: ConvexSet | None, x0: PyTree, args: PyTree
+    ) -> None:
+        self.layout = layout = Layout(x0)
+        point = frozen(ravel(x0))
+
+        def flat(point: Array) -> Scalar:
+            return as_scalar(fn(layout.unravel(point), args), "The objective", point.dtype)
+
+        self.fn = trace(flat, point)
+        self.projection = flat_projection(feasible, x0)
+        self.bounds = feasible._flat(x0) if type(feasible) is Box else None
+        self.constrained = feasible is not None
+        fn, project, bounds = frozen((self.fn, self.projection, self.bounds))
+        point = project(point)
+        radius = sizes_of(point)
+        self.centre = jax.vmap(project)(
+            jnp.stack([point + radius, point - radius, 0 * point])
+        ).mean(0)
+        self.first, terms = _survey(fn, project, bounds, point, self.centre)
+        self.hessian_mode = forward_mode(lambda fn, x: jax.grad(fn)(x), fn, point)
+        self.tol = jnp.full((), default_tolerance(point.dtype), point.dtype)
+        self.size = usable(jnp.maximum(largest(self.first.gradient), largest(terms)))
+        self.start = self.first.point
+
+    def with_tolerance(self, tol: Scalar | float) -> System:
+        return eqx.tree_at(lambda system: system.tol, self, jnp.asarray(tol, self.tol.dtype))
+
+    def project(self, point: Array) -> Array:
+        return self.projection(point)
+
+    def gradient(self, point: Array) -> Array:
+        """The gradient alone. It has a forward derivative, unless `hessian_mode` is None."""
+        if self.hessian_mode == "reverse":
+            return with_forward_mode(lambda fn, x: jax.grad(fn)(x), self.fn, point)
+        return jax.grad(self.fn)(point)
+
+    def hessian(self, point: Array) -> Callable[[Array], Array]:
+        """Products with it, for vectors that do not move the variables held on a bound."""
+        return jax.linearize(self.gradient, point + self.off_the_bounds(point))[1]
+
+    def off_the_bounds(self, point: Array) -> Array:
+        """The least shift away from a bound, where a root or a power may have infinite slopes."""
+        if self.bounds is None:
+            return jnp.zeros_like(point)
+        eps = jnp.finfo(point.dtype).eps
+        inwards = (point <= self.bounds[0]).astype(point.dtype) - (point >= self.bounds[1])
+        return inwards * eps * jnp.maximum(jnp.abs(point), eps)
+
+    def on_a_bound(self, point: Array) -> Array:
+        if self.bounds is None:
+            return jnp.zeros_like(point, bool)
+        return (point <= self.bounds[0]) | (point >= self.bounds[1])
+
+    def evaluate(self, point: Array) -> Evaluation:
+        """The value is NaN unless the point, the value and the gradient are all finite."""
+        return self.first if point is self.start else evaluate(self.fn, self.bounds, point)
+
+    @property
+    def unit(self) -> Scalar:
+        """1, or the size of a small objective: the unit of constants that have a dimension."""
+        return jnp.minimum(self.size, 1)
+
+    @property
+    def curved(self) -> bool:
+        """Whether there is a set other than a box, whose surface need not follow the axes."""
+        return self.constrained and self.bounds is None
+
+    def unblocked(self, point: Array, direction: Array) -> Array:
+        """`direction`, less the entries that push against a bound that they lie on."""
+        if self.bounds is None:
+            return direction
+        blocked = jnp.where(direction < 0, point <= self.bounds[0], point >= self.bounds[1])
+        return jnp.where(blocked, 0, direction)
+
+    def free_gradient(self, at: Evaluation) -> Array:
+        return -self.unblocked(at.point, -at.gradient)
+
+    def projected_gradient(self, point: Array, gradient: Array) -> Array:
+        """`point - project(point - gradient)`, without losing a small gradient to rounding."""
+        if self.bounds is not None:
+            return jnp.clip(gradient, point - self.bounds[1], point - self.bounds[0])
+        if not self.constrained:
+            return gradient
+        target = point - gradient
+        projected = self.project(target)
+        return jnp.where(projected == target, gradient, point - projected)
+
+    def plain_residual(self, at: Evaluation) -> Scalar:
+        """The largest entry of the projected gradient, in the objective's `unit`."""
+        projected = self.projected_gradient(at.point, at.gradient / self.unit)
+        return jnp.where(jnp.isnan(at.value), jnp.nan, largest(projected))
+
+    def unbounded(self, at: Evaluation) -> Scalar:
+        """Whether the point or the value has run beyond any plausible solution."""
+        eps = float(jnp.finfo(at.point.dtype).eps)
+        reach = radius_of(self.start) * eps**-1.5
+        fall = self.first.value - at.value
+        return (fall > 0) & ((largest(at.point) > reach) | (fall > self.size * reach / eps**0.5))
+
+
+def _survey(
+    fn: Callable[[Array], Scalar],
+    project: Callable[[Array], Array],
+    bounds: tuple[Array, Array] | None,
+    point: Array,
+    centre: Array,
+) -> tuple[Evaluation, Array]:
+    """The evaluation at a usable start, and the terms that cancel in its gradient."""
+    inside = point + _INWARDS * (centre - point)
+
+    # One loop makes all the evaluations, so that the objective is compiled once for them.
+    def visit(carry: tuple[Scalar, Evaluation, Evaluation]) -> tuple[Any, ...]:
+        turn, first, _ = carry
+        probing = ~jnp.isnan(first.value)
+        place = jnp.where(turn == 0, point, inside)
+        place = jnp.where(probing, nudged(first.point, probe(0, point)), place)
+        found = evaluate(fn, bounds, project(place))
+        return jnp.where(probing, 3, turn + 1), select(probing, first, found), found
+
+    blank = Evaluation(point, jnp.full((), jnp.nan, point.dtype), jnp.zeros_like(point))
+    _, first, near = while_loop(lambda carry: carry[0] < 3, visit, (jnp.int32(0), blank, blank))
+    terms = jnp.abs(near.gradient - first.gradient) / (LAST_DIGITS * jnp.finfo(point.dtype).eps)
+    return first, finite(terms)

@@ -1,0 +1,104 @@
+"""The residual of a minimisation, with a second look wherever it would decide the solve."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Scalar
+
+from nmjax.core.loops import when
+from nmjax.core.scale import default_tolerance, largest, residual_unit, usable
+from nmjax.linear.nearby import LAST_DIGITS, Surroundings, look_around
+from nmjax.minimization.evaluation import Evaluation, radius_of
+from nmjax.minimization.landscape import Landscape
+
+_ANISOTROPY = 256
+
+
+class Verdict(NamedTuple):
+    residual: Scalar
+    sizes: Array  # Of the gradient's entries around the last point that got a second look.
+    doubted: Array  # Entries that are small, but not beside their own size.
+    faded: Scalar  # Whether such an entry has just been lost in underflow or rounding.
+    evaluations: Scalar  # Spent on this verdict.
+
+
+def judge(
+    system: Landscape,
+    at: Evaluation,
+    before: Verdict | None = None,
+    curvature: Scalar | float = jnp.inf,
+    stuck: Scalar | bool = False,
+) -> Verdict:
+    """`plain_residual`, corrected by evaluations nearby where they could change the outcome.
+
+    A small one must also be small beside the gradient's size here. A large one is forgiven what
+    rounding explains, if that could matter, judging by `curvature`, a rough size of the Hessian.
+    That overstates the error where a variable is tiny by nature, so it is for a `stuck` run only.
+    """
+    plain = system.plain_residual(at)
+    eps = jnp.finfo(plain.dtype).eps
+    small = plain <= system.tol
+    # The Hessian may be far larger in other directions than the one that `curvature` is from.
+    most = _ANISOTROPY * (curvature * radius_of(at.point) + largest(at.gradient))
+    forgivable = stuck & (plain <= LAST_DIGITS * eps * most)
+    forgivable &= residual_unit(system.size, jnp.nan_to_num(most)) > system.unit
+
+    def gradient(point: Array) -> tuple[Array, Scalar]:
+        near = system.evaluate(point)
+        # A move that upsets the value is no rounding error: some variable is tiny by nature.
+        slight = LAST_DIGITS * system.size * jnp.sum(jnp.abs(point - at.point))
+        return near.gradient, jnp.abs(near.value - at.value) <= slight + eps**0.5 * jnp.abs(
+            at.value
+        )
+
+    def entries(around: Surroundings) -> Array:
+        unit = _local_unit(system, at, around)
+        unit = jnp.where(forgivable, _forgiving_unit(system, at, around, unit), unit)
+        return jnp.abs(system.projected_gradient(at.point, at.gradient / unit))
+
+    def look_again(last: Verdict) -> Verdict:
+        def enough(around: Surroundings) -> Scalar:
+            return small & (largest(entries(around)) <= system.tol)
+
+        around = look_around(gradient, system.project, at.point, at.gradient, enough)
+        residual = largest(each := entries(around))
+        # Only what rounding explains is forgiven, however loose the tolerance.
+        counts = small | (residual <= default_tolerance(plain.dtype))
+        lost = last.doubted & (at.gradient == 0) & around.vanishes & ~system.on_a_bound(at.point)
+        sizes = jnp.fmax(_sizes(at, around), around.noise / (LAST_DIGITS * eps))
+        doubted = small & (each > system.tol)
+        return Verdict(
+            jnp.where(counts, residual, plain), sizes, doubted, jnp.any(lost), around.evaluations
+        )
+
+    if before is None:
+        sizes, doubted = jnp.zeros_like(at.gradient), jnp.zeros_like(at.gradient, bool)
+    else:
+        sizes, doubted = before.sizes, before.doubted & (before.evaluations > 0)
+    unexamined = Verdict(plain, sizes, doubted, jnp.bool_(False), jnp.int32(0))
+    return when(small | forgivable, look_again, unexamined)
+
+
+def _sizes(at: Evaluation, around: Surroundings) -> Array:
+    return jnp.maximum(around.change, jnp.abs(at.gradient))
+
+
+def _local_unit(system: Landscape, at: Evaluation, around: Surroundings) -> Array:
+    """The system's unit, or less where the gradient, or one entry of it, is small around here."""
+    sizes = _sizes(at, around)
+    overall, dtype = jnp.max(sizes), sizes.dtype
+    if system.curved:
+        return jnp.minimum(system.unit, jnp.max(around.unit(overall, system.tol)))
+    # An entry over its own size is about the relative step that its variable has yet to take.
+    step = min(default_tolerance(dtype) ** 0.5, 1e-3)
+    own = jnp.minimum(overall, sizes * step / default_tolerance(dtype))
+    constant_rounding = (around.change == 0) & (sizes <= 16 * jnp.finfo(dtype).eps * overall)
+    own = jnp.where(constant_rounding, overall, own)
+    return jnp.minimum(system.unit, around.unit(own, system.tol))
+
+
+def _forgiving_unit(system: Landscape, at: Evaluation, around: Surroundings, unit: Array) -> Array:
+    terms = around.noise / (LAST_DIGITS * jnp.finfo(unit.dtype).eps)
+    terms = jnp.maximum(usable(terms, 0.0), jnp.abs(at.gradient))
+    forgiving = residual_unit(system.size, largest(terms) if system.curved else terms)
+    return jnp.where(forgiving > system.unit, forgiving, unit)

@@ -1,0 +1,112 @@
+"""A residual counts only beside the function's size where the solve ends."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import lambertw
+
+import nmjax as nm
+from tests.support.games import solve_quietly
+
+STEEP, INVERSE, DECAY, SATURATING, LOGIT, MIXED, FLAT, REDUNDANT = range(8)
+PRICE = 2 + lambertw(np.exp(0)).real  # For quality 2 and cost 1.
+each_type = pytest.mark.parametrize(
+    ("dtype", "scale"), [(np.float32, 1e-6), (np.float64, 1e-9)], ids=["float32", "float64"]
+)
+each_solver = pytest.mark.parametrize("solver", [None, nm.LBFGS()], ids=["default", "LBFGS"])
+
+
+def loss(price):
+    return -(price - 1) * jax.nn.sigmoid(2 - price)
+
+
+def objective(x, args):
+    branches = [
+        lambda x: jnp.sum(jnp.exp(x) - 2 * x),
+        lambda x: jnp.sum(1 / x),
+        lambda x: jnp.sum(jnp.exp(-x)),
+        lambda x: -jnp.sum(jax.nn.sigmoid(x)),
+        lambda x: jnp.sum(loss(x)),
+        lambda x: (x[0] - 1) ** 2 + loss(x[1]),
+        lambda x: (x[0] - 1) ** 4 + jnp.maximum(x[1], 0) ** 3,
+        # The second variable changes nothing but the rounding.
+        lambda x: -jax.nn.log_softmax(jnp.array([x[0], 0.3, -0.7]) + x[1]) @ jnp.ones(3, x.dtype),
+    ]
+    return args[1] * jax.lax.switch(args[0], branches, x)
+
+
+def minimise(solver, dtype, kind, start, scale=1):
+    start, args = np.full(2, start, dtype), (kind, dtype(scale))
+    return jax.device_get(solve_quietly(nm.Minimization(objective), start, args, solver=solver))
+
+
+@each_solver
+@each_type
+def test_a_far_start_does_not_hide_a_small_objective(solver, dtype, scale):
+    for factor in scale, scale / 1e3:
+        solution = minimise(solver, dtype, STEEP, 20, factor)
+        assert solution.success
+        assert_allclose(solution.x, np.log(2), atol=2e-4 if dtype == np.float32 else 2e-8)
+
+
+@each_solver
+@each_type
+def test_a_fading_gradient_is_no_success(solver, dtype, scale):
+    for kind in INVERSE, DECAY, SATURATING:
+        assert not minimise(solver, dtype, kind, 1).success
+    for start in 12, 30:
+        for kind, expected in (LOGIT, [PRICE, PRICE]), (MIXED, [1, PRICE]):
+            solution = minimise(solver, dtype, kind, [3, start])
+            assert solution.success or dtype == np.float32 or solver is not None
+            assert not solution.success or np.allclose(solution.x, expected, atol=2e-3)
+
+
+@each_solver
+@each_type
+def test_flat_minima_and_redundant_variables_still_succeed(solver, dtype, scale):
+    for start in np.random.default_rng(0).uniform(2, 9, (10, 2)):
+        flat = minimise(solver, dtype, FLAT, start)
+        assert flat.success and abs(flat.x[0] - 1) < 0.01 and flat.x[1] < 0.01
+        redundant = minimise(solver, dtype, REDUNDANT, start)
+        assert redundant.success and not redundant.saddle
+        assert_allclose(np.exp(redundant.x[0]), (np.exp(0.3) + np.exp(-0.7)) / 2, rtol=1e-3)
+
+
+def test_blocks_take_no_fading_gradient_for_a_solution():
+    problem = nm.BlockMinimization(objective, nm.Box(lower=1.0))
+
+    def solve(kind):
+        return solve_quietly(problem, np.array([3.0, 12]), (kind, 1.0), solver=nm.BlockGradient())
+
+    assert not solve(INVERSE).success and not solve(DECAY).success
+    assert_allclose(solve(LOGIT).x, PRICE, atol=1e-6)
+
+
+def equation(x, args):
+    branches = [
+        lambda x: x**3 - 8,
+        lambda x: 1 / x**2,
+        lambda x: jnp.exp(-x),
+        lambda x: x**3 - 3 * x**2 + 3 * x - 1,
+        lambda x: (x - 1) ** 2,
+    ]
+    return args[1] * jax.lax.switch(args[0], branches, x)
+
+
+@pytest.mark.parametrize("solver", [None, nm.SpectralResidual()], ids=["default", "DF-SANE"])
+@each_type
+def test_equations_are_measured_where_they_end(solver, dtype, scale):
+    def solve(kind, start, scale=1):
+        return solve_quietly(
+            nm.Equations(equation), dtype(start), (kind, dtype(scale)), solver=solver
+        )
+
+    far = solve(0, 1000, scale)
+    assert far.success
+    assert_allclose(far.x, 2, atol=3e-4 if dtype == np.float32 else 3e-8)
+    assert not solve(1, 1).success and not solve(2, 1).success
+    for kind in 3, 4:
+        multiple = solve(kind, 3)
+        assert multiple.success and abs(multiple.x - 1) < 0.02
