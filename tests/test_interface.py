@@ -18,7 +18,7 @@ LAYERS = [
     {"__init__", "__main__", "cli", "commands", "optax"},
     {"problems", "report", "batches"},
     {"solve"},
-    {"defaults"},
+    {"defaults", "diagnosis"},
     {"equilibria", "minimization", "traffic"},
     {"kkt"},
     {"equations"},

@@ -13,6 +13,7 @@ from nmjax.batches import multistart, shard_batch
 from nmjax.core.solution import History, Solution, SolveError, SolveWarning, Stats, Status
 from nmjax.core.solver import Chain, Solver, SolverState
 from nmjax.core.system import Iterate, System
+from nmjax.diagnosis import Condition, Diagnosis, diagnose
 from nmjax.equations.problem import Equations
 from nmjax.equations.spectral_residual import SpectralResidual
 from nmjax.equations.trust_region import TrustRegion
@@ -20,8 +21,10 @@ from nmjax.equilibria.aggregative import AggregativeGame
 from nmjax.equilibria.check import EquilibriumCheck, check_equilibrium
 from nmjax.equilibria.game import Game, Player
 from nmjax.equilibria.variational import QVI, Complementarity
+from nmjax.kkt.descent import BarrierDescent
 from nmjax.kkt.interior import InteriorPoint
 from nmjax.kkt.multipliers import Multipliers, PlayerMultipliers
+from nmjax.kkt.pivoting import Pivoting
 from nmjax.minimization.blocks import (
     BlockGradient,
     BlockMinimization,
@@ -47,13 +50,16 @@ __all__ = [
     "Armijo",
     "ArmijoQuadratic",
     "Ball",
+    "BarrierDescent",
     "BlockGradient",
     "BlockMinimization",
     "Box",
     "BoxHyperplane",
     "Chain",
     "Complementarity",
+    "Condition",
     "ConvexSet",
+    "Diagnosis",
     "Equations",
     "EquilibriumCheck",
     "FrankWolfe",
@@ -66,6 +72,7 @@ __all__ = [
     "Minimization",
     "Multipliers",
     "NewtonCG",
+    "Pivoting",
     "Player",
     "PlayerMultipliers",
     "Quadratic",
@@ -85,6 +92,7 @@ __all__ = [
     "Watchdog",
     "Wolfe",
     "check_equilibrium",
+    "diagnose",
     "multistart",
     "rules",
     "shard_batch",

@@ -5,7 +5,10 @@ from nmjax.core.system import System
 from nmjax.equations.problem import EquationSystem
 from nmjax.equations.spectral_residual import SpectralResidual
 from nmjax.equations.trust_region import TrustRegion
+from nmjax.kkt.descent import BarrierDescent
 from nmjax.kkt.interior import InteriorPoint
+from nmjax.kkt.least_squares import LeastSquares
+from nmjax.kkt.pivoting import Pivoting
 from nmjax.kkt.system import KKTSystem
 from nmjax.linear.jacobian import DENSE_LIMIT
 from nmjax.minimization.blocks.gradient import BlockGradient
@@ -30,11 +33,15 @@ def default_solver(system: System) -> Solver:
 
 
 def _for_kkt(system: KKTSystem) -> Solver:
-    """The two methods fail on different problems, so one backs up the other."""
-    if system.function.structured:
-        return InteriorPoint()
-    matrix_free = not system.function.dense
-    return Chain(InteriorPoint(matrix_free=matrix_free), _bold_trust_region(matrix_free))
+    """Each stage is quicker than the next, and fails on problems that the next one solves."""
+    function = system.function
+    if function.structured:
+        return Chain(InteriorPoint(), BarrierDescent())
+    if not function.dense:
+        return Chain(InteriorPoint(matrix_free=True), _bold_trust_region(matrix_free=True))
+    if function.costs:
+        return Chain(InteriorPoint(convex_only=True), BarrierDescent(), Pivoting())
+    return Chain(InteriorPoint(), LeastSquares(), Pivoting())
 
 
 def _for_equations(system: EquationSystem) -> Solver:

@@ -15,12 +15,13 @@ from nmjax.core.compiled import compiled, tracing
 from nmjax.core.driver import Settings, drive
 from nmjax.core.implicit import with_derivative
 from nmjax.core.packing import cut_on_host, join, join_on_host
-from nmjax.core.problem import Problem
+from nmjax.core.problem import Problem, check_problem
 from nmjax.core.scale import default_tolerance
 from nmjax.core.solution import Solution, SolveError, SolveWarning, Stats, Status
 from nmjax.core.solver import Chain, Solver, split_start, stages_of
 from nmjax.core.trees import Layout, frozen, is_traced
 from nmjax.defaults import default_solver
+from nmjax.diagnosis import examine
 
 # Compile time grows with each input and output, so past this many they travel as one vector.
 _MANY_LEAVES = 64
@@ -66,7 +67,8 @@ def solve(
         throw: Whether a failure raises `SolveError` (under `jit`, a runtime error). Otherwise it
             is a status, and a `SolveWarning` where the call is not traced.
     """
-    _check_options(problem, tol, max_steps)
+    check_problem(problem)
+    _check_options(tol, max_steps)
     if solver is not None and not isinstance(solver, Solver):
         solver = Chain(*(solver if isinstance(solver, list | tuple) else [solver]))
     start, multipliers = split_start(x0)
@@ -84,13 +86,15 @@ def solve(
     options = _Options(bool(history), max_steps if history else None, bool(verbose), lazy, packed)
 
     solution = _solve(options, inputs, solver) if lazy else None
-    if solution is None or not _known_success(solution) or np.asarray(solution.saddle):
+    clean = solution is not None and _known_success(solution) and not np.asarray(solution.saddle)
+    if solution is None or not clean:
         problem.check_values(start)
         if solution is None or _could_go_on(solution):
             solution = _solve(options._replace(first_stage_only=False), inputs, solver)
-        solution = _report_failure(solution, throw)
     if packed is not None:
-        solution = dataclasses.replace(solution, x=cut_on_host(solution.x, packed))
+        solution = dataclasses.replace(solution, x=cut_on_host(*solution.x))
+    if not clean:
+        solution = _report_failure(problem, solution, args, throw)
     return _without_padding(solution) if history else solution
 
 
@@ -110,14 +114,15 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
         steps + 1 if options.history else 0,
         options.verbose,
     )
+    used = stages[:1] if options.first_stage_only else stages
     still = frozen(system).with_tolerance(settings.tol)
-    outcome = drive(stages[:1] if options.first_stage_only else stages, still, settings)
+    outcome = drive(used, still, settings, explain=len(used) == len(stages))
     success = outcome.status == Status.SUCCESS
     point = with_derivative(system, outcome.best.point, success)
     names = tuple(stage.name for stage in stages)
     x, multipliers = system.unpack(point)
     return Solution(
-        x if options.packed is None else join(x),
+        x if options.packed is None else (join(x), Layout(x)),
         multipliers,
         outcome.status,
         outcome.best.residual,
@@ -128,12 +133,7 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
     )
 
 
-def _check_options(problem: Any, tol: Any, max_steps: Any) -> None:
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            f"`problem` is {problem!r}. Pass a problem such as nm.Game(players), "
-            "nm.Equations(fn) or nm.Minimization(fn)."
-        )
+def _check_options(tol: Any, max_steps: Any) -> None:
     if tol is not None and not is_traced(tol) and not (np.ndim(tol) == 0 and 0 <= tol < np.inf):
         raise ValueError(f"`tol` must be a finite number that is not negative, but it is {tol!r}.")
     if max_steps is None or is_traced(max_steps):
@@ -151,7 +151,7 @@ def _could_go_on(solution: Solution) -> bool:
     return len(solution.stats.stages) > 1 and int(solution.status) != Status.NONFINITE
 
 
-def _report_failure(solution: Solution, throw: bool) -> Solution:
+def _report_failure(problem: Problem, solution: Solution, args: PyTree, throw: bool) -> Solution:
     if is_traced(solution.status):
         if not throw:
             return solution
@@ -161,13 +161,24 @@ def _report_failure(solution: Solution, throw: bool) -> Solution:
         report = (
             f"{Status(int(solution.status)).name} after {int(solution.steps)} steps, at residual "
             f"{float(solution.residual):.2e}. {solution.message}"
-        )
+        ) + _worst_conditions(problem, solution, args)
         if throw:
             raise SolveError(report)
         warnings.warn(report, SolveWarning, stacklevel=3)
     elif solution.saddle:
         warnings.warn(solution.message, SolveWarning, stacklevel=3)
     return solution
+
+
+def _worst_conditions(problem: Problem, solution: Solution, args: PyTree) -> str:
+    if tracing():
+        return ""
+    infeasible = int(solution.status) == Status.INFEASIBLE
+    worst = examine(problem, solution, args, 3 if infeasible else 1).conditions
+    if not worst:
+        return ""
+    heading = "In conflict" if infeasible else "Worst condition"
+    return f" {heading}: {'; '.join(map(str, worst))}. nm.diagnose lists more."
 
 
 def _without_padding(solution: Solution) -> Solution:

@@ -29,9 +29,7 @@ def test_a_player_at_a_maximum_or_a_local_minimum_is_found_out():
     ]
     game = nm.Game(players)
     for scale in 1.0, 1e-6:
-        solution = nm.solve(game, [0.0, 1.0, jnp.zeros(2)], scale)
-        assert solution.success
-        check = nm.check_equilibrium(game, solution.x, scale)
+        check = nm.check_equilibrium(game, [0.0, 1.0, jnp.zeros(2)], scale)
         assert not check.is_equilibrium
         assert_allclose(check.gain, [4 * scale, 27 * scale, 0], rtol=1e-6, atol=1e-18)
 

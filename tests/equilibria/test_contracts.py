@@ -162,7 +162,7 @@ ONE = {"a": np.zeros(3)}
         ),
         (lambda: nm.solve(player_with(), {"b": 0.0}), "a dict with the keys ['a']"),
         (lambda: nm.solve(COURNOT, [0.0] * 3, CAPPED), "2 players, but `x0` has 3 entries"),
-        (lambda: nm.solve(COURNOT, np.zeros(2), CAPPED), "Pass a list of 2"),
+        (lambda: nm.solve(COURNOT, np.zeros(3), CAPPED), "Pass a list of 2"),
         (lambda: nm.solve(COURNOT, [0.0, "a"]), "`x0` holds 'a'"),
         (lambda: nm.solve(COURNOT, [0, 0], CAPPED, solver=nm.LBFGS()), "LBFGS solves"),
         (lambda: nm.solve(COURNOT, [0, 0], CAPPED, solver=nm.TrustRegion), "solver objects"),

@@ -34,3 +34,21 @@ def solve_quietly(*arguments, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nm.SolveWarning)
         return nm.solve(*arguments, **options)
+
+
+def _mixed(i):
+    def cost(x, costs):
+        return x[0] @ costs[i] @ x[1]
+
+    return nm.Player(cost, lower=0.0, eq=lambda x, costs: jnp.sum(x[i]) - 1)
+
+
+# `args` is the two players' cost matrices.
+BIMATRIX = nm.Game([_mixed(0), _mixed(1)])
+
+
+def bimatrix_regret(x, costs):
+    """What a player gains by its best pure strategy, or by how much a strategy is no mixture."""
+    (p, q), (a, b) = map(np.asarray, x), costs
+    regrets = p @ a @ q - min(a @ q), p @ b @ q - min(p @ b)
+    return max(*regrets, abs(sum(p) - 1), abs(sum(q) - 1), -min(p), -min(q))

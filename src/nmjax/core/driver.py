@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.core.loops import while_loop
+from nmjax.core.loops import when, while_loop
 from nmjax.core.solution import History, Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import RUNNING, Iterate, System
@@ -51,8 +51,13 @@ class _Loop(NamedTuple):
     history: History | None
 
 
-def drive(stages: Sequence[Solver], system: System, settings: Settings) -> Outcome:
-    """Run the stages in turn, until one reaches the tolerance at a point that is no saddle."""
+def drive(
+    stages: Sequence[Solver], system: System, settings: Settings, explain: bool = True
+) -> Outcome:
+    """Run the stages in turn, until one reaches the tolerance at a point that is no saddle.
+
+    With `explain`, a failure is examined for infeasibility: before any last resort, or at the end.
+    """
     dtype, zero = system.start.dtype, jnp.int32(0)
     infinity = jnp.full((), jnp.inf, dtype)
     history = None
@@ -65,8 +70,24 @@ def drive(stages: Sequence[Solver], system: System, settings: Settings) -> Outco
     first = stages[0]
     outcome = _run_stage(first, 0, system, system.start, _limit(first, outcome, settings), outcome)
     for index, solver in enumerate(stages[1:], start=1):
+        if explain and solver.last_resort:
+            outcome, explain = _explained(system, outcome), False
         outcome = _fall_back(solver, index, system, _limit(solver, outcome, settings), outcome)
-    return outcome
+    return _explained(system, outcome) if explain else outcome
+
+
+def _is_open(status: Scalar) -> Scalar:
+    """Whether it is a failure that more work could change."""
+    return (status != Status.SUCCESS) & (status != Status.NONFINITE) & (status != Status.INFEASIBLE)
+
+
+def _explained(system: System, outcome: Outcome) -> Outcome:
+    def examine(status: Scalar) -> Scalar:
+        return jnp.where(
+            system.is_infeasible(outcome.best.point), jnp.int32(Status.INFEASIBLE), status
+        )
+
+    return outcome._replace(status=when(_is_open(outcome.status), examine, outcome.status))
 
 
 def _limit(solver: Solver, before: Outcome, settings: Settings) -> Settings:
@@ -82,19 +103,15 @@ def _fall_back(
 
     def needed(carry: tuple[Scalar, Outcome]) -> Scalar:
         attempt, outcome = carry
-        failed = (outcome.status != Status.SUCCESS) & (outcome.status != Status.NONFINITE)
-        return (
-            (failed | outcome.best.saddle)
-            & (attempt < attempts)
-            & (outcome.steps < settings.max_steps)
-        )
+        unsolved = _is_open(outcome.status) | outcome.best.saddle
+        return unsolved & (attempt < attempts) & (outcome.steps < settings.max_steps)
 
     def run(carry: tuple[Scalar, Outcome]) -> tuple[Scalar, Outcome]:
         attempt, outcome = carry
         point = jnp.where(attempt == 0, outcome.best.point, system.start)
         return attempt + 1, _run_stage(solver, stage, system, point, settings, outcome)
 
-    attempts = 1 + jnp.any(before.best.point != system.start)
+    attempts = 1 if solver.restarts_itself else 1 + jnp.any(before.best.point != system.start)
     return while_loop(needed, run, (jnp.int32(0), before))[1]
 
 
@@ -141,13 +158,12 @@ def _run_stage(
     loop = while_loop(going, advance, observe(loop, record=stage == 0))
 
     last: Iterate = loop.state.iterate
-    saddle = last.saddle | solver.at_saddle(system, loop.state)
+    saddle = solver.at_saddle(system, loop.state)
     saddle = jnp.where(last.residual <= tol, saddle, loop.best.saddle) & (loop.best.residual <= tol)
     status = jnp.where(loop.steps < limit, Status.STALLED, Status.MAX_STEPS)
     status = jnp.where(last.status == RUNNING, status, last.status)
     # A later stage that merely stalls does not overrule an earlier one's diagnosis.
-    diagnosed = (before.status == Status.INFEASIBLE) | (before.status == Status.UNBOUNDED)
-    status = jnp.where(diagnosed, before.status, status)
+    status = jnp.where(before.status == Status.UNBOUNDED, before.status, status)
     status = jnp.where(loop.best.residual < jnp.inf, status, Status.NONFINITE)
     status = jnp.where(loop.best.residual <= tol, Status.SUCCESS, status)
     return Outcome(

@@ -24,6 +24,14 @@ class Problem(eqx.Module):
         """
 
 
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"`problem` is {problem!r}. Pass a problem such as nm.Game(players), "
+            "nm.Equations(fn) or nm.Minimization(fn)."
+        )
+
+
 def check_callable(fn: Any, name: str, signature: str = "(x, args)") -> None:
     if not callable(fn):
         raise TypeError(f"{name} must be a function of {signature}, but it is {fn!r}.")

@@ -22,9 +22,9 @@ class Status(enum.IntEnum):
     NONFINITE = 3
     """The start, or a function's value there, is NaN or infinite."""
     INFEASIBLE = 4
-    """No point that satisfies the constraints was found."""
+    """There is evidence that no point satisfies the constraints."""
     UNBOUNDED = 5
-    """The iterates ran off towards infinity."""
+    """A cost kept falling along a feasible way, as far as it was followed."""
     TIME_LIMIT = 6
     """The time limit of a traffic assignment was reached."""
 
@@ -48,8 +48,8 @@ _MESSAGES = {
         "an upper one, and for a function that is undefined there."
     ),
     Status.INFEASIBLE: (
-        "No feasible point was found: the constraints may be infeasible. Check whether they "
-        "contradict each other or the bounds."
+        "The problem looks infeasible: some of its conditions contradict each other or the "
+        "bounds. Check their data, and their signs."
     ),
     Status.UNBOUNDED: (
         "The iterates diverged: an objective may be unbounded below. Check its sign, or add bounds."

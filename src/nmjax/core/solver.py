@@ -41,6 +41,10 @@ class Solver(eqx.Module):
     """The limit on its steps, unless `max_steps` is given."""
     stall_steps: ClassVar[int | None] = None
     """Steps without a better iterate after which `solve` calls a stall; `None` for no limit."""
+    restarts_itself: ClassVar[bool] = False
+    """Whether it makes its own fresh starts, so that as a later stage it is run only once."""
+    last_resort: ClassVar[bool] = False
+    """Whether it is so costly that `solve` first looks for evidence that there is no solution."""
 
     @abc.abstractmethod
     def begin(self, system: Any, point: Array) -> Any:
@@ -52,7 +56,7 @@ class Solver(eqx.Module):
 
     def at_saddle(self, system: Any, state: Any) -> Scalar:
         """`system.is_saddle` at the last iterate, for a solver that knows it more cheaply."""
-        return system.is_saddle(state.iterate.point)
+        return state.iterate.saddle | system.is_saddle(state.iterate.point)
 
     @property
     def name(self) -> str:

@@ -52,6 +52,10 @@ class System(eqx.Module):
         """Whether some cost falls, to second order, along a feasible direction from a solution."""
         return jnp.bool_(False)
 
+    def is_infeasible(self, point: Array) -> Scalar:
+        """Whether a search from a point finds evidence that the constraints cannot be met."""
+        return jnp.bool_(False)
+
     def rank(self, iterate: "Iterate") -> Scalar:
         """Orders iterates: a failed solve returns the lowest."""
         return iterate.residual

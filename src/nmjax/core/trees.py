@@ -29,6 +29,14 @@ class Layout(eqx.Module):
         """A pytree of these shapes that holds no data."""
         return self.treedef.unflatten(np.broadcast_to(0.0, shape) for shape in self.shapes)
 
+    def locate(self, place: int) -> tuple[Any, tuple[int, ...]]:
+        """The path of the leaf that holds an entry of the vector, and the index within it."""
+        for path, leaf in jax.tree.leaves_with_path(self.like()):
+            if place < leaf.size:
+                return path, tuple(map(int, np.unravel_index(place, leaf.shape)))
+            place -= leaf.size
+        raise IndexError(place)
+
     def unravel(self, vector: Array) -> PyTree:
         """The pytree in `vector`, whose leading axes, if any, lead every leaf."""
         sizes = [math.prod(shape) for shape in self.shapes]
@@ -37,6 +45,11 @@ class Layout(eqx.Module):
         return self.treedef.unflatten(
             piece.reshape(vector.shape[:-1] + shape) for piece, shape in pairs
         )
+
+
+def entry_text(path: Any, index: tuple[int, ...]) -> str:
+    """How Python code would pick that entry, as in `['price'][2, 0]`."""
+    return jax.tree_util.keystr(tuple(path)) + (str(list(index)) if index else "")
 
 
 def ravel(tree: PyTree, dtype: Any = None) -> Array:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
+from nmjax.core.constraints import check_constraints, evaluate
 from nmjax.core.problem import Problem, as_scalar, check_callable
 from nmjax.core.trees import Layout, ravel, trace
-from nmjax.equilibria.constraints import check_constraints, evaluate
 from nmjax.kkt.low_rank import AggregativeFunction
 from nmjax.kkt.multipliers import Constraints
 from nmjax.kkt.system import KKTSystem
@@ -88,6 +88,7 @@ class AggregativeGame(Problem):
             x=Layout(x0),
             ineq=layout("ineq"),
             eq=layout("eq"),
+            costs=count,
         )
 
     def _bounds(self, x0: PyTree) -> tuple[Array, Array] | None:

@@ -13,8 +13,11 @@ from nmjax.core.scale import default_tolerance, usable
 from nmjax.kkt.function import ModelFunction
 from nmjax.kkt.interior import InteriorPoint
 from nmjax.kkt.multipliers import Constraints
-from nmjax.kkt.system import KKTSystem, inset
+from nmjax.kkt.scaled import inset
+from nmjax.kkt.system import KKTSystem
+from nmjax.linear.dense import product
 from nmjax.linear.jacobian import finite, probes
+from nmjax.linear.symmetric import eigh
 from nmjax.sets.box import clip
 
 # The starts lie this far from the strategy, relative to its size.
@@ -50,49 +53,52 @@ def best_response(deviation: Deviation, tol: float) -> Response:
     """Newton's method is drawn to maxima too, so each round solves a convexified problem."""
     functions, given, lower, upper = deviation
     own = clip(given, lower, upper)
-    length = jnp.maximum(jnp.max(jnp.abs(own)), 1)
+    length = jnp.maximum(jnp.abs(own), 1)
     accuracy = default_tolerance(own.dtype)
 
-    def survey(y: Array) -> tuple[Scalar, Scalar, Array]:
-        """The cost's size and most negative curvature, and the constraints' sizes."""
+    def survey(y: Array) -> tuple[Array, Array, Array]:
+        """The cost's gradient and Hessian, and the constraints' sizes."""
 
-        def slopes(y: Array) -> tuple[Array, tuple[Array, Array]]:
+        def slopes(y: Array) -> tuple[Array, Array]:
             gradient = jax.grad(lambda y: functions(y)[0])(y)
-            return (both := jnp.concatenate([gradient, *functions(y)[1:]])), (both, gradient)
+            return jnp.concatenate([gradient, *functions(y)[1:]]), gradient
 
-        matrix, (_, gradient) = jax.tree.map(finite, jax.jacfwd(slopes, has_aux=True)(y))
-        hessian, sizes = matrix[: y.size], jnp.sum(jnp.abs(matrix), axis=1) * length
-        size = jnp.max(jnp.abs(gradient) + sizes[: y.size]) * length
-        return size, jnp.maximum(-jnp.linalg.eigvalsh(hessian)[0], 0), sizes[y.size :]
+        matrix, gradient = jax.tree.map(finite, jax.jacfwd(slopes, has_aux=True)(y))
+        return gradient, matrix[: y.size], usable(product(jnp.abs(matrix[y.size :]), length))
 
     def judge(y: Array) -> tuple[Scalar, Array]:
         cost, ineq, eq = functions(y)
         return cost, jnp.concatenate([jnp.maximum(ineq, 0), jnp.abs(eq)])
 
     cost, violations = judge(own)
-    cost_size, _, constraint_sizes = survey(own)
-    constraint_sizes = usable(constraint_sizes)
+    gradient, hessian, constraint_sizes = survey(own)
 
     def descend(last: _Descent) -> _Descent:
-        size, concavity, _ = survey(inset(last.centre, lower, upper, 1e-3))
-        weight = 2 * concavity + usable(size) / length**2 * accuracy**0.5
+        gradient, hessian, _ = survey(inset(last.centre, lower, upper, 1e-3))
+        sizes = _change_over(length, gradient, hessian)
+        weights = usable(sizes, usable(jnp.max(sizes))) / length**2
+        concavity = -eigh(hessian / jnp.sqrt(weights) / jnp.sqrt(weights)[:, None])[0][0]
+        weights *= 2 * jnp.maximum(concavity, 0) + accuracy**0.5
 
         def model(y: Array, _: Array) -> tuple[Scalar, Constraints, Constraints]:
             cost, ineq, eq = functions(y)
-            pull = weight / 2 * jnp.sum((y - last.centre) ** 2)
+            pull = jnp.sum(weights * (y - last.centre) ** 2) / 2
             return cost + pull, Constraints(ineq), Constraints(eq)
 
-        system = KKTSystem(ModelFunction(model, own), last.centre, (lower, upper), None)
-        found = drive([InteriorPoint()], system, Settings(accuracy, None, 0, False)).best
-        y = found.point[: own.size]
+        system = KKTSystem(
+            ModelFunction(model, own, costs=False), last.centre, (lower, upper), None
+        )
+        found = drive([InteriorPoint()], system, Settings(accuracy, None, 0, False), False).best
+        y = (found.point * system.scaling.unit)[: own.size]
         cost, violations = judge(y)
         better = jnp.all(violations <= accuracy * constraint_sizes) & (cost < last.best_cost)
-        moving = better & (jnp.max(jnp.abs(y - last.centre)) > accuracy**0.5 * length)
+        moving = better & jnp.any(jnp.abs(y - last.centre) > accuracy**0.5 * length)
         best, best_cost = jnp.where(better, y, last.best), jnp.where(better, cost, last.best_cost)
         return _Descent(y, best, best_cost, moving, last.rounds + 1)
 
     def search(reach: Scalar) -> _Descent:
-        centre = clip(own + reach * length * probes(1, own)[0], lower, upper)
+        radius = jnp.where(jnp.abs(reach) > 1, jnp.max(length), length)
+        centre = clip(own + reach * radius * probes(1, own)[0], lower, upper)
         start = _Descent(centre, own, jnp.full_like(cost, jnp.inf), jnp.bool_(True), jnp.int32(0))
         return while_loop(lambda d: d.moving & (d.rounds < _MAX_ROUNDS), descend, start)
 
@@ -100,12 +106,24 @@ def best_response(deviation: Deviation, tol: float) -> Response:
     winner = jnp.argmin(searches.best_cost)
     gain = jnp.maximum(cost - searches.best_cost[winner], 0)
 
-    outside = jnp.max(jnp.abs(given - own))
-    feasible = jnp.all(violations <= tol * constraint_sizes) & (outside <= tol * length)
+    # Each variable excuses the gain of a small error in itself, and no more than its move explains.
+    # An error that is small only beside 1 excuses no gain that is large beside 1.
+    best = searches.best[winner]
+    relative, absolute = (tol * _change_over(size, gradient, hessian) for size in (own, length))
+    excuses = jnp.clip(tol**0.5, relative, absolute)
+    excused = jnp.sum(jnp.minimum(_change_over(best - own, gradient, hessian), excuses))
+
+    outside = jnp.abs(given - own)
+    feasible = jnp.all(violations <= tol * constraint_sizes) & jnp.all(outside <= tol * length)
     rounding = 16 * jnp.finfo(own.dtype).eps * jnp.abs(cost)
     return Response(
-        jnp.where(feasible & ~(gain > 0), own, searches.best[winner]),
+        jnp.where(feasible & ~(gain > 0), own, best),
         gain,
-        jnp.maximum(jnp.max(violations, initial=0), outside),
-        feasible & (gain <= tol * cost_size + rounding),
+        jnp.maximum(jnp.max(violations, initial=0), jnp.max(outside)),
+        feasible & (gain <= excused + rounding),
     )
+
+
+def _change_over(move: Array, gradient: Array, hessian: Array) -> Array:
+    """Each variable's part in how much the cost can change over a move."""
+    return jnp.abs(move) * (jnp.abs(gradient) + product(jnp.abs(hessian), jnp.abs(move)))

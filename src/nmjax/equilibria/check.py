@@ -17,6 +17,7 @@ from nmjax.equilibria.aggregative import AggregativeGame
 from nmjax.equilibria.best_response import Deviation, Response, best_response
 from nmjax.equilibria.game import Game
 from nmjax.kkt.function import Flat
+from nmjax.kkt.multipliers import by_player
 from nmjax.sets.box import Box
 
 # Players of an aggregative game whose best responses are sought side by side.
@@ -57,8 +58,8 @@ def check_equilibrium(
 ) -> EquilibriumCheck:
     """Search for each player's best response to `x`.
 
-    `solve` finds points that satisfy the first-order conditions. Those are equilibria if each
-    player's problem is convex; otherwise a player may be at a maximum or a local minimum. This
+    `solve` finds points where each player is at a local minimum. Those are equilibria if each
+    player's problem is convex; otherwise a player may have a better strategy further away. This
     descends from `x` and from points around it. A gain that it reports is real, but for a problem
     that is not convex it may miss one.
 
@@ -87,7 +88,7 @@ def _check(_: None, *inputs: Any) -> EquilibriumCheck:
 def _check_players(game: Game, x: PyTree, args: PyTree, tol: float) -> EquilibriumCheck:
     """Every player's problem is padded to one size, so that one search is compiled for all."""
     structure, strategies = game._by_player(x, "x")
-    x = structure.unflatten(strategies)
+    x = x if eqx.is_array(x) else structure.unflatten(strategies)
     point, layout = ravel(x), Layout(x)
     lower, upper = game._bounds(strategies) or Box()._flat(x)
 
@@ -99,7 +100,7 @@ def _check_players(game: Game, x: PyTree, args: PyTree, tol: float) -> Equilibri
         return [moves.costs().vector, *(ravel([part.vector for part in kind]) for kind in kinds)]
 
     def rows(*parts: PyTree) -> np.ndarray:
-        sizes = [[Layout(entry).size for entry in structure.flatten_up_to(part)] for part in parts]
+        sizes = [[Layout(entry).size for entry in by_player(structure, part)] for part in parts]
         table = np.sort(np.hstack(np.split(_padded_indices(np.ravel(sizes)), len(parts))))
         return table[:, : np.sum(sizes, axis=0).max()]
 

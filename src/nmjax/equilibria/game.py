@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
+from nmjax.core.constraints import check_constraints, evaluate
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.trees import Layout, is_traced, ravel
-from nmjax.equilibria.constraints import check_constraints, evaluate
 from nmjax.equilibria.moves import Moves
 from nmjax.kkt.function import ModelFunction
 from nmjax.kkt.multipliers import Constraints
@@ -49,7 +49,8 @@ class Game(Problem):
 
     Args:
         players: A list, tuple or dict of `Player`. `x0`, and the `x` that every function
-            receives, hold one strategy per player in the same container.
+            receives, hold one strategy per player in the same container. For a list, they may
+            also be one array with a row for each player.
         shared_ineq: `shared_ineq(x, args) <= 0`, which binds every player.
         shared_eq: `shared_eq(x, args) = 0`, likewise.
         variational: Whether all players have the same multipliers on the shared constraints.
@@ -102,7 +103,9 @@ class Game(Problem):
                 tree = type(self.players)((key, tree[key]) for key in self.players)
                 structure, entries = self._structure, self._structure.flatten_up_to(tree)
         else:
-            wanted = f"a list of {len(self.players)}"
+            wanted = f"a list of {len(self.players)}, or an array with that many rows"
+            if eqx.is_array(tree) and tree.shape[:1] == (len(self.players),):
+                return self._structure, list(tree)
             fits = isinstance(tree, list | tuple) and len(tree) == len(self.players)
         if not fits:
             count = f"{len(tree)} entries of " if isinstance(tree, list | tuple | dict) else ""
@@ -123,14 +126,11 @@ class Game(Problem):
         return ravel([pair[0] for pair in pairs], dtype), ravel([pair[1] for pair in pairs], dtype)
 
     def _weights(self) -> list[Any]:
-        weights = self.weights
-        if eqx.is_array(weights) and weights.ndim == 1:
-            weights = list(weights)
-        return self._by_player(weights, "weights")[1]
+        return self._by_player(self.weights, "weights")[1]
 
     def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> KKTSystem:
         structure, strategies = self._by_player(x0, "x0")
-        x0 = structure.unflatten(strategies)
+        x0 = x0 if eqx.is_array(x0) else structure.unflatten(strategies)
         layout = Layout(x0)
 
         def model(y: Array, x: Array) -> tuple[Scalar, Constraints, Constraints]:
@@ -155,7 +155,9 @@ class Game(Problem):
                 Constraints(eq, evaluate(self.shared_eq, "`shared_eq`", joint, args)),
             )
 
-        function = ModelFunction(model, x0)
+        function = ModelFunction(
+            model, x0, costs=True, players=structure, weighted=self.weights is not None
+        )
         return KKTSystem(function, x0, self._bounds(strategies), multipliers, structure)
 
     def _moves(self, layout: Layout, y: Array, x: Array, args: PyTree) -> Moves:

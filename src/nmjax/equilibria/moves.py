@@ -6,14 +6,15 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from nmjax.core.constraints import evaluate
 from nmjax.core.problem import as_scalar
 from nmjax.core.trees import Layout
 from nmjax.equilibria.alike import Program, Window, evaluate_all
-from nmjax.equilibria.constraints import evaluate
 from nmjax.kkt.function import Flat
 
 
@@ -23,6 +24,9 @@ class Moves:
     def __init__(
         self, game: Any, players: dict[str, Any], layout: Layout, y: Array, x: Array, args: PyTree
     ) -> None:
+        self.stacked = eqx.is_array(layout.like())
+        if self.stacked:
+            layout = Layout(type(game.players)(layout.like()))
         self.game, self.players, self.layout, self.args = game, players, layout, args
         self.pool = jnp.concatenate([y, x])
         offsets = itertools.accumulate(map(math.prod, layout.shapes * 2), initial=0)
@@ -61,7 +65,8 @@ class Moves:
 
     def _for_each(self, fn: Callable[[str, Any, PyTree], PyTree]) -> Flat:
         def of_leaves(name: str, *leaves: Array) -> PyTree:
-            return fn(name, self.players[name], self.layout.treedef.unflatten(leaves))
+            joint = jnp.stack(leaves) if self.stacked else self.layout.treedef.unflatten(leaves)
+            return fn(name, self.players[name], joint)
 
         programs = [
             Program(

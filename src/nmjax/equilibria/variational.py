@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
+from nmjax.core.constraints import check_constraints, evaluate
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.trees import Layout, ravel
-from nmjax.equilibria.constraints import check_constraints, evaluate
+from nmjax.equilibria.pairing import paired
 from nmjax.kkt.function import ModelFunction
 from nmjax.kkt.multipliers import Constraints
 from nmjax.kkt.system import KKTSystem
@@ -45,20 +46,21 @@ class QVI(Problem):
         def model(move: Array, point: Array) -> tuple[Scalar, Constraints, Constraints]:
             y, x = map(Layout(x0).unravel, (move, point))
             value = self.operator(x, args)
-            if Layout(value).size != move.size or not jax.tree.leaves(value):
+            if not (rows := paired(value, x)):
                 raise ValueError(
                     f"The {name}'s function returned shape {jax.tree.map(np.shape, value)}, but "
-                    f"`x` has shape {jax.tree.map(np.shape, x)}. Return one value per variable."
+                    f"`x` has shape {jax.tree.map(np.shape, x)}. Return one value per variable, "
+                    "in the same containers and shapes, so that each is paired with its own."
                 )
             return (
-                jnp.sum(ravel(value, move.dtype) * move),
+                jnp.sum(ravel(rows, move.dtype) * move),
                 Constraints(evaluate(self.ineq, "`ineq`", y, x, args)),
                 Constraints(evaluate(self.eq, "`eq`", y, x, args)),
             )
 
         free = self.lower is None and self.upper is None
         bounds = None if free else Box(self.lower, self.upper)._flat(x0, f"the {name}")
-        return KKTSystem(ModelFunction(model, x0), x0, bounds, multipliers)
+        return KKTSystem(ModelFunction(model, x0, costs=False), x0, bounds, multipliers)
 
     def check_values(self, x0: PyTree) -> None:
         Box(self.lower, self.upper)._check_values(x0, "the QVI")

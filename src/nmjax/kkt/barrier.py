@@ -10,17 +10,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.kkt.system import KKTSystem
+from nmjax.kkt.scaled import Scaled
+from nmjax.linear.jacobian import Linearization
 
 
 class Direction(NamedTuple):
     point: Array
     duals: Array
-    rate: Scalar  # One over the step length at which a gap or a dual reaches zero.
+    gap_rates: Array  # One over the step length at which each gap reaches zero,
+    dual_rates: Array  # and each dual.
+
+    @property
+    def rate(self) -> Scalar:
+        return jnp.max(jnp.maximum(self.gap_rates, self.dual_rates))
 
 
 class Barrier:
-    def __init__(self, system: KKTSystem) -> None:
+    def __init__(self, system: Scaled) -> None:
         self.bounds = jnp.stack([system.lower, system.upper])
         self.sign = jnp.array([[1], [-1]], self.bounds.dtype)
         self.fixed = system.lower == system.upper
@@ -34,6 +40,9 @@ class Barrier:
 
     def force(self, duals: Array) -> Array:
         return duals[0] - duals[1]
+
+    def stiffness(self, gaps: Array, duals: Array) -> Array:
+        return duals[0] / gaps[0] + duals[1] / gaps[1]
 
     def first_duals(self, gaps: Array, value: Array) -> Array:
         return jnp.where(
@@ -53,5 +62,38 @@ class Barrier:
     ) -> Direction:
         """Complete a Newton step in the point that aims the products at `targets`."""
         change = (targets - duals * self.sign * step) / gaps - duals
-        rates = jnp.maximum(-self.sign * step / gaps, -change / duals)
-        return Direction(step, change, jnp.max(jnp.where(self.present, rates, 0)))
+        rates = (jnp.where(self.present, r, 0) for r in (-self.sign * step / gaps, -change / duals))
+        return Direction(step, change, *rates)
+
+
+class NewtonSystem:
+    """One factorisation, for an active-set step if `exploring` and else for interior ones."""
+
+    def __init__(
+        self,
+        system: Scaled,
+        here: Linearization,
+        duals: Array,
+        exploring: Scalar,
+        shift: Array | float = 0.0,
+    ) -> None:
+        self.barrier = barrier = Barrier(system)
+        self.here, self.gaps, self.duals = here, barrier.gaps(here.point), duals
+        at_lower, at_upper = system.sides(here.point, here.value)
+        self.exploring = exploring
+        self.held = barrier.fixed | (exploring & (at_lower | at_upper))
+        self.bound = jnp.where(at_lower, system.lower, system.upper)
+        stiffness = jnp.where(exploring, 0, barrier.stiffness(self.gaps, duals) + shift)
+        self.solve = system.function.factor(system, here, self.held, stiffness)
+
+    def aim(self, targets: Array | float) -> Direction:
+        """The step that aims the products at `targets`."""
+        barrier, here = self.barrier, self.here
+        targets = jnp.where(barrier.present & ~self.exploring, targets, 0)
+        force = barrier.force(targets / self.gaps)
+        step = self.solve(jnp.where(self.held, self.bound - here.point, force - here.value))
+        return barrier.direction(step, self.gaps, self.duals, targets)
+
+    def end(self, direction: Direction) -> Array:
+        """Where an active-set step ends, exactly on the bounds that it holds."""
+        return jnp.where(self.held, self.bound, self.here.point + direction.point)

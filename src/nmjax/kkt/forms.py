@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
+from nmjax.core.scale import usable
 from nmjax.equations.form import EquationForm, moderated
-from nmjax.linear.jacobian import Linearization
-from nmjax.sets.box import clip
+from nmjax.kkt.scaled import FAR_CONSTRAINT, Scaled, scaling_at
+from nmjax.linear.jacobian import Linearization, finite
 
 # The published start of the multipliers and slacks.
 _FIRST = 10.0
@@ -20,28 +21,43 @@ class _KKTForm(EquationForm):
 
     def residual(self, here: Linearization) -> Scalar:
         dense = here.matrix is not None and self.system.function.dense
-        return self.system.residual(self.system.linearize(self.leave(here.point), dense))
+        return self.system.residual(self.system.raw_at(self.leave(here.point), dense))
 
 
 class FischerBurmeisterForm(_KKTForm):
     r"""Each complementarity condition as $\phi(a, b) = a + b - \sqrt{a^2 + b^2} = 0$.
 
-    Nested for two bounds, after Billups (1995). `x` stays in its box; the multipliers are free.
+    Nested for two bounds, after Billups (1995). `x` stays in its box, and in the user's units, in
+    which a solver's radii are given. The multipliers are free.
     """
 
+    scaled: Scaled
+
+    def __init__(self, system: Any) -> None:
+        self.system, sizes = system, jnp.ones_like(system.scaling.sizes)
+        fixed = (system.box[0] == system.box[1])[: sizes.size]
+        self.scaled = system.scaled_by(scaling_at(system.function, system.first, sizes, fixed))
+
     def value(self, u: Array) -> Array:
-        lower, upper = self.system.lower, self.system.upper
-        inner = -_fischer_burmeister(upper - u, -self.system.value(u))
-        return _fischer_burmeister(u - lower, inner)
+        scaled = self.scaled
+        return fischer_burmeister(u - scaled.lower, scaled.upper - u, scaled.value(u))
 
     def project(self, u: Array) -> Array:
-        return jnp.where(np.arange(u.size) < self.system.function.x.size, self.leave(u), u)
+        return jnp.where(np.arange(u.size) < self.system.function.x.size, self.scaled.project(u), u)
+
+    def enter(self, point: Array) -> Array:
+        return point * self.system.scaling.unit / self.scaled.unit
 
     def leave(self, u: Array) -> Array:
-        return clip(u, self.system.lower, self.system.upper)
+        return self.system.project(u * self.scaled.unit / self.system.scaling.unit)
 
 
-def _fischer_burmeister(gap: Array, value: Array) -> Array:
+def fischer_burmeister(above: Array, below: Array, value: Array) -> Array:
+    """Zero where a row complements its unknown, which lies `above` one bound and `below` one."""
+    return _one_sided(above, -_one_sided(below, -value))
+
+
+def _one_sided(gap: Array, value: Array) -> Array:
     """Tends to `value` as the gap tends to infinity, and to the gap as `value` does."""
     unbounded, pressed = gap == jnp.inf, value == jnp.inf
     a, b = jnp.where(unbounded, 1, gap), jnp.where(pressed, 1, value)
@@ -61,11 +77,22 @@ class HadamardForm(_KKTForm):
     row too, whose multiplier and slack stay at zero.
     """
 
+    damping: Array  # This form's rows over the user's: 1 unless their size is extreme.
+
+    def __init__(self, system: Any) -> None:
+        self.system = system
+        first, n = system.first, system.function.x.size
+        is_x = np.arange(first.point.size) < n
+        slopes = first.row_sizes(system.function, jnp.asarray(is_x, first.point.dtype))
+        values = finite(jnp.abs(first.value)) / jnp.max(jnp.abs(first.point[:n]), initial=1)
+        size = jnp.maximum(slopes, jnp.where(is_x, values, FAR_CONSTRAINT * values))
+        size = usable(jnp.where(is_x, jnp.max(size[:n]), size))
+        self.damping = moderated(size) / size
+
     def value(self, u: Array) -> Array:
         x, eq_multipliers, multipliers, slacks = self._split(u)
         n, m, _ = sizes = self.system.function.sizes
-        point = jnp.concatenate([x, multipliers[:m], eq_multipliers]) / self._unit
-        value = self.system.value(point) * moderated(self.system.scale)
+        value = self._rows(jnp.concatenate([x, multipliers[:m], eq_multipliers]) / self._unit)
         gradient, room, balance = jax.lax.split(value, sizes)
         if self.system.has_bounds:
             gradient += multipliers[m + n :] - multipliers[m : m + n]
@@ -82,8 +109,7 @@ class HadamardForm(_KKTForm):
     def enter(self, point: Array) -> Array:
         system = self.system
         x, multipliers, eq_multipliers = jax.lax.split(point * self._unit, system.function.sizes)
-        value = system.value(point) * moderated(system.scale)
-        gradient, room, _ = jax.lax.split(value, system.function.sizes)
+        gradient, room, _ = jax.lax.split(self._rows(point), system.function.sizes)
         if system.has_bounds:
             multipliers = jnp.concatenate([multipliers, gradient, -gradient])
         cold = jnp.all(point == system.start) & (not system.warm)
@@ -94,7 +120,10 @@ class HadamardForm(_KKTForm):
         x, eq_multipliers, multipliers, _ = self._split(u)
         m = self.system.function.ineq.size
         point = jnp.concatenate([x, multipliers[:m], eq_multipliers]) / self._unit
-        return clip(point, self.system.lower, self.system.upper)
+        return self.system.project(point)
+
+    def _rows(self, point: Array) -> Array:
+        return self.system.operator(point) * self.system.scaling.scale * self.damping
 
     def _split(self, u: Array) -> list[Array]:
         n, m, p = self.system.function.sizes
@@ -105,7 +134,7 @@ class HadamardForm(_KKTForm):
         """$-g$, followed by the distances to the bounds."""
         if not self.system.has_bounds:
             return room
-        lower, upper = self.system.lower[: x.size], self.system.upper[: x.size]
+        lower, upper = (bound[: x.size] for bound in self.system.box)
         return jnp.concatenate([room, x - lower, upper - x])
 
     @property
@@ -117,8 +146,8 @@ class HadamardForm(_KKTForm):
     @property
     def _unit(self) -> Array:
         """This form's point over the system's."""
-        sizes = moderated(self.system.scale)
-        return sizes[0] / sizes
+        is_x = np.arange(self.damping.size) < self.system.function.x.size
+        return self.system.scaling.unit * jnp.where(is_x, 1, self.damping[0] / self.damping)
 
 
 FORMS = {"hadamard": HadamardForm, "fischer_burmeister": FischerBurmeisterForm}

@@ -7,15 +7,19 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.scale import usable
 from nmjax.core.trees import Layout, ravel, trace
-from nmjax.kkt.multipliers import Constraints
-from nmjax.linear.consistent import solve_consistent
+from nmjax.kkt.multipliers import Constraints, by_player
+from nmjax.kkt.naming import Names
 from nmjax.linear.dense import LinearMap, factor_shifted
 from nmjax.linear.jacobian import DENSE_LIMIT, Linearization, linearize
 from nmjax.linear.krylov import solve_iteratively
+
+# The weight of a held variable's column.
+_HELD = 1e-3
 
 Model = Callable[[Array, Array], tuple[Scalar, Constraints, Constraints]]
 """From flat `y` and `x` to `(potential, ineq, eq)`. $F$ is the potential's `y`-gradient at `x`."""
@@ -36,8 +40,8 @@ def _values(values: PyTree) -> PyTree:
     return values.vector if isinstance(values, Flat) else values
 
 
-class Scaled(Protocol):
-    """A function in the units that solvers work in."""
+class Units(Protocol):
+    """$K$ in the units that a solver works in."""
 
     @property
     def scale(self) -> Array: ...
@@ -47,7 +51,19 @@ class Scaled(Protocol):
 
     def value(self, point: Array) -> Array: ...
 
-    def conditions(self, point: Array) -> Array: ...
+
+class OwnProblems(NamedTuple):
+    """The parts of the scaled Jacobian that make up the players' own problems.
+
+    Either one block holds all players, or a leading axis holds a block for each.
+    """
+
+    hessian: Array
+    pull: Array  # Each constraint's gradient in the variables that it binds, as a column,
+    slopes: Array  # and in all variables, as a row.
+    variables: Array  # Where the block's variables lie in the point,
+    rows: Array  # and its multipliers.
+    owners: Array  # The player of each variable.
 
 
 class KKTFunction(eqx.Module):
@@ -57,10 +73,28 @@ class KKTFunction(eqx.Module):
     ineq: eqx.AbstractVar[Layout]
     eq: eqx.AbstractVar[Layout]
 
+    costs: eqx.AbstractVar[int]  # How many players have one: none for an operator.
+
     structured: ClassVar[bool] = False  # Whether `factor` is direct without a whole Jacobian.
 
     @abc.abstractmethod
     def __call__(self, point: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def outcome(self, moved: Array, x: Array) -> tuple[Scalar, Array]:
+        """The sum of the costs, each with its own player at `moved`, and the constraints."""
+
+    def linearize(self, point: Array, dense: bool) -> Linearization:
+        return linearize(self, point, dense)
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The player of each unknown, or -1 for the multiplier of a shared constraint."""
+        return np.zeros(sum(self.sizes), np.int32)
+
+    @property
+    @abc.abstractmethod
+    def names(self) -> Names: ...
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -71,12 +105,15 @@ class KKTFunction(eqx.Module):
         """Whether the Jacobian is formed, unless the solver says otherwise."""
         return not self.structured and sum(self.sizes) <= DENSE_LIMIT
 
-    def factor(self, system: Scaled, here: Linearization, held: Array, shift: Array) -> LinearMap:
+    def factor(self, system: Units, here: Linearization, held: Array, shift: Array) -> LinearMap:
         """Solves with the scaled Jacobian plus `diag(shift)`, whose `held` rows are unit rows."""
         if here.matrix is not None:
             eye = jnp.eye(len(held), dtype=bool)
             shifted = here.matrix + jnp.where(eye, shift, 0)
-            return factor_shifted(jnp.where(held[:, None], eye, shifted))
+            # The factorisation's shift must be tiny beside the terms that decide each row.
+            columns = jnp.where(held, _HELD, jnp.maximum(jnp.abs(here.point), 1))
+            solve = factor_shifted(jnp.where(held[:, None], eye, shifted) * columns)
+            return lambda rhs: columns * solve(rhs)
         matvec = here.matvec(system.value)
         rows = usable(here.row_sizes(system.value, jnp.ones_like(shift)) + shift)
         accuracy = float(jnp.finfo(shift.dtype).eps) ** 0.5
@@ -88,8 +125,17 @@ class KKTFunction(eqx.Module):
             scaled, rhs, jnp.where(held, rhs, rhs / rows), accuracy, max_products=600
         )
 
-    def solve_tangent(self, system: Scaled, point: Array, rhs: Array) -> Array:
-        return solve_consistent(system.conditions, point, rhs)
+    def inverse_of_conditions(self, system: Units, point: Array, held: Array) -> LinearMap:
+        """For a `structured` function, the solve that a derivative needs."""
+        raise NotImplementedError
+
+    def own_problems(self, system: Units, here: Linearization) -> OwnProblems | None:
+        """`None` without costs, and where the Jacobian is not formed."""
+        if not self.costs or (matrix := here.matrix) is None:
+            return None
+        n, index = self.x.size, jnp.arange(len(matrix))
+        blocks = matrix[:n, :n], matrix[:n, n:], -matrix[n:, :n]
+        return OwnProblems(*blocks, index[:n], index[n:], jnp.asarray(self.owners[:n]))
 
 
 class ModelFunction(KKTFunction):
@@ -99,9 +145,16 @@ class ModelFunction(KKTFunction):
     x: Layout
     ineq: Layout
     eq: Layout
+    costs: int = eqx.field(static=True)
+    players: Any = eqx.field(static=True)
+    weighted: bool = eqx.field(static=True)
 
-    def __init__(self, model: Model, x0: PyTree) -> None:
-        self.x = Layout(x0)
+    def __init__(
+        self, model: Model, x0: PyTree, costs: bool, players: Any = None, weighted: bool = False
+    ) -> None:
+        """`players` is the structure of a game's players. Without it, `costs` means one cost."""
+        self.x, self.players, self.weighted = Layout(x0), players, weighted
+        self.costs = len(self._by_player(x0)) if costs else 0
         layouts: list[Layout] = []
 
         def flat_model(y: Array, x: Array) -> tuple[Scalar, Array, Array]:
@@ -115,19 +168,64 @@ class ModelFunction(KKTFunction):
 
     def __call__(self, point: Array) -> Array:
         x = point[: self.x.size]
-        return kkt_rows(lambda y: self.model(y, x), point, x.size)
+        return kkt_rows(lambda y: self.model(y, x), point, x.size, bool(self.costs))
+
+    def outcome(self, moved: Array, x: Array) -> tuple[Scalar, Array]:
+        potential, *constraints = self.model(moved, x)
+        return potential, jnp.concatenate(constraints)
+
+    def linearize(self, point: Array, dense: bool) -> Linearization:
+        """A multiplier's column is its constraint's row, for the players whom that binds."""
+        n, m, p = self.sizes
+        if not (dense and self.costs and m + p) or self.weighted:
+            return linearize(self, point, dense)
+        x, multipliers = jnp.split(point, [n])
+        _, value, columns = linearize(lambda x: self(jnp.concatenate([x, multipliers])), x, True)
+        assert columns is not None
+        pull, owners = -columns[n:].T, jnp.asarray(self.owners)
+        if self.costs > 1:
+            pull = jnp.where((owners[:n, None] == owners[n:]) | (owners[n:] < 0), pull, 0)
+        return Linearization(
+            point, value, jnp.hstack([columns, jnp.pad(pull, ((0, m + p), (0, 0)))])
+        )
+
+    @property
+    def owners(self) -> np.ndarray:
+        if self.players is None:
+            return super().owners
+        numbers = np.arange(self.costs)
+        parts = [np.repeat(numbers, self._by_player(self.x.like()))]
+        for kind in self.ineq.like(), self.eq.like():
+            for part, shared in zip(kind, (False, True, False), strict=True):
+                if shared or part is None:
+                    parts.append(np.full(Layout(part).size, -1))
+                else:
+                    parts.append(np.repeat(numbers, self._by_player(part)))
+        return np.concatenate(parts).astype(np.int32)
+
+    @property
+    def names(self) -> Names:
+        return Names(self.x, self.ineq, self.eq, None if self.players is None else "path")
+
+    def _by_player(self, tree: PyTree) -> tuple[int, ...]:
+        parts = [tree] if self.players is None else by_player(self.players, tree)
+        return tuple(Layout(part).size for part in parts)
 
 
-def kkt_rows(functions: Callable[[Array], Sequence[Any]], point: Array, size: int) -> Array:
+def kkt_rows(
+    functions: Callable[[Array], Sequence[Any]], point: Array, size: int, costs: bool = True
+) -> Array:
     """$K$ for `functions(y) = (cost, ineq, eq)`, at `size` variables and then their multipliers."""
     variables, multipliers = jnp.split(point, [size])
 
-    def lagrangian(y: Array) -> tuple[Scalar, Array]:
+    def lagrangian(y: Array) -> tuple[Scalar, tuple[Scalar, Array]]:
         cost, *parts = functions(y)
         constraints = jnp.concatenate(parts)
-        return cost + jnp.sum(multipliers * constraints), constraints
+        return cost + jnp.sum(multipliers * constraints), (cost, constraints)
 
-    gradient, constraints = jax.grad(lagrangian, has_aux=True)(variables)
+    gradient, (cost, constraints) = jax.grad(lagrangian, has_aux=True)(variables)
+    if costs:  # A gradient may well be finite where its cost is not, as that of a logarithm is.
+        gradient += jnp.where(jnp.isfinite(cost), 0, jnp.nan)
     return jnp.concatenate([gradient, -constraints])
 
 
@@ -139,4 +237,4 @@ def evaluate(function: KKTFunction, point: Array) -> Array:
 
 @eqx.filter_jit
 def linearized(function: KKTFunction, point: Array, dense: bool) -> Linearization:
-    return linearize(function, point, dense)
+    return function.linearize(point, dense)

@@ -8,32 +8,32 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.scale import default_tolerance, largest
+from nmjax.core.loops import when, while_loop
+from nmjax.core.scale import largest
 from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
-from nmjax.kkt.barrier import Barrier, Direction
-from nmjax.kkt.system import KKTSystem, inset
+from nmjax.kkt.barrier import Barrier, Direction, NewtonSystem
+from nmjax.kkt.curvature import bends_down, each, is_saddle
+from nmjax.kkt.evidence import RUNAWAY
+from nmjax.kkt.excursion import Excursion, is_sound
+from nmjax.kkt.scaled import Scaled, Scaling, inset
+from nmjax.kkt.system import KKT_PROBLEMS, KKTSystem
 from nmjax.linear.jacobian import Linearization, finite, refuse_dense
 from nmjax.rules import MaxOfRecent, Progress, Rule
 from nmjax.rules.base import check_rule
 
 # These are empirical, from published and generated problems together.
-_FIRST_LIVES = 5  # Active-set steps that may miss the contraction, from the start
-_LATER_LIVES = 2  # and from the path.
-_CONTRACTION = 0.7
-_RETRY = 0.01  # Active-set steps are tried again whenever mu has fallen by this factor.
+_FIRST_LIVES = 5  # Active-set steps that may miss the contraction, from the start.
 _CENTRING = 1e-4, 0.1  # The range of the products' target, over their mean.
 _TO_BOUNDARY = 0.995
 _REACH = 10.0  # The longest interior step, over the size of x.
-_SINGULAR = 1e7  # An active-set step longer than this, over the size of the point, is noise.
 _ARMIJO = 1e-4
 _PATIENCE = 20  # Interior steps without a tenth off the merit.
-_FAR = 1e4  # A stall this many times further out than the start is a divergence.
+_JAMMED = 1e-8  # A step this short counts as five of those.
 
 
 class _Path(NamedTuple):
@@ -48,12 +48,6 @@ class _Path(NamedTuple):
     idle: Scalar
 
 
-class _Excursion(NamedTuple):
-    lives: Scalar
-    record: Scalar  # The least norm of the natural residual on this excursion.
-    retry_below: Scalar
-
-
 class _Move(NamedTuple):
     """A trial point. If it is none of the three kinds, it returns to the waiting path."""
 
@@ -63,15 +57,16 @@ class _Move(NamedTuple):
     exploring: Scalar  # An active-set step.
     walking: Scalar  # An interior step.
     entering: Scalar  # A jump to the path's first point.
+    concave: Scalar  # Whether a player's problem bends down along the step.
 
 
 class _State(NamedTuple):
     iterate: Iterate
-    here: Linearization
+    raw: Linearization
+    scaling: Scaling
     path: _Path
-    excursion: _Excursion
+    excursion: Excursion
     on_path: Scalar
-    seen_feasible: Scalar
 
 
 class InteriorPoint(Solver):
@@ -82,17 +77,20 @@ class InteriorPoint(Solver):
     steps and a nonmonotone search on the norm of the Hadamard form, and it tries active-set steps
     again on the way, so that it ends exactly on the active constraints.
 
-    After Dreves, Facchinei, Kanzow and Sagratella (2011), SIAM J. Optim. 21, 1082-1108, and
-    Mehrotra (1992), SIAM J. Optim. 2, 575-601.
+    After Dreves, Facchinei, Kanzow and Sagratella (2011), SIAM J. Optim. 21, 1082-1108; Mehrotra
+    (1992), SIAM J. Optim. 2, 575-601; and Gondzio (1996), Comput. Optim. Appl. 6, 137-156.
 
     Args:
         rule: The nonmonotone rule.
         matrix_free: Whether to take Krylov steps and never form the Jacobian. An
             `AggregativeGame` has a direct solve of its own either way.
+        convex_only: Whether to give up on a player whose problem shows itself to be nonconvex,
+            unless active-set steps are converging. A later stage then takes over.
     """
 
     rule: Rule = MaxOfRecent(10)
     matrix_free: bool = eqx.field(static=True, default=False, kw_only=True)
+    convex_only: bool = eqx.field(static=True, default=False, kw_only=True)
 
     default_steps: ClassVar[int] = 200
 
@@ -100,66 +98,105 @@ class InteriorPoint(Solver):
         check_rule(self.rule)
 
     def begin(self, system: Any, point: Array) -> _State:
-        self._require(system, KKTSystem, "games, QVIs and complementarity problems")
+        self._require(system, KKTSystem, KKT_PROBLEMS)
         if not (self.matrix_free or system.function.structured):
             refuse_dense(point.size, "InteriorPoint")
-        here = system.linearize(point, system.function.dense and not self.matrix_free)
-        norm = _natural_norm(system, here)
+        if system.has_copies and not system.warm and point is system.start:
+            # Newton's steps keep the differences of the players' multipliers, so these decide
+            # which equilibrium is found.
+            point = system.fitted_start()
+        raw = system.raw_at(point, system.function.dense and not self.matrix_free)
+        path, excursion = self._afresh(system.scaled, raw)
+        iterate = first_iterate(point, system.residual(raw), excursion.record, derivatives=1)
+        return _State(iterate, raw, system.scaling, path, excursion, jnp.bool_(False))
+
+    def _afresh(self, system: Scaled, raw: Linearization) -> tuple[_Path, Excursion]:
+        here = system.of(raw)
+        norm = system.natural_norm(here)
         one, infinity = jnp.ones_like(norm), jnp.full_like(norm, jnp.inf)
-        inside = inset(point, system.lower, system.upper, 1.0)
-        duals = jnp.zeros((2, point.size), point.dtype)
-        return _State(
-            first_iterate(point, system.residual(here), norm, derivatives=1),
-            here,
-            _Path(inside, duals, infinity, self.rule.init(norm), one, infinity, jnp.int32(0)),
-            _Excursion(jnp.int32(_FIRST_LIVES), norm, infinity),
-            on_path=jnp.bool_(False),
-            seen_feasible=jnp.bool_(False),
-        )
+        inside = inset(here.point, system.lower, system.upper, 1.0)
+        duals = jnp.zeros((2, inside.size), inside.dtype)
+        path = _Path(inside, duals, infinity, self.rule.init(norm), one, infinity, jnp.int32(0))
+        return path, Excursion(jnp.int32(_FIRST_LIVES), norm, infinity)
 
     def advance(self, system: KKTSystem, state: _State) -> _State:
-        here, old = state.here, state.iterate
-        move = _propose(system, state)
-        there = system.linearize(move.point, dense=here.matrix is not None)
-        residual, norm = system.residual(there), _natural_norm(system, there)
+        scaled, old, n = system.scaled_by(state.scaling), state.iterate, system.function.x.size
+        move = self._propose(scaled, state)
+        trial = scaled.raw_at(move.point, dense=state.raw.matrix is not None)
+        there = scaled.of(trial)
+        residual, norm = system.residual(trial), scaled.natural_norm(there)
         defined = residual < jnp.inf
 
         slack = self.rule.slack(state.path.memory)
-        path, stepped, mu = self._follow(system, state.path, move, there, defined, slack)
+        retreat = system.first.point / scaled.unit
+        path, stepped, mu = self._follow(scaled, state.path, move, there, defined, slack, retreat)
         moved = defined & (stepped | ~move.walking)
         explored = move.exploring & defined
         visited = path.merit < jnp.inf
+        excursion = state.excursion.after(explored, norm, stepped, move.entering, mu)
+        raw = select(moved, trial, state.raw)
 
-        last = state.excursion
-        retry = stepped & (mu < last.retry_below)
-        lives = last.lives - (norm > _CONTRACTION * last.record)
-        excursion = _Excursion(
-            lives=jnp.where(explored, lives, jnp.where(retry, _LATER_LIVES, 0)),
-            record=jnp.where(move.exploring, jnp.minimum(norm, last.record), norm),
-            retry_below=jnp.where(retry | move.entering, _RETRY * mu, last.retry_below),
-        )
-        seen_feasible = state.seen_feasible | _is_feasible(system, there)
+        point = raw.point / system.scaling.unit
+        runaway = stepped & (largest(point[:n]) > RUNAWAY**1.5 * (1 + largest(system.start[:n])))
+        contracts = explored & (excursion.lives == state.excursion.lives)
+        nonconvex = move.concave & ~contracts & ~(system.warm & explored)
         iterate = Iterate(
-            point=jnp.where(moved, there.point, here.point),
+            point=point,
             residual=jnp.where(moved, residual, old.residual),
             merit=jnp.where(explored, norm, jnp.where(visited, path.merit, old.merit)),
             slack=jnp.where(move.walking, slack, 0),
             step_size=jnp.where(move.walking, move.size, 1) * moved,
             evaluations=old.evaluations + 1,
             derivatives=old.derivatives + 1,
-            status=_diagnose(system, path, seen_feasible),
+            status=give_up(((path.idle >= _PATIENCE) | runaway | nonconvex, Status.STALLED)),
         )
-        on_path = ~move.exploring & visited
-        return _State(iterate, select(moved, there, here), path, excursion, on_path, seen_feasible)
+
+        def rescale(_: Any) -> tuple[Scaling, _Path, Excursion]:
+            scaling = system.rescaled(trial, state.scaling)
+            return scaling, *self._afresh(system.scaled_by(scaling), trial)
+
+        far = stepped & scaled.is_outgrown(there.point)
+        scaling, path, excursion = when(far, rescale, (state.scaling, path, excursion))
+        return _State(iterate, raw, scaling, path, excursion, ~move.exploring & visited & ~far)
+
+    def at_saddle(self, system: KKTSystem, state: _State) -> Scalar:
+        scaled = system.scaled_by(state.scaling)
+        return is_saddle(scaled, scaled.of(state.raw), state.iterate.residual)
+
+    def _propose(self, system: Scaled, state: _State) -> _Move:
+        here, path, n = system.of(state.raw), state.path, system.function.x.size
+        exploring = state.excursion.lives > 0
+        walking = ~exploring & state.on_path
+        newton = NewtonSystem(system, here, path.duals, exploring)
+        direction = _corrected(newton, walking, retried=path.damping < 1)
+        concave = jnp.bool_(False)
+        if self.convex_only and (problems := system.function.own_problems(system, here)):
+            concave = jnp.any(each(lambda block: bends_down(block, direction.point), problems))
+        exploring &= is_sound(here.point, direction.point)
+
+        reach = _REACH * (1 + largest(here.point[:n])) / largest(direction.point[:n])
+        size = path.damping * jnp.minimum(jnp.minimum(1, reach), _TO_BOUNDARY / direction.rate)
+        ahead = here.point + finite(size * direction.point)
+        trial = jnp.where(exploring, newton.end(direction), jnp.where(walking, ahead, path.point))
+        return _Move(
+            point=jnp.clip(trial, system.lower, system.upper),
+            duals=path.duals + size * direction.duals,
+            size=size,
+            exploring=exploring,
+            walking=walking,
+            entering=~exploring & (path.merit == jnp.inf),
+            concave=concave,
+        )
 
     def _follow(
         self,
-        system: KKTSystem,
+        system: Scaled,
         path: _Path,
         move: _Move,
         there: Linearization,
         defined: Scalar,
         slack: Scalar,
+        start: Array,
     ) -> tuple[_Path, Scalar, Scalar]:
         """The path after a move, whether an interior step was accepted, and the mean product."""
         barrier = Barrier(system)
@@ -171,7 +208,8 @@ class InteriorPoint(Solver):
         arrived = stepped | (move.entering & defined)
         memory = self.rule.update(path.memory, Progress(decrease, move.size, merit))
         # Where the functions are undefined at the path's first point, it retreats to the start.
-        waiting = jnp.where(move.entering, (path.point + 3 * system.start) / 4, path.point)
+        waiting = jnp.where(move.entering, (path.point + 3 * start) / 4, path.point)
+        jammed = move.walking & (move.size < _JAMMED)
         progress = arrived & (merit < 0.9 * path.milestone)
         path = _Path(
             point=jnp.where(arrived, there.point, waiting),
@@ -180,77 +218,39 @@ class InteriorPoint(Solver):
             memory=select(stepped, memory, path.memory),
             damping=jnp.where(move.walking & ~stepped, path.damping / 2, 1),
             milestone=jnp.where(progress, merit, path.milestone),
-            idle=jnp.where(progress, 0, path.idle + ~move.exploring),
+            idle=jnp.where(progress, 0, path.idle + ~move.exploring + 4 * jammed),
         )
         return path, stepped, barrier.mean_product(gaps, duals)
 
 
-def _propose(system: KKTSystem, state: _State) -> _Move:
-    point, path, n = state.here.point, state.path, system.function.x.size
-    exploring = state.excursion.lives > 0
-    target, direction = _newton(system, state.here, path, exploring)
-    walking = ~exploring & state.on_path
-    exploring &= largest(direction.point) < _SINGULAR * (1 + largest(point))
+def _corrected(newton: NewtonSystem, walking: Scalar, retried: Scalar) -> Direction:
+    """Newton's direction; on the path, with Mehrotra's corrector and then Gondzio's.
 
-    reach = _REACH * (1 + largest(point[:n])) / largest(direction.point[:n])
-    size = path.damping * jnp.minimum(jnp.minimum(1, reach), _TO_BOUNDARY / direction.rate)
-    ahead = point + finite(size * direction.point)
-    trial = jnp.where(exploring, target, jnp.where(walking, ahead, path.point))
-    return _Move(
-        point=jnp.clip(trial, system.lower, system.upper),
-        duals=path.duals + size * direction.duals,
-        size=size,
-        exploring=exploring,
-        walking=walking,
-        entering=~exploring & (path.merit == jnp.inf),
-    )
-
-
-def _newton(
-    system: KKTSystem, here: Linearization, path: _Path, exploring: Scalar
-) -> tuple[Array, Direction]:
-    """The end of the active-set step if `exploring`, and otherwise the interior direction."""
-    barrier = Barrier(system)
-    gaps, duals = barrier.gaps(here.point), path.duals
-    at_lower, at_upper = system.sides(here.point, here.value)
-    held = barrier.fixed | (exploring & (at_lower | at_upper))
-    bound = jnp.where(at_lower, system.lower, system.upper)
-    stiffness = jnp.where(exploring, 0, duals[0] / gaps[0] + duals[1] / gaps[1])
-    solve = system.function.factor(system, here, held, stiffness)
-
-    def aim(targets: Array) -> Direction:
-        rhs = jnp.where(held, bound - here.point, barrier.force(targets / gaps) - here.value)
-        return barrier.direction(solve(rhs), gaps, duals, targets)
-
-    predictor = aim(jnp.zeros_like(duals))
+    A rejected step is retried with neither, since only the plain direction is sure to descend.
+    """
+    barrier, gaps, duals = newton.barrier, newton.gaps, newton.duals
     mu = barrier.mean_product(gaps, duals)
-    # The products' second-order term counts as far as the predictor could go. A rejected step is
-    # retried without it, since only the plain direction is sure to descend.
-    trust = jnp.where(path.damping == 1, 1 / jnp.maximum(predictor.rate, 1), 0)
-    targets = (
-        jnp.clip(mu, *_CENTRING) * mu - trust * barrier.sign * predictor.point * predictor.duals
-    )
-    direction = aim(jnp.where(barrier.present & ~exploring, targets, 0))
-    return jnp.where(held, bound, here.point + direction.point), direction
+    centre = jnp.clip(mu, *_CENTRING) * mu
 
+    def correct(carry: tuple[Scalar, Array, Direction]) -> tuple[Scalar, Array, Direction]:
+        done, targets, last = carry
+        change = barrier.sign * last.point
+        # The products' second-order term counts as far as the predictor could go.
+        trust = jnp.where(retried, 0, 1 / jnp.maximum(last.rate, 1))
+        # Then the products that would block a longer step are pulled back into line.
+        longer = jnp.minimum(1, 1.5 / last.rate + 0.1)
+        products = (gaps + longer * change) * (duals + longer * last.duals)
+        pull = jnp.maximum(jnp.clip(products, centre / 10, 10 * centre) - products, -10 * centre)
+        aims = jnp.where(done == 1, centre - trust * change * last.duals, targets + pull)
+        aims = jnp.where(done == 0, 0, aims)
+        new = newton.aim(aims)
+        return done + 1, aims, select((done < 2) | (1.01 * new.rate < last.rate), new, last)
 
-def _diagnose(system: KKTSystem, path: _Path, seen_feasible: Scalar) -> Scalar:
-    n = system.function.x.size
-    stuck = path.idle >= _PATIENCE
-    far = largest(path.point[:n]) > _FAR * (1 + largest(system.start[:n]))
-    return give_up(
-        (stuck & ~seen_feasible, Status.INFEASIBLE),
-        (stuck & far, Status.UNBOUNDED),
-        (stuck, Status.STALLED),
-    )
+    def going(carry: tuple[Scalar, Array, Direction]) -> Scalar:
+        done, _, last = carry
+        blocked = ~retried & (last.rate > 1 / 0.9)
+        return done < jnp.where(walking, 2 + blocked, 1)
 
-
-def _is_feasible(system: KKTSystem, here: Linearization) -> Scalar:
-    n, m, _ = system.function.sizes
-    index = np.arange(here.value.size)
-    violation = jnp.where(index < n + m, -here.value, jnp.abs(here.value))
-    return jnp.all((index < n) | (violation <= default_tolerance(violation.dtype) ** 0.75))
-
-
-def _natural_norm(system: KKTSystem, here: Linearization) -> Scalar:
-    return jnp.linalg.norm(system.natural(here.point, here.value))
+    nothing = jnp.zeros_like(duals)
+    blank = Direction(nothing[0], nothing, nothing, nothing)
+    return while_loop(going, correct, (jnp.int32(0), nothing, blank))[2]

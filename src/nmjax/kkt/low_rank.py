@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.trees import Layout, frozen
-from nmjax.kkt.function import KKTFunction, Scaled, kkt_rows
-from nmjax.linear.consistent import solve_with
+from nmjax.core.trees import Layout, ravel
+from nmjax.kkt.function import KKTFunction, OwnProblems, Units, kkt_rows
+from nmjax.kkt.naming import Names
 from nmjax.linear.dense import LinearMap, factor_shifted, invert_shifted, product
 from nmjax.linear.jacobian import Linearization, linearize
 
@@ -32,6 +33,7 @@ class AggregativeFunction(KKTFunction):
     x: Layout
     ineq: Layout
     eq: Layout
+    costs: int = eqx.field(static=True)
 
     structured: ClassVar[bool] = True
 
@@ -43,6 +45,39 @@ class AggregativeFunction(KKTFunction):
     def width(self) -> int:
         """The size of one strategy."""
         return self.x.size // self.count
+
+    @property
+    def names(self) -> Names:
+        return Names(self.x, self.ineq, self.eq, "index")
+
+    def outcome(self, moved: Array, x: Array) -> tuple[Scalar, Array]:
+        new, old = (jax.vmap(ravel)(self.x.unravel(vector)) for vector in (moved, x))
+        costs, *private = jax.vmap(self.player)(new, jnp.sum(old, 0) + (new - old), self.traits)
+        shared = jnp.concatenate(self.shared(jnp.sum(new, 0)))
+        values = self.join(_Parts(jnp.concatenate([new, *private], axis=1), shared))
+        return jnp.sum(costs), values[x.size :]
+
+    def own_problems(self, system: Units, here: Linearization) -> OwnProblems:
+        rows, common = self.split(here.point * system.unit)
+        places = self.split(jnp.arange(here.point.size))
+        width, private = self.width, rows.shape[1]
+        total = jnp.sum(rows[:, :width], axis=0)
+
+        def block(row: Array, trait: PyTree, own_places: Array) -> OwnProblems:
+            def alone(unknowns: Array) -> Array:
+                moved = total + (unknowns[:width] - row[:width])
+                market = self._market(jnp.concatenate([moved, unknowns[private:]]))
+                own = self._own_rows(unknowns[:private], moved, trait)
+                return jnp.concatenate([own.at[:width].add(market[:width]), market[width:]])
+
+            index = jnp.concatenate([own_places, places.common])
+            matrix = linearize(alone, jnp.concatenate([row, common]), dense=True).matrix
+            assert matrix is not None
+            matrix *= system.unit[index] / system.scale[index][:, None]
+            blocks = matrix[:width, :width], matrix[:width, width:], -matrix[width:, :width]
+            return OwnProblems(*blocks, index[:width], index[width:], jnp.zeros(width, jnp.int32))
+
+        return jax.vmap(block)(rows, self.traits, places.rows)
 
     def __call__(self, point: Array) -> Array:
         rows, common = self.split(point)
@@ -60,7 +95,7 @@ class AggregativeFunction(KKTFunction):
         """From the total and the shared multipliers: their price, and the shared part of K."""
         return kkt_rows(lambda total: (0, *self.shared(total)), state, self.width)
 
-    def factor(self, system: Scaled, here: Linearization, held: Array, shift: Array) -> LinearMap:
+    def factor(self, system: Units, here: Linearization, held: Array, shift: Array) -> LinearMap:
         """Eliminate the players' blocks, leaving a system in the total and shared multipliers."""
         # The blocks are formed in the user's units.
         rows, common = self.split(here.point * system.unit)
@@ -115,21 +150,18 @@ class AggregativeFunction(KKTFunction):
 
         return solve
 
-    def solve_tangent(self, system: Any, point: Array, rhs: Array) -> Array:
-        still, at = frozen((system, point))
-        here = still.linearize(at, dense=False)
-        at_lower, at_upper = still.sides(at, here.value)
-        rough = still.function.factor(still, here, at_lower | at_upper, jnp.zeros_like(at))
-        matvec = jax.linearize(still.conditions, at)[1]
+    def inverse_of_conditions(self, system: Units, point: Array, held: Array) -> LinearMap:
+        value, matvec = jax.linearize(system.value, point)
+        rough = self.factor(system, Linearization(point, value, None), held, jnp.zeros_like(point))
 
         def refined(rhs: Array) -> Array:
             """Iterative refinement takes out the error of the shifts in singular blocks."""
             step = rough(rhs)
             for _ in range(_REFINEMENTS):
-                step += rough(rhs - matvec(step))
+                step += rough(rhs - jnp.where(held, step, matvec(step)))
             return step
 
-        return solve_with(system.conditions, point, rhs, refined)
+        return refined
 
     def split(self, point: Array) -> _Parts:
         pieces = jax.lax.split(point, [size for size, _ in self._pieces])

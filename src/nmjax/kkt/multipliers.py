@@ -36,6 +36,11 @@ class MultiplierLayout(NamedTuple):
     players: Any  # The structure of a Game's players; None for other problems.
 
 
+def by_player(players: Any, tree: PyTree) -> list[PyTree]:
+    """Each player's part of a tree in the players' container, or of a stacked array."""
+    return list(tree) if eqx.is_array(tree) else players.flatten_up_to(tree)
+
+
 class Multipliers(eqx.Module):
     """The multipliers of an equilibrium, for the Lagrangian `cost + multiplier * constraint`.
 
@@ -57,9 +62,7 @@ class Multipliers(eqx.Module):
         ineq, eq, lower, upper = self._parts
         columns = ineq.private, eq.private, lower, upper, ineq.copies, eq.copies
         absent = [None] * players.num_leaves
-        rows = zip(
-            *(absent if c is None else players.flatten_up_to(c) for c in columns), strict=True
-        )
+        rows = zip(*(absent if c is None else by_player(players, c) for c in columns), strict=True)
         return players.unflatten(PlayerMultipliers(*row) for row in rows)
 
     @property

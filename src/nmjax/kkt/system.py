@@ -8,35 +8,47 @@ on a bound, where it has the sign that pushes against the bound.
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.scale import residual_unit, usable
 from nmjax.core.system import System
 from nmjax.core.trees import Layout, frozen, ravel
 from nmjax.equations.form import EquationForm
+from nmjax.kkt.curvature import is_saddle
+from nmjax.kkt.evidence import conflict
+from nmjax.kkt.fitting import fit_multipliers
 from nmjax.kkt.forms import FORMS
-from nmjax.kkt.function import KKTFunction, evaluate, linearized
+from nmjax.kkt.function import KKTFunction, linearized
 from nmjax.kkt.multipliers import MultiplierLayout, Multipliers
+from nmjax.kkt.residual import Yardstick
+from nmjax.kkt.scaled import Scaled, Scaling, inset, scaling_at
+from nmjax.kkt.sizes import grown, sizes_at_start
+from nmjax.linear.consistent import solve_consistent, solve_with
 from nmjax.linear.jacobian import Linearization, finite
 from nmjax.sets.box import Box, clip
 
+KKT_PROBLEMS = "games, QVIs, complementarity problems and minimisations with `ineq` or `eq`"
+
 # A cold start on or outside a bound is moved this far inside, relative to its size.
 _INSET = 1e-2
+# At a solution, an unknown further than this from its bound is free, in the residual's units.
+_CLEAR = 1e-2
+# At the start a slack constraint may have a multiplier, since it may bind at the solution.
+_LENIENT = 1e-3
 
 
 class KKTSystem(System):
-    """$K$ with its rows and multipliers scaled to be of order 1 at the start."""
+    """$K$ with its start. The system's points are in the units of the `scaling` at the start."""
 
     function: KKTFunction
-    lower: Array
-    upper: Array
+    box: tuple[Array, Array]  # In the user's units.
+    scaling: Scaling
+    yardstick: Yardstick
+    first: Linearization  # Raw, at the start.
+    given: Array  # The variables of `x0`, within the bounds. The start may lie further inside.
     start: Array
-    scale: Array  # The user's K over ours.
-    unit: Array  # The user's point over ours: 1 for x.
-    size: Array  # Of each of the user's rows at the start.
-    first: Linearization  # At the start.
     layout: MultiplierLayout = eqx.field(static=True)
     warm: bool = eqx.field(static=True)
 
@@ -49,36 +61,28 @@ class KKTSystem(System):
         players: Any = None,
     ) -> None:
         x = frozen(ravel(x0))
-        n, m, p = function.sizes
+        _, m, p = function.sizes
         parts = [function.ineq.like(), function.eq.like(), *[None if bounds is None else x0] * 2]
         self.function, self.layout = function, MultiplierLayout(Layout(tuple(parts)), players)
         lower, upper = Box()._flat(x) if bounds is None else bounds
-        self.lower = jnp.concatenate([lower, np.repeat([0, -np.inf], [m, p]).astype(x.dtype)])
-        self.upper = jnp.concatenate([upper, np.full(m + p, np.inf, x.dtype)])
+        self.box = (
+            jnp.concatenate([lower, np.repeat([0, -np.inf], [m, p]).astype(x.dtype)]),
+            jnp.concatenate([upper, np.full(m + p, np.inf, x.dtype)]),
+        )
         self.warm = multipliers is not None
 
-        lower, upper = frozen((lower, upper))
+        function, lower, upper = frozen((function, lower, upper))
+        self.given = given = clip(x, lower, upper)
         if multipliers is None:
-            inside = inset(x, lower, upper, _INSET)
-            x = jnp.where((lower < x) & (x < upper), x, inside)
+            x = jnp.where((lower < x) & (x < upper), x, inset(x, lower, upper, _INSET))
             duals = jnp.zeros(m + p, x.dtype)
         else:
-            x, duals = clip(x, lower, upper), self._warm_multipliers(multipliers)
-        start = jnp.concatenate([x, duals])
-
-        fixed = frozen(function)
-        here = linearized(fixed, start, function.dense)
-        is_x = np.arange(n + m + p) < n
-        slopes = here.row_sizes(fixed, jnp.asarray(is_x, x.dtype))
-        values = finite(jnp.abs(here.value)) / jnp.maximum(jnp.max(jnp.abs(x)), 1)
-        # A constraint far from its boundary is no larger for that, unless its slope is no guide.
-        size = jnp.maximum(slopes, values * np.where(is_x, 1, 1e-2).astype(x.dtype))
-        cost_size = usable(jnp.max(size[:n]))
-        self.size = usable(size, jnp.where(is_x, cost_size, 1))
-        self.scale = jnp.where(is_x, cost_size, self.size)
-        self.unit = cost_size / self.scale
-        self.first = self._scaled(start / self.unit, here)
-        self.start = self.first.point
+            x, duals = given, self._warm_multipliers(multipliers).astype(x.dtype)
+        self.first = linearized(function, jnp.concatenate([x, duals]), function.dense)
+        sizes = sizes_at_start(function, self.first, given, lower, upper)
+        self.scaling = scaling_at(function, self.first, sizes, lower == upper)
+        self.yardstick = Yardstick.at(function, self.first, self.scaling)
+        self.start = self.first.point / self.scaling.unit
 
     def _warm_multipliers(self, multipliers: Multipliers) -> Array:
         old, new = (layout.parts.like()[:2] for layout in (multipliers._layout, self.layout))
@@ -87,79 +91,93 @@ class KKTSystem(System):
                 f"The warm start has multipliers of shapes {Layout(old).shapes}, but the "
                 f"constraints have shapes {Layout(new).shapes}. Pass `solution.x` as `x0`."
             )
-        flat = frozen(multipliers._flat)[: Layout(new).size]
-        return finite(flat).astype(self.lower.dtype)
+        return finite(frozen(multipliers._flat)[: Layout(new).size])
 
     @property
     def has_bounds(self) -> bool:
         return self.layout.parts.like()[2] is not None
 
+    @property
+    def has_copies(self) -> bool:
+        """Whether each player has its own multipliers on a shared constraint."""
+        return any(jax.tree.leaves(kind.copies) for kind in self.layout.parts.like()[:2])
+
+    @property
+    def scaled(self) -> Scaled:
+        return self.scaled_by(self.scaling)
+
+    def scaled_by(self, scaling: Scaling) -> Scaled:
+        return Scaled(self.function, self.box, scaling)
+
+    def rescaled(self, raw: Linearization, old: Scaling, one_cost: bool = False) -> Scaling:
+        """The scaling at a point that may lie far beyond the old one's sizes."""
+        width = (self.box[1] - self.box[0])[: old.sizes.size]
+        sizes = grown(self.function, raw, old.sizes, width)
+        return scaling_at(self.function, raw, sizes, width == 0, one_cost)
+
+    def raw_at(self, point: Array, dense: bool) -> Linearization:
+        if point is self.start and dense == self.function.dense:
+            return self.first
+        return self.scaled.raw_at(point, dense)
+
+    def fitted_start(self) -> Array:
+        """`x0` with the multipliers that suit it, unless the functions are undefined there."""
+        scaled = self.scaled
+        point = fit_multipliers(scaled, self.given / scaled.unit[: self.given.size], _LENIENT)
+        return jnp.where(jnp.all(jnp.isfinite(scaled.value(point))), point, self.start)
+
+    def residual(self, raw: Linearization) -> Scalar:
+        return self.yardstick.residual(self.function, raw, self.box)
+
     def as_equations(self, form: str) -> EquationForm:
         return FORMS[form](self)
 
-    def value(self, point: Array) -> Array:
-        return evaluate(self.function, point * self.unit) / self.scale
-
     def operator(self, point: Array) -> Array:
-        return self.value(point)
+        return self.scaled.value(point)
 
     def project(self, point: Array) -> Array:
-        return clip(point, self.lower, self.upper)
+        return self.scaled.project(point)
 
     def residual_at(self, point: Array) -> Scalar:
-        return self.residual(self.linearize(point, self.function.dense))
+        return self.residual(self.raw_at(point, self.function.dense))
 
-    def linearize(self, point: Array, dense: bool) -> Linearization:
-        if point is self.start and dense == self.function.dense:
-            return self.first
-        return self._scaled(point, linearized(self.function, point * self.unit, dense))
+    def is_saddle(self, point: Array) -> Scalar:
+        raw = self.raw_at(point, self.function.dense)
+        return is_saddle(self.scaled, self.scaled.of(raw), self.residual(raw))
 
-    def _scaled(self, point: Array, here: Linearization) -> Linearization:
-        matrix = None if here.matrix is None else here.matrix * self.unit / self.scale[:, None]
-        return Linearization(point, here.value / self.scale, matrix)
+    def is_infeasible(self, point: Array) -> Scalar:
+        if self.function.costs and point.size == self.function.x.size:
+            return jnp.bool_(False)
+        return conflict(self.scaled, point).shown
 
-    def natural(self, point: Array, value: Array) -> Array:
-        """`point - project(point - value)`, without its cancellation."""
-        return jnp.clip(value, point - self.upper, point - self.lower)
-
-    def residual(self, here: Linearization) -> Scalar:
-        """The natural residual, in the units of `residual_unit`."""
-        terms = here.row_sizes(self.value, jnp.abs(here.point)) + finite(jnp.abs(here.value))
-        value = here.value * self.scale / residual_unit(self.size, terms * self.scale)
-        # A multiplier counts as zero only if it is small in the user's units and in ours.
-        stretch = jnp.maximum(self.unit, 1)
-        return jnp.max(jnp.abs(self.natural(here.point, value / stretch) * stretch))
-
-    def sides(self, point: Array, value: Array) -> tuple[Array, Array]:
-        """Which variables are held at their lower and upper bounds: multiplier against slack."""
-        at_lower = value >= point - self.lower
-        return at_lower, ~at_lower & (value <= point - self.upper)
+    def _held(self, point: Array, value: Array) -> tuple[Array, Array]:
+        """The bounds that hold a solution. Rounding in a row cannot outweigh a clear gap."""
+        scaled = self.scaled
+        near = _CLEAR * self.yardstick.gap_unit(point * scaled.unit) / scaled.unit
+        at_lower, at_upper = scaled.sides(point, value)
+        return at_lower & (point - scaled.lower <= near), at_upper & (scaled.upper - point <= near)
 
     def conditions(self, point: Array) -> Array:
-        value = self.value(point)
-        at_lower, at_upper = self.sides(point, value)
+        scaled = self.scaled
+        value = scaled.value(point)
+        at_lower, at_upper = self._held(point, value)
         return jnp.where(
-            at_lower, point - self.lower, jnp.where(at_upper, point - self.upper, value)
+            at_lower, point - scaled.lower, jnp.where(at_upper, point - scaled.upper, value)
         )
 
     def solve_tangent(self, point: Array, rhs: Array) -> Array:
-        return self.function.solve_tangent(self, point, rhs)
+        if not self.function.structured:
+            return solve_consistent(self.conditions, point, rhs)
+        still, at = frozen((self, point))
+        held = jnp.logical_or(*still._held(at, still.operator(at)))
+        inverse = still.function.inverse_of_conditions(still.scaled, at, held)
+        return solve_with(self.conditions, point, rhs, inverse)
 
     def unpack(self, point: Array) -> tuple[PyTree, Multipliers]:
-        n = self.function.x.size
-        parts = [(point * self.unit)[n:]]
+        n, scaled = self.function.x.size, self.scaled
+        x, *parts = jnp.split(point * scaled.unit, [n])
         if self.has_bounds:
-            value = self.value(point)
-            parts += [
-                jnp.where(at, jnp.abs(value) * self.scale, 0)[:n] for at in self.sides(point, value)
-            ]
-        return self.function.x.unravel(point[:n]), Multipliers(jnp.concatenate(parts), self.layout)
-
-
-def inset(x: Array, lower: Array, upper: Array, depth: Scalar | float) -> Array:
-    """The nearest point that is `depth` inside the bounds, relative to its size or their width."""
-    x = clip(x, lower, upper)
-    margin = jnp.minimum(
-        depth * jnp.maximum(jnp.abs(x), 1), jnp.minimum(depth, 0.5) * (upper - lower)
-    )
-    return jnp.minimum(jnp.maximum(x, lower + margin), upper - margin)
+            value = scaled.value(point)
+            forces = jnp.abs(value) * scaled.scale
+            parts += [jnp.where(at, forces, 0)[:n] for at in scaled.sides(point, value)]
+        return self.function.x.unravel(x), Multipliers(jnp.concatenate(parts), self.layout)

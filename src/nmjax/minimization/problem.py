@@ -3,9 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 from jaxtyping import PyTree, Scalar
 
+from nmjax.core.constraints import check_constraints
 from nmjax.core.problem import Problem, check_callable
+from nmjax.core.system import System
+from nmjax.minimization.constrained import Function, constrained_system
 from nmjax.minimization.objective import Objective
 from nmjax.sets.base import ConvexSet, check_set
 
@@ -15,22 +19,32 @@ class Minimization(Problem):
 
     The residual is the maximum norm of the projected gradient, $x - P(x - \nabla f(x))$. The
     default solver is `NewtonCG` up to 100 unknowns and `LBFGS` beyond, or on a set other than a
-    `Box`, `SpectralGradient`.
+    `Box`, `SpectralGradient`. With `ineq` or `eq` it is solved as a game of one player is, and
+    the solution has multipliers.
 
     Args:
         fn: The objective, `fn(x, args)`, which returns a scalar.
-        feasible: A set such as `Box(lower, upper)`. `fn` is evaluated only inside it.
+        feasible: A set such as `Box(lower, upper)`. `fn` is evaluated only inside it, or with
+            `ineq` or `eq`, only inside its bounds.
+        ineq: `ineq(x, args) <= 0`, any pytree of arrays.
+        eq: `eq(x, args) = 0`, likewise.
     """
 
     fn: Callable[[PyTree, PyTree], Scalar]
     feasible: ConvexSet | None = None
+    ineq: Function | None = eqx.field(default=None, kw_only=True)
+    eq: Function | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         check_callable(self.fn, "The objective")
         check_set(self.feasible)
+        check_constraints(self, "ineq", "eq")
 
-    def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> Objective:
-        return Objective(self.fn, self.feasible, x0, args)
+    def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> System:
+        if self.ineq is None and self.eq is None:
+            return Objective(self.fn, self.feasible, x0, args)
+        functions = self.fn, self.ineq, self.eq
+        return constrained_system(functions, self.feasible, x0, args, multipliers)
 
     def check_values(self, x0: PyTree) -> None:
         if self.feasible is not None:

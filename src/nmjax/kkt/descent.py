@@ -1,0 +1,264 @@
+"""The interior method for nonconvex problems, in which every step lets the players gain."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Scalar
+
+from nmjax.core.loops import when
+from nmjax.core.scale import largest
+from nmjax.core.solution import Status
+from nmjax.core.solver import Solver
+from nmjax.core.system import Iterate, first_iterate, give_up
+from nmjax.core.trees import select
+from nmjax.kkt.acceptance import Filter, Penalty
+from nmjax.kkt.barrier import Barrier, NewtonSystem
+from nmjax.kkt.evidence import RUNAWAY, falls_for_ever
+from nmjax.kkt.excursion import Excursion, is_sound
+from nmjax.kkt.gains import FIRST_SHIFT, Step, convexifying_shift, cost_gradient, search
+from nmjax.kkt.restarts import check_dense, is_saddle_if_near, noise_like
+from nmjax.kkt.scaled import Scaled, Scaling, inset
+from nmjax.kkt.system import KKT_PROBLEMS, KKTSystem
+from nmjax.linear.jacobian import Linearization
+from nmjax.rules import MaxOfRecent, Rule
+from nmjax.rules.base import check_rule
+
+# These are empirical, from trajectory games and published problems together.
+_FIRST_MU = 1e-2
+_FINISH_MU = 1e-5  # Below it, active-set steps are tried.
+_OWN_MU = 1e-7  # Below it, or after this many steps, the players are made convex one by one.
+_OWN_STEPS = 60
+_ATTEMPT_STEPS = 100
+_JAMMED = 8  # Steps in a row that are shorter than a hundredth.
+_HOPELESS_SHIFT = 1e8
+_INSET = 1e-2
+_DAMPED_REACH = 100.0
+# How far each attempt begins from the last one's end, or if it is even, from the start. Even the
+# first is off the start, which breaks any symmetry that would hold the iterates on a saddle.
+_SHAKES = 1e-3, 1e-3, 0.1, 0.1, 1.0
+
+
+class _Path(NamedTuple):
+    """The interior iterate, which waits while active-set steps are tried."""
+
+    point: Array
+    duals: Array
+    mu: Scalar
+    shift: Scalar  # The last one that was needed.
+    least_shift: Scalar  # It rises after short steps, as a trust region would shrink.
+    judge: Penalty | Filter
+    steps: Scalar
+    short_steps: Scalar
+
+
+class _State(NamedTuple):
+    iterate: Iterate
+    raw: Linearization
+    scaling: Scaling
+    path: _Path
+    excursion: Excursion
+    on_path: Scalar
+    entering: Scalar  # Whether the next step is the jump to `path.point` that begins an attempt.
+    attempt: Scalar
+
+
+class BarrierDescent(Solver):
+    """An interior method that seeks a local minimum for every player, convex or not.
+
+    The Hessian is shifted until the barrier problem is convex, and a step is accepted on what the
+    players gain by it, which needs no potential. It ends with active-set steps. It always begins
+    at `x0`, and when it is stuck it begins afresh, from where it is or from near `x0`.
+
+    After Waechter and Biegler (2006), Math. Program. 106, 25-57, for one player.
+
+    Args:
+        rule: The nonmonotone rule.
+        filter: Whether steps are accepted by the nonmonotone filter of Su and Pu (2009), and not
+            by a penalty on the violation.
+    """
+
+    rule: Rule = MaxOfRecent(5)
+    filter: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    default_steps: ClassVar[int] = 500
+    restarts_itself: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_rule(self.rule)
+
+    def begin(self, system: Any, point: Array) -> _State:
+        self._require(system, KKTSystem, KKT_PROBLEMS)
+        if not system.function.costs:
+            raise TypeError(
+                "BarrierDescent needs costs to descend on, and this problem has only an operator. "
+                "Use nm.InteriorPoint() or nm.Pivoting()."
+            )
+        if not system.function.structured:
+            check_dense(self, system)
+        raw, zero = system.first, jnp.int32(0)
+        residual = system.residual(raw)
+        # Until it has been tested, the start may be the saddle that an earlier stage stopped at.
+        iterate = first_iterate(system.start, residual, residual, 0)._replace(
+            saddle=jnp.bool_(True)
+        )
+        scaling, path = self._afresh(system, raw, system.scaling, zero)
+        excursion = Excursion(zero, residual, jnp.full_like(residual, jnp.inf))
+        return _State(
+            iterate, raw, scaling, path, excursion, jnp.bool_(False), jnp.bool_(True), zero
+        )
+
+    def _afresh(
+        self, system: KKTSystem, raw: Linearization, old: Scaling, attempt: Scalar
+    ) -> tuple[Scaling, _Path]:
+        """The units and the first point of an attempt that begins near `raw.point`."""
+        n, m, p = system.function.sizes
+        scaling = system.rescaled(raw, old, one_cost=True)
+        scaled = system.scaled_by(scaling)
+        point, value, _ = scaled.of(raw)
+        shake = jnp.asarray(_SHAKES, point.dtype)[attempt]
+        x = inset(point[:n] + shake * noise_like(point[:n], attempt), *_box(scaled, n), _INSET)
+        mu, zero, count = jnp.full((), _FIRST_MU, x.dtype), jnp.zeros((), x.dtype), jnp.int32(0)
+        point = jnp.concatenate([x, mu / _first_slacks(value[n : n + m]), jnp.zeros(p, x.dtype)])
+        barrier = Barrier(scaled)
+        duals = jnp.where(barrier.present, mu / barrier.gaps(point), 0)
+        judge = (Filter if self.filter else Penalty).empty(self.rule, jnp.abs(value[n:]))
+        return scaling, _Path(point, duals, mu, zero, zero, judge, count, count)
+
+    def advance(self, system: KKTSystem, state: _State) -> _State:
+        scaled, old = system.scaled_by(state.scaling), state.iterate
+        here, n = scaled.of(state.raw), system.function.x.size
+        exploring = state.excursion.lives > 0
+        walking = ~exploring & state.on_path
+        path, error = self._with_lower_mu(scaled, here, state.path, walking)
+        step, target, shift = self._propose(scaled, here, path, exploring, walking)
+        exploring &= is_sound(here.point, target - here.point)
+        stepped = walking & (step.size > 0)
+
+        point = jnp.where(exploring, target, jnp.where(stepped, step.point, path.point))
+        trial = scaled.raw_at(point, dense=here.matrix is not None)
+        there, residual = scaled.of(trial), system.residual(trial)
+        defined = residual < jnp.inf
+        stepped &= defined
+        raw = select(defined, trial, state.raw)
+        path = _followed(path, step, shift, walking, stepped)
+        path = select(state.entering, _with_slacks_of(scaled, there, path), path)
+        finishing = stepped & (shift == 0) & (path.mu < _FINISH_MU)
+        norm = scaled.natural_norm(there)
+        excursion = state.excursion.after(exploring & defined, norm, finishing, False, error)
+
+        stuck = (path.short_steps >= _JAMMED) | (path.steps >= _ATTEMPT_STEPS)
+        stuck |= (path.shift > _HOPELESS_SHIFT) | (~defined & ~exploring & ~walking)
+        stuck &= excursion.lives == 0
+        attempt = state.attempt + stuck
+        point = raw.point / system.scaling.unit
+        runaway = stepped & (largest(point[:n]) > RUNAWAY * (1 + largest(system.start[:n])))
+        start = system.first.point / scaled.unit
+        unbounded = when(runaway, lambda _: falls_for_ever(scaled, there, start), runaway)
+        lost = runaway & (largest(point[:n]) > RUNAWAY**1.5)
+        iterate = Iterate(
+            point=point,
+            residual=jnp.where(defined, residual, old.residual),
+            merit=jnp.where(defined, norm, old.merit),
+            slack=jnp.where(walking, state.path.judge.slack(self.rule), 0),
+            step_size=jnp.where(walking, step.size, 1) * defined,
+            evaluations=old.evaluations + step.trials + 1,
+            derivatives=old.derivatives + 1,
+            status=give_up(
+                (unbounded, Status.UNBOUNDED), (lost | (attempt == len(_SHAKES)), Status.STALLED)
+            ),
+            saddle=jnp.where(defined, is_saddle_if_near(scaled, trial, residual), old.saddle),
+        )
+
+        def restart(_: Any) -> tuple[Scaling, _Path]:
+            anew = stuck & (attempt % 2 == 0)
+            origin, scaling = select(anew, (system.first, system.scaling), (raw, state.scaling))
+            return self._afresh(system, origin, scaling, attempt)
+
+        entering = stuck | (stepped & scaled.is_outgrown(there.point))
+        scaling, path = when(entering, restart, (state.scaling, path))
+        idle = Excursion(jnp.int32(0), norm, jnp.full_like(norm, jnp.inf))
+        on_path = ~exploring & ~entering & (defined | walking)
+        excursion = select(entering, idle, excursion)
+        return _State(iterate, raw, scaling, path, excursion, on_path, entering, attempt)
+
+    def at_saddle(self, system: Any, state: _State) -> Scalar:
+        return jnp.asarray(state.iterate.saddle)
+
+    def _with_lower_mu(
+        self, system: Scaled, here: Linearization, path: _Path, walking: Scalar
+    ) -> tuple[_Path, Scalar]:
+        """The path with a lower mu if its barrier problem is solved, and its error at mu = 0."""
+        n, barrier = system.function.x.size, Barrier(system)
+        errors = jnp.where(barrier.fixed, 0, here.value - barrier.force(path.duals))
+        multipliers = jnp.sum(jnp.abs(here.point[n:])) / max(errors.size - n, 1)
+        errors = jnp.where(np.arange(errors.size) < n, errors / (multipliers / 100).clip(1), errors)
+        products = barrier.gaps(here.point) * path.duals
+        off_centre = jnp.maximum(largest(errors), largest((products - path.mu) * barrier.present))
+        eps = jnp.finfo(errors.dtype).eps
+        mu = jnp.maximum(jnp.minimum(path.mu / 5, path.mu**1.5), min(64 * eps, _OWN_MU / 10))
+        lower = path._replace(mu=mu, judge=path.judge.forgetting(self.rule))
+        solved = walking & (off_centre < 10 * jnp.maximum(path.mu, 8 * eps))
+        return select(solved, lower, path), jnp.maximum(largest(errors), largest(products))
+
+    def _propose(
+        self, system: Scaled, here: Linearization, path: _Path, exploring: Scalar, walking: Scalar
+    ) -> tuple[Step, Array, Scalar]:
+        """The interior step, the end of the active-set step, and the shift of the Hessian."""
+        barrier, problems = Barrier(system), system.function.own_problems(system, here)
+        assert problems is not None
+        stiffness = barrier.stiffness(barrier.gaps(here.point), path.duals)
+        own = (path.mu < _OWN_MU) | (path.steps > _OWN_STEPS)
+        shift = when(
+            walking,
+            lambda least: convexifying_shift(system, problems, stiffness, own, least, path.shift),
+            path.least_shift,
+        )
+        # Where there is no curvature at all, this keeps the step within reach.
+        is_x = np.arange(here.point.size) < system.function.x.size
+        force = jnp.where(is_x & ~barrier.fixed, here.value - barrier.force(path.duals), 0)
+        damping = largest(force) / (_DAMPED_REACH * (1 + largest(here.point * is_x)))
+        newton = NewtonSystem(system, here, path.duals, exploring, (shift + damping) * is_x)
+        direction, gradient = newton.aim(path.mu), cost_gradient(here, problems)
+        zero = jnp.zeros_like(shift)
+        step = when(
+            walking,
+            lambda _: search(
+                system, here, gradient, path.duals, direction, path.mu, path.judge, self.rule
+            ),
+            Step(path.point, path.duals, zero, zero, path.judge, jnp.int32(0)),
+        )
+        return step, system.project(newton.end(direction)), shift
+
+
+def _box(system: Scaled, n: int) -> tuple[Array, Array]:
+    return system.lower[:n], system.upper[:n]
+
+
+def _first_slacks(room: Array) -> Array:
+    """A violated constraint gets as much slack as a satisfied one, or its first steps are tiny."""
+    return jnp.maximum(jnp.abs(room), _INSET)
+
+
+def _with_slacks_of(system: Scaled, there: Linearization, path: _Path) -> _Path:
+    n, m, _ = system.function.sizes
+    slacks = _first_slacks(there.value[n : n + m])
+    return path._replace(duals=path.duals.at[0, n : n + m].set(slacks))
+
+
+def _followed(path: _Path, step: Step, shift: Scalar, walking: Scalar, stepped: Scalar) -> _Path:
+    size = jnp.where(stepped, step.size, 0)
+    relaxed = jnp.where(path.least_shift > 1e-6, path.least_shift / 4, 0)
+    least = jnp.where(size < step.longest / 10, jnp.maximum(4 * shift, FIRST_SHIFT), relaxed)
+    new = _Path(
+        point=jnp.where(stepped, step.point, path.point),
+        duals=jnp.where(stepped, step.duals, path.duals),
+        mu=path.mu,
+        shift=jnp.where(shift > 0, shift, path.shift),
+        least_shift=least,
+        judge=select(stepped, step.judge, path.judge),
+        steps=path.steps + 1,
+        short_steps=jnp.where(size < 0.01, path.short_steps + 1, 0),
+    )
+    return select(walking, new, path)

@@ -1,0 +1,149 @@
+"""A step on which the players gain: its curvature correction, and its search."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Scalar
+
+from nmjax.core.loops import while_loop
+from nmjax.core.scale import largest
+from nmjax.kkt.acceptance import Filter, Outlook, Penalty, Trial
+from nmjax.kkt.barrier import Barrier, Direction
+from nmjax.kkt.curvature import each, penalty, same_owner
+from nmjax.kkt.function import OwnProblems
+from nmjax.kkt.scaled import Scaled
+from nmjax.linear.dense import product
+from nmjax.linear.jacobian import Linearization, finite
+from nmjax.linear.symmetric import is_definite
+from nmjax.rules import Rule
+
+FIRST_SHIFT = 1e-4
+_GROWTH = 5.0
+_MAX_SHIFTS = 40
+_REACH = 10.0  # The longest step, over the size of x.
+_MAX_TRIALS = 20
+
+
+def convexifying_shift(
+    system: Scaled,
+    problems: OwnProblems,
+    stiffness: Array,
+    own: Scalar,
+    least: Scalar,
+    last: Scalar,
+) -> Scalar:
+    """What to add to the Hessian's diagonal so that the barrier problem is convex.
+
+    For all players at once, which makes Newton's step one of descent; or if `own`, for each alone,
+    which is all that an equilibrium needs. It is `least`, or else found upwards from near `last`.
+    """
+    n, m, _ = system.function.sizes
+    dtype = stiffness.dtype
+
+    def condensed(block: OwnProblems) -> Array:
+        matrix = block.hessian + jnp.diag(stiffness[block.variables])
+        if block.rows.size:
+            weights = jnp.where(block.rows < n + m, 1 / stiffness[block.rows], penalty(dtype))
+            matrix += product(block.pull * weights, block.slopes)
+        free = (system.lower < system.upper)[block.variables]
+        kept = free & free[:, None] & (same_owner(block) | ~own)
+        # The diagonal gets a margin for the rounding of its own terms.
+        margin = jnp.finfo(dtype).eps ** 0.63 + 16 * jnp.finfo(dtype).eps * jnp.diagonal(matrix)
+        return jnp.where(kept, matrix + matrix.T, 0) / 2 + jnp.diag(jnp.where(free, margin, 1))
+
+    matrices = each(condensed, problems)
+    eye = jnp.eye(matrices.shape[-1], dtype=dtype)
+    second = jnp.maximum(jnp.where(last > 0, last / 3, FIRST_SHIFT), _GROWTH * least)
+
+    def test(carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        tests, shift = carry
+        convex = jnp.all(each(lambda _, a: is_definite(a + shift * eye), problems, matrices))
+        larger = jnp.where(tests == 0, second, _GROWTH * shift)
+        return jnp.where(convex, _MAX_SHIFTS, tests + 1), jnp.where(convex, shift, larger)
+
+    return while_loop(lambda carry: carry[0] < _MAX_SHIFTS, test, (jnp.int32(0), least))[1]
+
+
+def cost_gradient(here: Linearization, problems: OwnProblems) -> Array:
+    """Each player's gradient of its cost alone, in the places of the variables."""
+    forces = each(lambda block: jnp.sum(block.pull * here.point[block.rows], axis=1), problems)
+    return here.value.at[problems.variables].add(-forces)
+
+
+class Step(NamedTuple):
+    point: Array
+    duals: Array
+    size: Scalar  # 0 after a failure.
+    longest: Scalar  # The size that the bounds allowed.
+    judge: Penalty | Filter
+    trials: Scalar
+
+
+def search(
+    system: Scaled,
+    here: Linearization,
+    gradient: Array,
+    duals: Array,
+    direction: Direction,
+    mu: Scalar,
+    judge: Penalty | Filter,
+    rule: Rule,
+) -> Step:
+    """Backtrack on the variables and slacks. The multipliers have a step length of their own."""
+    n, m, p = system.function.sizes
+    barrier, index = Barrier(system), np.arange(n + m + p)
+    is_x, unit = index < n, system.unit[:n]
+    x, step, gaps = here.point[:n], finite(direction.point), barrier.gaps(here.point)
+    slacks, slack_step = duals[0, n : n + m], finite(direction.duals[0, n : n + m])
+
+    keep = jnp.maximum(0.99, 1 - jnp.maximum(mu, jnp.finfo(mu.dtype).eps ** 0.5))
+    rates = direction.gap_rates, direction.dual_rates
+    longest, dual_size = (
+        keep / jnp.max(jnp.where(is_x, *pair), initial=0).clip(keep)
+        for pair in (rates, rates[::-1])
+    )
+    longest = jnp.minimum(longest, _REACH * (1 + largest(x)) / largest(step[:n]))
+    falls = jnp.sum(direction.gap_rates[:, :n]) - jnp.sum(slack_step / slacks)
+    slope = jnp.sum(gradient[:n] * step[:n]) + mu * falls
+    violations = jnp.abs(jnp.pad(slacks, (0, p)) - here.value[n:])
+    outlook = Outlook(slope, violations, (here.point + step)[n:], jnp.zeros_like(slope))
+    judge = judge.facing(outlook)
+
+    def attempt(carry: tuple[Scalar, Scalar, Trial, Array]) -> tuple[Scalar, Scalar, Trial, Array]:
+        trials, _, last, _ = carry
+        size = last.size / 2
+        point = system.project(here.point + size * jnp.where(is_x, step, 0))
+        gain, rounding, constraints = _gain(system, x * unit, point[:n] * unit)
+        room = jnp.maximum(slacks + size * slack_step, -constraints[:m])
+        logs = jnp.sum(jnp.log(barrier.gaps(point) / gaps)) + jnp.sum(jnp.log(room / slacks))
+        trial = Trial(size, gain + mu * logs, jnp.abs(constraints + jnp.pad(room, (0, p))))
+        good = judge.accepts(rule, outlook._replace(rounding=rounding), trial)
+        return trials + 1, good, trial, room
+
+    first = jnp.int32(0), jnp.bool_(False), Trial(2 * longest, slope, violations), slacks
+    trials, good, trial, room = while_loop(
+        lambda carry: ~carry[1] & (carry[0] < _MAX_TRIALS), attempt, first
+    )
+    sizes = jnp.where(is_x | (index >= n + m), trial.size, dual_size)
+    duals = (duals + dual_size * finite(direction.duals)).at[0, n : n + m].set(room)
+    point = system.project(here.point + sizes * step)
+    return Step(point, duals, good * trial.size, longest, judge.after(rule, outlook, trial), trials)
+
+
+def _gain(system: Scaled, old: Array, new: Array) -> tuple[Scalar, Scalar, Array]:
+    """What the players gain by a move, its rounding error, and the constraints after it.
+
+    A player's gain is the mean of what it gains by moving first and by moving last. To second
+    order, their sum is the fall of the potential where there is one.
+    """
+    function, n = system.function, old.size
+    if function.costs == 1:
+        moved, rest = [old, new], [old, new]
+    else:
+        moved, rest = [old, new, old, new], [old, old, new, new]
+    costs, constraints = jax.vmap(function.outcome)(jnp.stack(moved), jnp.stack(rest))
+    costs /= jnp.max(system.unit[:n] * system.scale[:n])
+    rounding = 16 * jnp.finfo(old.dtype).eps * (1 + largest(costs))
+    return jnp.mean(costs[::2] - costs[1::2]), rounding, constraints[-1] / system.scale[n:]

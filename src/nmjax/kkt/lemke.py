@@ -1,0 +1,125 @@
+r"""Lemke's path for an affine complementarity problem on a box, in array code.
+
+With $P$ the projection on the box, $P(y)$ is a solution where the normal map
+$A(y) = M P(y) + q + y - P(y)$ vanishes. The map is affine on each cell: for each entry, below,
+between or above its bounds. The path $A(y) = s A(y_0)$ runs from $s = 1$ to 0, with one pivot
+wherever it enters another cell. Dirkse and Ferris (1995), Optim. Methods Softw. 5, 123-156.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Scalar
+
+from nmjax.core.loops import while_loop
+from nmjax.core.scale import largest
+from nmjax.linear.dense import factor, product
+from nmjax.linear.jacobian import probes
+
+# A path that takes more pivots than this for each unknown is cut short.
+_PIVOTS = 3
+_SPARE_PIVOTS = 100
+
+
+class Affine(NamedTuple):
+    """`matrix @ d + value` complements `d` within the bounds, between which 0 lies."""
+
+    matrix: Array
+    value: Array
+    lower: Array
+    upper: Array
+
+
+class End(NamedTuple):
+    point: Array
+    left: Scalar  # The least $s$ on the path: 0 at a solution.
+
+
+class _Walk(NamedTuple):
+    """The last of the unknowns is $s$. All but the one that is `entering` have a row."""
+
+    unknowns: Array
+    cells: Array  # -1 below the bounds, 0 between and 1 above.
+    inverse: Array
+    basic: Array  # The unknown of each row.
+    entering: Scalar
+    sign: Scalar
+    best: End
+    pivots: Scalar
+
+
+def follow(problem: Affine, from_ray: Scalar) -> End:
+    """The path from 0; or from Lemke's ray, on which every bounded entry is pressed to a bound."""
+    matrix, value, lower, upper = problem
+    size, eps = value.size, float(jnp.finfo(value.dtype).eps)
+    eye, index = jnp.eye(size, dtype=value.dtype), jnp.arange(size + 1)
+    y, cells, inverse = _first_corner(problem, from_ray)
+    inside = jnp.clip(y, lower, upper)
+    cover = product(matrix, inside) + value + y - inside
+    # One row for each unknown: its column of the Jacobian in the cell between the bounds.
+    columns = jnp.concatenate([matrix.T, -cover[None]])
+    fixed = jnp.append(lower == upper, False)
+    lower, upper = jnp.append(lower, 0), jnp.append(upper, jnp.inf)
+
+    def pivot(walk: _Walk) -> _Walk:
+        entering, cells = walk.entering, walk.cells
+        own = jnp.where(cells[entering] == 0, columns[entering], eye[entering % size])
+        column = product(walk.inverse, own)
+        rates = jnp.full(size + 1, walk.sign).at[walk.basic].set(-walk.sign * column)
+        rising = rates > 0
+        beyond = fixed | jnp.where(rising, cells > 0, cells < 0)
+        wall = jnp.where(cells == 0, rising, cells > 0)
+        wall = jnp.where(beyond, rates * jnp.inf, jnp.where(wall, upper, lower))
+        moves = (jnp.abs(rates) > eps**0.7 * largest(column)) | (index == entering)
+        lengths = jnp.where(moves, jnp.maximum((wall - walk.unknowns) / rates, 0), jnp.inf)
+        length = jnp.min(lengths)
+        blocking = jnp.where(lengths[size] <= length * (1 + eps**0.6), size, jnp.argmin(lengths))
+
+        unknowns = jnp.where(index == blocking, wall, walk.unknowns + length * rates)
+        lost = ~(length < jnp.inf)
+        better = ~lost & (unknowns[size] < walk.best.left)
+        best = End(
+            jnp.where(better, unknowns[:size], walk.best.point),
+            jnp.where(better, unknowns[size], walk.best.left),
+        )
+        leaving = walk.basic == blocking
+        at = jnp.argmax(leaving)
+        row = jnp.where(blocking == entering, 0, walk.inverse[at] / column[at])
+        sign = jnp.sign(rates[blocking])
+        return _Walk(
+            unknowns,
+            cells + (index == blocking) * sign,
+            walk.inverse - (column - leaving)[:, None] * row,
+            jnp.where(leaving, entering, walk.basic),
+            blocking,
+            sign,
+            best,
+            jnp.where(lost | (blocking == size), limit, walk.pivots + 1),
+        )
+
+    limit, one = _PIVOTS * size + _SPARE_PIVOTS, jnp.ones((), value.dtype)
+    origin = End(jnp.zeros_like(y), one)
+    unknowns, cells = jnp.append(y, one), jnp.append(cells, 0 * one)
+    first = _Walk(unknowns, cells, inverse, index[:-1], index[-1], -one, origin, jnp.int32(0))
+    best = while_loop(lambda walk: walk.pivots < limit, pivot, first).best
+    return End(jnp.clip(best.point, problem.lower, problem.upper), best.left)
+
+
+def _first_corner(problem: Affine, from_ray: Scalar) -> tuple[Array, Array, Array]:
+    """The first point, its cells and the inverse there. It is irregular, so that no pivots tie."""
+    matrix, value, lower, upper = problem
+    irregular = jnp.abs(probes(1, value)[0])
+    pressed = jnp.where(value > 0, -1.0 * (lower == 0), 1.0 * ((upper == 0) & (value < 0)))
+    bounded = jnp.where(lower > -jnp.inf, -1.0, 1.0 * (upper < jnp.inf))
+    cells = jnp.where(from_ray | (lower == upper), bounded, pressed).astype(value.dtype)
+    eye = jnp.eye(value.size, dtype=value.dtype)
+    inverse = factor(jnp.where(cells == 0, matrix, eye))(eye)
+
+    error = jnp.minimum(largest(jnp.clip(value, -upper, -lower)), 1)
+    margin = jnp.minimum(jnp.finfo(value.dtype).eps ** 0.4 * error * irregular, (upper - lower) / 2)
+    near = jnp.where(cells == 0, jnp.clip(0, lower + margin, upper - margin), -value * irregular)
+
+    corner = jnp.where(cells < 0, lower, jnp.where(cells > 0, upper, 0))
+    change = -product(inverse, product(matrix, corner) + value)
+    far = corner + change + cells * irregular * (2 + 4 * largest(cells * change))
+    return jnp.where(from_ray, far, near), cells, inverse

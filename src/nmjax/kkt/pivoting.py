@@ -1,0 +1,117 @@
+"""Newton's method on the linearised complementarity problem, by Lemke's path."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Scalar
+
+from nmjax.core.loops import while_loop
+from nmjax.core.scale import largest, usable
+from nmjax.core.trees import select
+from nmjax.kkt.forms import fischer_burmeister
+from nmjax.kkt.lemke import Affine, End, follow
+from nmjax.kkt.restarts import Restart, Restarting, Search
+from nmjax.kkt.scaled import Scaled
+from nmjax.kkt.system import KKTSystem
+from nmjax.linear.jacobian import Linearization, finite
+from nmjax.rules import MaxOfRecent, Rule
+
+_REACH = 100.0  # The longest step, over the size of each unknown.
+_MAX_TRIALS = 12
+_ARMIJO = 1e-4
+_LEAST_DAMPING = 1e-2
+
+
+class Pivoting(Restarting):
+    """Newton's method for complementarity, as in the solver PATH. It needs no monotonicity.
+
+    Each step solves the linearised problem by pivoting along Lemke's path, from the current point
+    or else from a ray, and is halved until the Fischer-Burmeister merit passes the nonmonotone
+    test. A proximal term comes in where that fails. When it is stuck it begins afresh from other
+    starts. A step costs time cubic in the unknowns, several times that of an interior step.
+
+    After Josephy (1979); Dirkse and Ferris (1995), Optim. Methods Softw. 5, 123-156; and Billups
+    and Ferris (1997), Math. Program. 76, 533-562.
+
+    Args:
+        rule: The nonmonotone rule.
+    """
+
+    rule: Rule = MaxOfRecent(10)
+
+    default_steps: ClassVar[int] = 300
+    _restarts = (
+        *(Restart(1), Restart(1, bold=True), Restart(0.1)),
+        *(Restart(factor, spread=1) for factor in (1, 1, 1, 1, 30, 1000)),
+    )
+    _first_damping = 0.0
+    _attempt_steps = 40
+    _patience = 10
+
+    def _search(
+        self, system: KKTSystem, here: Linearization, damping: Scalar, slack: Scalar, bold: Scalar
+    ) -> Search:
+        scaled = system.scaled
+        lengths = jnp.maximum(jnp.abs(here.point), 1)
+        problem = _equilibrated(scaled, here, lengths)
+        end = _solve(problem, damping, bold)
+        target = jnp.where(
+            end.point >= problem.upper, scaled.upper, here.point + lengths * end.point
+        )
+        target = jnp.where(end.point <= problem.lower, scaled.lower, target)
+
+        def merit_at(point: Array, value: Array) -> Scalar:
+            return jnp.linalg.norm(
+                fischer_burmeister(point - scaled.lower, scaled.upper - point, value)
+            )
+
+        merit = merit_at(here.point, here.value)
+        longest = jnp.minimum(1, _REACH / largest(end.point))
+
+        def attempt(last: Search) -> Search:
+            size = longest * 0.5 ** last.trials.astype(longest.dtype)
+            point = scaled.project(target + (1 - size) * (here.point - target))
+            new = merit_at(point, scaled.value(point))
+            good = (merit - new + slack >= _ARMIJO * size * merit) | (bold & (new < jnp.inf))
+            found = select(good, Search(point, new, merit - new, size, damping, last.trials), last)
+            return found._replace(trials=last.trials + 1)
+
+        def going(last: Search) -> Scalar:
+            return (last.size == 0) & (last.trials < _MAX_TRIALS) & (end.left < 1)
+
+        zero = jnp.zeros_like(merit)
+        found = while_loop(
+            going, attempt, Search(here.point, merit, zero, zero, damping, jnp.int32(0))
+        )
+        poor = (found.size < 0.01) | (end.left > 0.5)
+        less = jnp.where(damping > 1e-5, damping / 10, 0)
+        return found._replace(
+            damping=jnp.where(poor, jnp.maximum(10 * damping, _LEAST_DAMPING), less)
+        )
+
+
+def _equilibrated(system: Scaled, here: Linearization, lengths: Array) -> Affine:
+    assert here.matrix is not None
+    matrix = here.matrix * lengths
+    rows = usable(jnp.max(jnp.abs(matrix), axis=1))
+    lower, upper = ((bound - here.point) / lengths for bound in (system.lower, system.upper))
+    return Affine(matrix / rows[:, None], finite(here.value) / rows, lower, upper)
+
+
+def _solve(problem: Affine, damping: Scalar, ray_only: Scalar) -> End:
+    """The path from the current point, and if that ends nowhere, the one from the ray."""
+    eps = float(jnp.finfo(damping.dtype).eps)
+    eye = jnp.eye(problem.value.size, dtype=damping.dtype)
+
+    def walk(carry: tuple[Scalar, End]) -> tuple[Scalar, End]:
+        from_ray = carry[0] > 0
+        # On the ray this shift turns the equalities into penalties, so that a basis exists.
+        shift = jnp.maximum(damping, jnp.where(from_ray, eps**0.38, eps**0.63))
+        end = follow(problem._replace(matrix=problem.matrix + shift * eye), from_ray)
+        # A solution far out on the ray owes its existence to the shift.
+        genuine = (end.left == 0) & ((largest(end.point) * shift < 0.1) | (damping > 0))
+        return carry[0] + 1, select(~from_ray | genuine, end, carry[1])
+
+    nowhere = End(jnp.zeros_like(problem.value), jnp.ones_like(damping))
+    first = ray_only.astype(jnp.int32), nowhere
+    return while_loop(lambda carry: (carry[0] < 2) & (carry[1].left > 0), walk, first)[1]

@@ -1,0 +1,125 @@
+"""$K$ in units that suit a solver, so that those of the user do not matter.
+
+A *raw* linearisation is in the user's units. Solvers keep that one, and scale it as they step.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Scalar
+
+from nmjax.core.scale import largest, usable
+from nmjax.kkt.function import KKTFunction, evaluate, linearized
+from nmjax.linear.jacobian import Linearization, finite
+from nmjax.sets.box import clip
+
+# Sizes are rough guesses, so the user's unit stands if it is within this factor of one.
+_TRUSTED = 4.0
+# A player's cost gets a unit of its own once it is this many times smaller than the largest.
+_DWARFED = 64.0
+# A constraint far from its boundary is no larger for that, unless its slope is no guide.
+FAR_CONSTRAINT = 1e-2
+_OUTGROWN = 100 * _TRUSTED
+
+
+class Scaling(NamedTuple):
+    """Powers of two, so that scaling is exact and a point on a bound stays on it."""
+
+    sizes: Array  # Of the variables, as they were estimated.
+    unit: Array  # The user's point over ours.
+    scale: Array  # The user's K over ours.
+
+
+def scaling_at(
+    function: KKTFunction, raw: Linearization, sizes: Array, fixed: Array, one_cost: bool = False
+) -> Scaling:
+    """Units in which the variables and the rows are of order 1 around a point.
+
+    Where there are costs, a variable's unit times its row's scale is the unit of its player's
+    cost, so that each player's Hessian stays symmetric. With `one_cost`, so it is for all players
+    who share a constraint.
+    """
+    n = function.x.size
+    is_x = np.arange(raw.point.size) < n
+    unit = power_of_two(sizes / jnp.clip(sizes, 1 / _TRUSTED, _TRUSTED))
+    slopes = raw.row_sizes(function, jnp.concatenate([unit, jnp.abs(raw.point[n:])]))
+    values = finite(jnp.abs(raw.value)) * np.where(is_x, 1, FAR_CONSTRAINT).astype(unit.dtype)
+    rows = jnp.maximum(slopes, values / jnp.max(jnp.abs(raw.point[:n]) / unit, initial=1))
+
+    worth = jnp.where(fixed, 0, rows[:n] * unit)
+    cost = greatest = usable(jnp.max(worth))
+    owners = function.owners
+    if owners.max() > 0 and not (one_cost and owners.min() < 0):
+        own = jax.ops.segment_max(worth, owners[:n], owners.max() + 1, indices_are_sorted=True)
+        own = jnp.minimum(_DWARFED * usable(own, greatest), greatest)
+        cost = jnp.append(own, jnp.min(own))[owners]
+    cost = jnp.broadcast_to(power_of_two(cost), rows.shape)
+
+    even = cost[:n] / unit
+    own_rows = even if function.costs else power_of_two(usable(rows[:n], even))
+    constraints = power_of_two(usable(rows[n:]))
+    return Scaling(
+        sizes,
+        jnp.concatenate([unit, cost[n:] / constraints]),
+        jnp.concatenate([own_rows, constraints]),
+    )
+
+
+def power_of_two(size: Array) -> Array:
+    """The nearest one, from the bits of the exponent: `exp2` is not exact."""
+    info = jnp.finfo(size.dtype)
+    bits = jax.lax.bitcast_convert_type(size * 2**0.5, jnp.dtype(f"int{info.bits}"))
+    return jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)
+
+
+class Scaled(eqx.Module):
+    """The complementarity problem of $K$ on its box, in the units of a `Scaling`."""
+
+    function: KKTFunction
+    lower: Array
+    upper: Array
+    unit: Array
+    scale: Array
+
+    def __init__(self, function: KKTFunction, box: tuple[Array, Array], scaling: Scaling) -> None:
+        self.function, self.unit, self.scale = function, scaling.unit, scaling.scale
+        self.lower, self.upper = (bound / scaling.unit for bound in box)
+
+    def value(self, point: Array) -> Array:
+        return evaluate(self.function, point * self.unit) / self.scale
+
+    def raw_at(self, point: Array, dense: bool) -> Linearization:
+        return linearized(self.function, point * self.unit, dense)
+
+    def of(self, raw: Linearization) -> Linearization:
+        matrix = None if raw.matrix is None else raw.matrix * self.unit / self.scale[:, None]
+        return Linearization(raw.point / self.unit, raw.value / self.scale, matrix)
+
+    def project(self, point: Array) -> Array:
+        return clip(point, self.lower, self.upper)
+
+    def is_outgrown(self, point: Array) -> Scalar:
+        """Whether a variable has grown so far beyond its unit that it is time to rescale."""
+        return largest(point[: self.function.x.size]) > _OUTGROWN
+
+    def natural_norm(self, here: Linearization) -> Scalar:
+        """Of `point - project(point - value)`, without its cancellation."""
+        natural = jnp.clip(here.value, here.point - self.upper, here.point - self.lower)
+        return jnp.linalg.norm(natural)
+
+    def sides(self, point: Array, value: Array) -> tuple[Array, Array]:
+        """Which variables are held at their lower and upper bounds: multiplier against slack."""
+        at_lower = value >= point - self.lower
+        return at_lower, ~at_lower & (value <= point - self.upper)
+
+
+def inset(x: Array, lower: Array, upper: Array, depth: Scalar | float) -> Array:
+    """The nearest point that is `depth` inside the bounds, relative to its size or their width."""
+    x = clip(x, lower, upper)
+    margin = jnp.minimum(
+        depth * jnp.maximum(jnp.abs(x), 1), jnp.minimum(depth, 0.5) * (upper - lower)
+    )
+    return jnp.minimum(jnp.maximum(x, lower + margin), upper - margin)

@@ -1,0 +1,34 @@
+"""Dense symmetric matrices."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Scalar
+
+from nmjax.core.loops import while_loop
+from nmjax.linear.jacobian import finite
+from nmjax.linear.lapack import one_at_a_time
+
+# Up to this size, elimination in array code beats the call to LAPACK, most of all in a batch.
+_SMALL = 12
+
+
+def is_definite(matrix: Array) -> Scalar:
+    """Whether the matrix has a Cholesky factorisation."""
+    if len(matrix) > _SMALL:
+        factor = one_at_a_time(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False))(matrix)
+        return jnp.all(jnp.diagonal(factor) > 0)
+
+    def eliminate(carry: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
+        k, table = carry
+        row = jax.lax.dynamic_index_in_dim(table, k, 0, False, allow_negative_indices=False)
+        pivot = jax.lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
+        rest = jnp.where(jnp.arange(len(row)) > k, row, 0)
+        return k + 1, table - rest[:, None] * rest / pivot
+
+    table = while_loop(lambda c: c[0] < len(matrix) - 1, eliminate, (jnp.int32(0), matrix))[1]
+    return jnp.all(jnp.diagonal(table) > 0)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues, rising, and the eigenvectors as columns."""
+    return one_at_a_time(lambda a: tuple(jnp.linalg.eigh(a)))(finite(matrix))
