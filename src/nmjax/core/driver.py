@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.core.loops import when, while_loop
+from nmjax.core.loops import apply_if, while_loop
 from nmjax.core.solution import History, Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import RUNNING, Iterate, System
@@ -87,7 +87,7 @@ def _explained(system: System, outcome: Outcome) -> Outcome:
             system.is_infeasible(outcome.best.point), jnp.int32(Status.INFEASIBLE), status
         )
 
-    return outcome._replace(status=when(_is_open(outcome.status), examine, outcome.status))
+    return outcome._replace(status=apply_if(_is_open(outcome.status), examine, outcome.status))
 
 
 def _limit(solver: Solver, before: Outcome, settings: Settings) -> Settings:

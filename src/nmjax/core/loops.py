@@ -14,10 +14,12 @@ def while_loop(
     going: Callable[[Carry], Scalar], body: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
     """`lax.while_loop`, which also works inside `shard_map` with a carry that starts constant."""
-    return jax.lax.while_loop(going, lambda carry: varying(body(carry)), varying(carry))
+    return jax.lax.while_loop(
+        going, lambda carry: device_varying(body(carry)), device_varying(carry)
+    )
 
 
-def varying(tree: Carry) -> Carry:
+def device_varying(tree: Carry) -> Carry:
     """Inside `shard_map`, mark values as ones that may differ between devices.
 
     A loop's carry must be so from the start, and JAX would sum over the devices a gradient with
@@ -29,7 +31,7 @@ def varying(tree: Carry) -> Carry:
     return jax.tree.map(lambda leaf: jnp.where(always, leaf, leaf), tree)
 
 
-def when(condition: Scalar, change: Callable[[Carry], Carry], carry: Carry) -> Carry:
+def apply_if(condition: Scalar, change: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """`change(carry)` if the condition holds, else `carry`.
 
     Under `vmap`, `lax.cond` always pays for both branches. A loop of at most one turn is skipped

@@ -31,6 +31,6 @@ def largest(vector: Array) -> Scalar:
     return jnp.max(jnp.abs(vector), initial=0)
 
 
-def usable(size: Array, otherwise: Array | float = 1.0) -> Array:
+def safe_divisor(size: Array, otherwise: Array | float = 1.0) -> Array:
     """`size` where it can be divided by."""
     return jnp.where((size > 0) & jnp.isfinite(size), size, otherwise)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.loops import varying
+from nmjax.core.loops import device_varying
 from nmjax.core.problem import Problem
 from nmjax.core.solution import Solution
 from nmjax.core.system import RUNNING, System
@@ -86,8 +86,8 @@ class Solver(eqx.Module):
 def split_start(x0: PyTree) -> tuple[PyTree, Any]:
     """The starting point, and the multipliers that a warm start brings."""
     if isinstance(x0, Solution):
-        return varying(as_floats(x0.x)), x0.multipliers
-    return varying(as_floats(x0)), None
+        return device_varying(as_floats(x0.x)), x0.multipliers
+    return device_varying(as_floats(x0)), None
 
 
 def _expose(system: System, start: Any, inner: Any) -> SolverState:

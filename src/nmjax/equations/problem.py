@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.forward import forward_mode, with_forward_mode
-from nmjax.core.loops import when
+from nmjax.core.loops import apply_if
 from nmjax.core.problem import Problem, check_callable
-from nmjax.core.scale import default_tolerance, residual_unit, usable
+from nmjax.core.scale import default_tolerance, residual_unit, safe_divisor
 from nmjax.core.system import System
 from nmjax.core.trees import Layout, frozen, ravel, trace
 from nmjax.equations.form import EquationForm, moderated
@@ -81,8 +81,8 @@ class EquationSystem(System, EquationForm):
         values = jnp.abs(jax.lax.map(fn, points))
         secants = jnp.max(finite(jnp.abs(values[1:] - values[0])), axis=0) / SECANT
         size = jnp.maximum(finite(values[0]), secants)
-        largest = usable(jnp.max(size))
-        self.size = usable(size, largest)
+        largest = safe_divisor(jnp.max(size))
+        self.size = safe_divisor(size, largest)
         self.scale = jnp.minimum(largest, _SPREAD * self.size) / moderated(largest)
 
         self.tol = jnp.full((), default_tolerance(start.dtype), start.dtype)
@@ -143,7 +143,7 @@ class EquationSystem(System, EquationForm):
 
             return local(look_around(lambda u: (self.fn(u), True), self.project, u, value, enough))
 
-        return plain if u is self.start else when(plain <= self.tol, look_again, plain)
+        return plain if u is self.start else apply_if(plain <= self.tol, look_again, plain)
 
     def unpack(self, point: Array) -> tuple[PyTree, None]:
         return self.layout.unravel(point), None

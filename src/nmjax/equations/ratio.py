@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.core.scale import usable
+from nmjax.core.scale import safe_divisor
 from nmjax.rules.base import Rule, no_sums, push
 
 # For a rule that has no window of its own.
@@ -39,7 +39,7 @@ def reduction_ratio(
     if kind == "toint":
         reference = jnp.argmax(past.actual)
         excess = past.actual[reference]
-        charge = slack * jnp.where(excess > 0, past.predicted[reference] / usable(excess), 1)
+        charge = slack * jnp.where(excess > 0, past.predicted[reference] / safe_divisor(excess), 1)
     else:
         charge = slack * (kind == "both")
     ratio = jnp.maximum(actual / predicted, (actual + slack) / (predicted + charge))

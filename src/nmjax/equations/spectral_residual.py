@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import largest, usable
+from nmjax.core.scale import largest, safe_divisor
 from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import Iterate, first_iterate, give_up
@@ -72,12 +72,12 @@ class SpectralResidual(Solver):
                 f"SpectralResidual needs as many equations as unknowns, but there are {value.size} "
                 f"and {u.size}. Use TrustRegion(matrix_free=True)."
             )
-        norm = usable(jnp.linalg.norm(value))
+        norm = safe_divisor(jnp.linalg.norm(value))
         one = jnp.ones_like(norm)
         iterate = first_iterate(
             form.leave(u), _residual(form, u, value, 0 * one), one, derivatives=0
         )
-        coefficient = 1 / usable(largest(value))
+        coefficient = 1 / safe_divisor(largest(value))
         return _State(iterate, u, value, coefficient, norm, self.rule.init(one))
 
     def advance(self, system: Any, state: _State) -> _State:
@@ -88,8 +88,10 @@ class SpectralResidual(Solver):
 
         step, change = u - state.u, value - state.value
         coefficient = jnp.sum(step**2) / jnp.sum(step * change)
-        slope = jnp.linalg.norm(change) / usable(jnp.linalg.norm(step))
-        coefficient = jnp.where(jnp.abs(coefficient) * slope < 1e10, coefficient, 1 / usable(slope))
+        slope = jnp.linalg.norm(change) / safe_divisor(jnp.linalg.norm(step))
+        coefficient = jnp.where(
+            jnp.abs(coefficient) * slope < 1e10, coefficient, 1 / safe_divisor(slope)
+        )
         iterate = Iterate(
             form.leave(u),
             _residual(form, u, value, slope),
@@ -115,7 +117,7 @@ class SpectralResidual(Solver):
             decrease = jnp.sum((relative - value / state.norm) * (relative + value / state.norm))
             accepted = (decrease + slack >= _GAMMA * size**2 * merit) & jnp.any(u != state.u)
             length = jnp.abs(size)
-            factor = usable(length * merit / (2 * length * merit - decrease), 0.1)
+            factor = safe_divisor(length * merit / (2 * length * merit - decrease), 0.1)
             sizes = jnp.stack([last.sizes[1], size * jnp.clip(factor, 0.1, 0.5)])
             return _Trial(u, value, size, decrease, sizes, accepted, last.trials + 1)
 

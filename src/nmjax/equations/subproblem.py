@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import usable
+from nmjax.core.scale import safe_divisor
 from nmjax.linear.dense import LinearMap, product
 from nmjax.linear.krylov import solve_iteratively
 from nmjax.linear.lapack import one_at_a_time
@@ -65,4 +65,4 @@ def inexact_newton_step(matvec: LinearMap, point: Array, value: Array) -> Array:
 
 
 def shortened(step: Array, radius: Scalar) -> Array:
-    return step * jnp.minimum(1, radius / usable(jnp.sqrt(product(step, step))))
+    return step * jnp.minimum(1, radius / safe_divisor(jnp.sqrt(product(step, step))))

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.checks import check_between, check_choice
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import largest, usable
+from nmjax.core.scale import largest, safe_divisor
 from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import Iterate, first_iterate, give_up
@@ -154,7 +154,7 @@ class TrustRegion(Solver):
             trial.actual,
             self.shrink ** (trial.trials - 1).astype(slack.dtype),
             largest(gradient),
-            jnp.linalg.norm(gradient - state.gradient) / usable(distance),
+            jnp.linalg.norm(gradient - state.gradient) / safe_divisor(distance),
         )
         iterate = Iterate(
             form.leave(here.point),
@@ -186,9 +186,9 @@ class TrustRegion(Solver):
         self, gradient: Array, merit: Scalar, matvec: LinearMap
     ) -> Callable[[Scalar], Array]:
         """The step against the gradient, for a given radius."""
-        steepness = usable(jnp.linalg.norm(gradient))
+        steepness = safe_divisor(jnp.linalg.norm(gradient))
         if self.active_set:
-            cauchy = -gradient / usable(jnp.sum(matvec(gradient / steepness) ** 2))
+            cauchy = -gradient / safe_divisor(jnp.sum(matvec(gradient / steepness) ** 2))
             return lambda radius: shortened(cauchy, radius)
         length = jnp.minimum(self.max_radius, self.eta * merit / steepness)
         gamma = jnp.minimum(1, length / steepness)
@@ -209,7 +209,7 @@ class TrustRegion(Solver):
         mu = self.regularization * jnp.linalg.norm(value)
         if matrix is not None and self.active_set:
             # Far from the start, equations and their slopes may have become tiny together.
-            mu *= jnp.minimum(usable(largest(matrix)), 1)
+            mu *= jnp.minimum(safe_divisor(largest(matrix)), 1)
         if matrix is None:
             newton = inexact_newton_step(lambda step: matvec(free * step), u, value) * free
 
@@ -221,11 +221,11 @@ class TrustRegion(Solver):
                 region_step = finite(dense_step(matrix * free, value, mu, radius))
             downhill = form.project(u + gradient_step(radius)) - u
             if self.active_set:
-                radius = usable(jnp.linalg.norm(region_step), radius)
+                radius = safe_divisor(jnp.linalg.norm(region_step), radius)
             region_step = form.project(u + region_step) - u
 
             image, difference = matvec(region_step), matvec(downhill - region_step)
-            mix = -jnp.sum((value + image) * difference) / usable(jnp.sum(difference**2))
+            mix = -jnp.sum((value + image) * difference) / safe_divisor(jnp.sum(difference**2))
             mix = jnp.clip(mix, 0, 1)
             # Projected once more, since rounding may carry the combination outside.
             point = form.project(u + (region_step + mix * (downhill - region_step)))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.driver import Settings, drive
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import default_tolerance, usable
+from nmjax.core.scale import default_tolerance, safe_divisor
 from nmjax.kkt.function import ModelFunction
 from nmjax.kkt.interior import InteriorPoint
 from nmjax.kkt.multipliers import Constraints
@@ -64,7 +64,7 @@ def best_response(deviation: Deviation, tol: float) -> Response:
             return jnp.concatenate([gradient, *functions(y)[1:]]), gradient
 
         matrix, gradient = jax.tree.map(finite, jax.jacfwd(slopes, has_aux=True)(y))
-        return gradient, matrix[: y.size], usable(product(jnp.abs(matrix[y.size :]), length))
+        return gradient, matrix[: y.size], safe_divisor(product(jnp.abs(matrix[y.size :]), length))
 
     def judge(y: Array) -> tuple[Scalar, Array]:
         cost, ineq, eq = functions(y)
@@ -76,7 +76,7 @@ def best_response(deviation: Deviation, tol: float) -> Response:
     def descend(last: _Descent) -> _Descent:
         gradient, hessian, _ = survey(inset(last.centre, lower, upper, 1e-3))
         sizes = _change_over(length, gradient, hessian)
-        weights = usable(sizes, usable(jnp.max(sizes))) / length**2
+        weights = safe_divisor(sizes, safe_divisor(jnp.max(sizes))) / length**2
         concavity = -eigh(hessian / jnp.sqrt(weights) / jnp.sqrt(weights)[:, None])[0][0]
         weights *= 2 * jnp.maximum(concavity, 0) + accuracy**0.5
 

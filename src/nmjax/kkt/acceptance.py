@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.scale import usable
+from nmjax.core.scale import safe_divisor
 from nmjax.core.trees import select
 from nmjax.rules import Progress, Rule
 
@@ -51,7 +51,9 @@ class Penalty(NamedTuple):
         lacking = outlook.slope / 0.9 - jnp.sum(weights * outlook.violations)
         total = jnp.sum(outlook.violations)
         violated = total > 64 * jnp.finfo(total.dtype).eps
-        return self._replace(weights=weights + violated * jnp.maximum(lacking, 0) / usable(total))
+        return self._replace(
+            weights=weights + violated * jnp.maximum(lacking, 0) / safe_divisor(total)
+        )
 
     def slack(self, rule: Rule) -> Scalar:
         return rule.slack(self.memory)

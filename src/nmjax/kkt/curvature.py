@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from nmjax.core.loops import when, while_loop
-from nmjax.core.scale import default_tolerance, usable
+from nmjax.core.loops import apply_if, while_loop
+from nmjax.core.scale import default_tolerance, safe_divisor
 from nmjax.kkt.function import OwnProblems
 from nmjax.kkt.scaled import Scaled
 from nmjax.linear.dense import product
@@ -68,7 +68,7 @@ def is_saddle(system: Scaled, here: Linearization, residual: Scalar) -> Scalar:
         return is_definite(hessian + penalty(hessian.dtype) * _gram(block, normals, cone))
 
     doubtful = ~jnp.all(each(clear, problems, hessians, normals, cones)) & (residual < jnp.inf)
-    return when(
+    return apply_if(
         doubtful,
         lambda _: jnp.any(each(_finds_descent, problems, hessians, normals, cones)),
         jnp.bool_(False),
@@ -89,7 +89,7 @@ def _second_order(
 
     # The Hessian is a difference of terms of this size, and is only as exact as the point.
     terms = jnp.sum(jnp.abs(hessian), axis=1) + product(jnp.abs(pull), jnp.abs(multipliers))
-    most = usable(jnp.max(jnp.where(same, terms, 0), axis=1))
+    most = safe_divisor(jnp.max(jnp.where(same, terms, 0), axis=1))
     terms = jnp.maximum(terms, 1e-2 * most)
     margin = 10 * (tol * terms + residual * most)
     hessian = (hessian + jnp.diag(margin)) / jnp.sqrt(most) / jnp.sqrt(most)[:, None]
@@ -102,7 +102,7 @@ def _second_order(
     active = room <= slight * norms
     priced = multipliers * jnp.max(jnp.abs(pull) / terms[:, None], axis=0) > slight
     binding = (block.rows >= n + m) | (active & priced)
-    return hessian, pull / usable(norms), _Cone(held, binding, inwards, active)
+    return hessian, pull / safe_divisor(norms), _Cone(held, binding, inwards, active)
 
 
 def _gram(block: OwnProblems, normals: Array, cone: _Cone) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from nmjax.core.loops import when
+from nmjax.core.loops import apply_if
 from nmjax.core.scale import largest
 from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
@@ -155,7 +155,7 @@ class BarrierDescent(Solver):
         point = raw.point / system.scaling.unit
         runaway = stepped & (largest(point[:n]) > RUNAWAY * (1 + largest(system.start[:n])))
         start = system.first.point / scaled.unit
-        unbounded = when(runaway, lambda _: falls_for_ever(scaled, there, start), runaway)
+        unbounded = apply_if(runaway, lambda _: falls_for_ever(scaled, there, start), runaway)
         lost = runaway & (largest(point[:n]) > RUNAWAY**1.5)
         iterate = Iterate(
             point=point,
@@ -177,7 +177,7 @@ class BarrierDescent(Solver):
             return self._afresh(system, origin, scaling, attempt)
 
         entering = stuck | (stepped & scaled.is_outgrown(there.point))
-        scaling, path = when(entering, restart, (state.scaling, path))
+        scaling, path = apply_if(entering, restart, (state.scaling, path))
         idle = Excursion(jnp.int32(0), norm, jnp.full_like(norm, jnp.inf))
         on_path = ~exploring & ~entering & (defined | walking)
         excursion = select(entering, idle, excursion)
@@ -210,7 +210,7 @@ class BarrierDescent(Solver):
         assert problems is not None
         stiffness = barrier.stiffness(barrier.gaps(here.point), path.duals)
         own = (path.mu < _OWN_MU) | (path.steps > _OWN_STEPS)
-        shift = when(
+        shift = apply_if(
             walking,
             lambda least: convexifying_shift(system, problems, stiffness, own, least, path.shift),
             path.least_shift,
@@ -222,7 +222,7 @@ class BarrierDescent(Solver):
         newton = NewtonSystem(system, here, path.duals, exploring, (shift + damping) * is_x)
         direction, gradient = newton.aim(path.mu), cost_gradient(here, problems)
         zero = jnp.zeros_like(shift)
-        step = when(
+        step = apply_if(
             walking,
             lambda _: search(
                 system, here, gradient, path.duals, direction, path.mu, path.judge, self.rule

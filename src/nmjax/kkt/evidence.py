@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from nmjax.core.loops import when, while_loop
-from nmjax.core.scale import default_tolerance, largest, usable
+from nmjax.core.loops import apply_if, while_loop
+from nmjax.core.scale import default_tolerance, largest, safe_divisor
 from nmjax.kkt.scaled import Scaled
 from nmjax.linear.jacobian import Linearization, finite, probes
 
@@ -63,7 +63,7 @@ def conflict(system: Scaled, point: Array) -> Conflict:
         violations = _violations(system, rows)
         gradient, merit = finite(pull_back(violations)[0]), jnp.sum(violations**2)
         moved, change = x - last.x, gradient - last.gradient
-        size = usable(jnp.sum(moved**2) / jnp.sum(moved * change), 2 * last.size)
+        size = safe_divisor(jnp.sum(moved**2) / jnp.sum(moved * change), 2 * last.size)
         reference = finite(_MEMORY * (last.reference - merit)) + merit
         accepted = _Descent(x, violations, gradient, size, reference, last.steps + 1)
         rejected = last._replace(size=last.size / 4, steps=last.steps + 1)
@@ -86,7 +86,7 @@ def conflict(system: Scaled, point: Array) -> Conflict:
     )
     end = while_loop(going, step, first)
     least = violated(end) & stationary(end, tol**0.75)
-    shown = when(least, lambda _: _looks_convex(system, end.x, end.violations), least)
+    shown = apply_if(least, lambda _: _looks_convex(system, end.x, end.violations), least)
     return Conflict(end.x, end.violations, shown)
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import default_tolerance, usable
+from nmjax.core.scale import default_tolerance, safe_divisor
 from nmjax.kkt.scaled import Scaled
 from nmjax.linear.jacobian import finite
 
@@ -43,7 +43,7 @@ def fit_multipliers(system: Scaled, x: Array, slack_weight: float = 1.0) -> Arra
         def normal(step: Array) -> Array:
             return free * (transposed(weights * change(free * step)[:n])[0] + slack * step)
 
-        unit, accuracy = usable(jnp.max(jnp.abs(slope))), default_tolerance(x.dtype)
+        unit, accuracy = safe_divisor(jnp.max(jnp.abs(slope))), default_tolerance(x.dtype)
         step, _ = jax.scipy.sparse.linalg.cg(
             normal, free * -slope / unit, tol=accuracy, maxiter=min(10 * dual.size, 5000)
         )

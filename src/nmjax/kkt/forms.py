@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from nmjax.core.scale import usable
+from nmjax.core.scale import safe_divisor
 from nmjax.equations.form import EquationForm, moderated
 from nmjax.kkt.scaled import FAR_CONSTRAINT, Scaled, scaling_at
 from nmjax.linear.jacobian import Linearization, finite
@@ -86,7 +86,7 @@ class HadamardForm(_KKTForm):
         slopes = first.row_sizes(system.function, jnp.asarray(is_x, first.point.dtype))
         values = finite(jnp.abs(first.value)) / jnp.max(jnp.abs(first.point[:n]), initial=1)
         size = jnp.maximum(slopes, jnp.where(is_x, values, FAR_CONSTRAINT * values))
-        size = usable(jnp.where(is_x, jnp.max(size[:n]), size))
+        size = safe_divisor(jnp.where(is_x, jnp.max(size[:n]), size))
         self.damping = moderated(size) / size
 
     def value(self, u: Array) -> Array:

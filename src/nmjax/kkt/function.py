@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.scale import usable
+from nmjax.core.scale import safe_divisor
 from nmjax.core.trees import Layout, ravel, trace
 from nmjax.kkt.multipliers import Constraints, by_player
 from nmjax.kkt.naming import Names
@@ -115,7 +115,7 @@ class KKTFunction(eqx.Module):
             solve = factor_shifted(jnp.where(held[:, None], eye, shifted) * columns)
             return lambda rhs: columns * solve(rhs)
         matvec = here.matvec(system.value)
-        rows = usable(here.row_sizes(system.value, jnp.ones_like(shift)) + shift)
+        rows = safe_divisor(here.row_sizes(system.value, jnp.ones_like(shift)) + shift)
         accuracy = float(jnp.finfo(shift.dtype).eps) ** 0.5
 
         def scaled(step: Array) -> Array:

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.loops import when, while_loop
+from nmjax.core.loops import apply_if, while_loop
 from nmjax.core.scale import largest
 from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
@@ -156,7 +156,7 @@ class InteriorPoint(Solver):
             return scaling, *self._afresh(system.scaled_by(scaling), trial)
 
         far = stepped & scaled.is_outgrown(there.point)
-        scaling, path, excursion = when(far, rescale, (state.scaling, path, excursion))
+        scaling, path, excursion = apply_if(far, rescale, (state.scaling, path, excursion))
         return _State(iterate, raw, scaling, path, excursion, ~move.exploring & visited & ~far)
 
     def at_saddle(self, system: KKTSystem, state: _State) -> Scalar:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import usable
+from nmjax.core.scale import safe_divisor
 from nmjax.core.trees import select
 from nmjax.kkt.forms import fischer_burmeister
 from nmjax.kkt.restarts import Restart, Restarting, Search
@@ -43,7 +43,7 @@ class LeastSquares(Restarting):
         sizes = jnp.ones_like(point).at[:n].set(system.scaling.sizes / scaled.unit[:n])
         lengths = jnp.maximum(jnp.abs(point), _LEAST_LENGTH * sizes)
         slopes = here.matrix * lengths
-        rows = usable(jnp.sum(jnp.abs(slopes), axis=1)) + finite(jnp.abs(here.value))
+        rows = safe_divisor(jnp.sum(jnp.abs(slopes), axis=1)) + finite(jnp.abs(here.value))
 
         def errors_at(point: Array, value: Array) -> Array:
             gaps = (point - scaled.lower) / lengths, (scaled.upper - point) / lengths

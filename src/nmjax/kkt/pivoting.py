@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import largest, usable
+from nmjax.core.scale import largest, safe_divisor
 from nmjax.core.trees import select
 from nmjax.kkt.forms import fischer_burmeister
 from nmjax.kkt.lemke import Affine, End, follow
@@ -93,7 +93,7 @@ class Pivoting(Restarting):
 def _equilibrated(system: Scaled, here: Linearization, lengths: Array) -> Affine:
     assert here.matrix is not None
     matrix = here.matrix * lengths
-    rows = usable(jnp.max(jnp.abs(matrix), axis=1))
+    rows = safe_divisor(jnp.max(jnp.abs(matrix), axis=1))
     lower, upper = ((bound - here.point) / lengths for bound in (system.lower, system.upper))
     return Affine(matrix / rows[:, None], finite(here.value) / rows, lower, upper)
 

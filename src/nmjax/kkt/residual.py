@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from nmjax.core.scale import default_tolerance, largest, residual_unit, usable
+from nmjax.core.scale import default_tolerance, largest, residual_unit, safe_divisor
 from nmjax.kkt.function import KKTFunction
 from nmjax.kkt.scaled import Scaling
 from nmjax.linear.jacobian import Linearization, finite
@@ -43,7 +43,7 @@ class Yardstick(NamedTuple):
         most = jnp.where(np.arange(self.sizes.size) < n, jnp.inf, _DIVERGING * growth * self.sizes)
         terms = _terms(function, raw, jnp.clip(jnp.abs(raw.point), self.floor, most))
         ceiling = jnp.maximum(self.rows, 1) * growth
-        value = raw.value / jnp.minimum(residual_unit(usable(terms), terms), ceiling)
+        value = raw.value / jnp.minimum(residual_unit(safe_divisor(terms), terms), ceiling)
         # A row that fades away as its unknown grows has underflowed, and is not solved.
         faded = terms < 1e6 * jnp.finfo(terms.dtype).tiny
         faded &= (self.rows > 0) & (jnp.abs(raw.point) > 2 * self.start + self.floor)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.loops import when
+from nmjax.core.loops import apply_if
 from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import Iterate, first_iterate, give_up
@@ -104,7 +104,7 @@ class Restarting(Solver):
         restart = jnp.where(attempt.number < 0, state.given, restart)
         bold = (table[attempt.number, 2] > 0) & (attempt.steps == 0)
         slack, zero = self.rule.slack(attempt.memory), jnp.zeros_like(old.merit)
-        found = when(
+        found = apply_if(
             ~state.over,
             lambda _: self._search(system, scaled.of(state.raw), attempt.damping, slack, bold),
             Search(restart, old.merit, zero, zero, zero, jnp.int32(0)),
@@ -149,7 +149,7 @@ def is_saddle_if_near(system: Scaled, raw: Linearization, residual: Scalar) -> S
     no = jnp.bool_(False)
     if not system.function.costs:
         return no
-    return when(
+    return apply_if(
         residual <= NEARLY_SOLVED, lambda _: is_saddle(system, system.of(raw), residual), no
     )
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from nmjax.core.scale import largest, usable
+from nmjax.core.scale import largest, safe_divisor
 from nmjax.kkt.function import KKTFunction, evaluate, linearized
 from nmjax.linear.jacobian import Linearization, finite
 from nmjax.sets.box import clip
@@ -50,17 +50,17 @@ def scaling_at(
     rows = jnp.maximum(slopes, values / jnp.max(jnp.abs(raw.point[:n]) / unit, initial=1))
 
     worth = jnp.where(fixed, 0, rows[:n] * unit)
-    cost = greatest = usable(jnp.max(worth))
+    cost = greatest = safe_divisor(jnp.max(worth))
     owners = function.owners
     if owners.max() > 0 and not (one_cost and owners.min() < 0):
         own = jax.ops.segment_max(worth, owners[:n], owners.max() + 1, indices_are_sorted=True)
-        own = jnp.minimum(_DWARFED * usable(own, greatest), greatest)
+        own = jnp.minimum(_DWARFED * safe_divisor(own, greatest), greatest)
         cost = jnp.append(own, jnp.min(own))[owners]
     cost = jnp.broadcast_to(power_of_two(cost), rows.shape)
 
     even = cost[:n] / unit
-    own_rows = even if function.costs else power_of_two(usable(rows[:n], even))
-    constraints = power_of_two(usable(rows[n:]))
+    own_rows = even if function.costs else power_of_two(safe_divisor(rows[:n], even))
+    constraints = power_of_two(safe_divisor(rows[n:]))
     return Scaling(
         sizes,
         jnp.concatenate([unit, cost[n:] / constraints]),

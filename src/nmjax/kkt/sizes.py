@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import largest, usable
+from nmjax.core.scale import largest, safe_divisor
 from nmjax.kkt.function import KKTFunction, evaluate
 from nmjax.kkt.scaled import FAR_CONSTRAINT
 from nmjax.linear.dense import product
@@ -64,7 +64,7 @@ def _magnitudes(function: KKTFunction, raw: Linearization, width: Array) -> tupl
 def _shares(slopes: Array, values: Array, sizes: Array) -> Array:
     """One over each row's opinion on each variable, and 0 where it has none."""
     rows = jnp.maximum(values, jnp.max(slopes * sizes, axis=1))
-    return slopes / usable(rows, jnp.inf)[:, None]
+    return slopes / safe_divisor(rows, jnp.inf)[:, None]
 
 
 def _from_opinions(function: KKTFunction, raw: Linearization, known: Array, width: Array) -> Array:
@@ -73,9 +73,9 @@ def _from_opinions(function: KKTFunction, raw: Linearization, known: Array, widt
     def sweep(carry: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
         shares = _shares(slopes, values, carry[1])
         least = finite(1 / jnp.max(shares, axis=0))
-        most = finite(1 / jnp.min(usable(shares, jnp.inf), axis=0))
+        most = finite(1 / jnp.min(safe_divisor(shares, jnp.inf), axis=0))
         count = jnp.sum(shares > 0, axis=0, dtype=shares.dtype)
-        mean = finite(jnp.exp(-jnp.sum(jnp.log(usable(shares)), axis=0) / count))
+        mean = finite(jnp.exp(-jnp.sum(jnp.log(safe_divisor(shares)), axis=0) / count))
         # Too small a size does more harm than the user's unit, so all rows must agree on it.
         modest = jnp.minimum(most, 1)
         unknown = jnp.maximum(jnp.minimum(mean, _MEAN_OVER_LEAST * least), modest)
@@ -85,7 +85,7 @@ def _from_opinions(function: KKTFunction, raw: Linearization, known: Array, widt
     # The second sweep reaches variables whose rows had no size in the first.
     sweeps = jnp.where(jnp.all(known > 0), 1, 2)
     sizes = while_loop(lambda carry: carry[0] < sweeps, sweep, (jnp.int32(0), known))[1]
-    return usable(sizes, usable(width))
+    return safe_divisor(sizes, safe_divisor(width))
 
 
 def _by_leaf(function: KKTFunction, raw: Linearization, known: Array, width: Array) -> Array:
@@ -95,7 +95,7 @@ def _by_leaf(function: KKTFunction, raw: Linearization, known: Array, width: Arr
     guess = jnp.maximum(finite(largest(finite(raw.value[:n])) / largest(slopes[:n])), 1)
     ends = np.cumsum([math.prod(shape) for shape in function.x.shapes])
     leaves = [jnp.full_like(leaf, largest(leaf)) for leaf in jnp.split(known, ends[:-1])]
-    return usable(jnp.minimum(usable(jnp.concatenate(leaves), guess), width))
+    return safe_divisor(jnp.minimum(safe_divisor(jnp.concatenate(leaves), guess), width))
 
 
 def _checked(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from nmjax.core.scale import usable
+from nmjax.core.scale import safe_divisor
 from nmjax.linear.dense import LinearMap, factor_least_norm
 from nmjax.linear.jacobian import DENSE_LIMIT, VectorFunction, finite, linearize, probes
 from nmjax.linear.krylov import solve_or_nan
@@ -43,7 +43,7 @@ def _row_sizes(fn: VectorFunction, point: Array) -> Array:
     images = finite(jax.vmap(_matvec(fn, point))(probes(8, point)))
     sizes = jax.lax.stop_gradient(jnp.mean(jnp.abs(images), axis=0))
     known = sizes > 0
-    logarithms = jnp.log(usable(sizes))
+    logarithms = jnp.log(safe_divisor(sizes))
     typical = jnp.sum(logarithms) / jnp.maximum(jnp.sum(known), 1).astype(sizes.dtype)
     excess = jnp.where(known, logarithms - typical, 0)
     return jnp.exp(typical + excess - jnp.clip(excess, -math.log(_ALIKE), math.log(_ALIKE)))

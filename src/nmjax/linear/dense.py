@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from nmjax.core.loops import when, while_loop
-from nmjax.core.scale import usable
+from nmjax.core.loops import apply_if, while_loop
+from nmjax.core.scale import safe_divisor
 from nmjax.linear.lapack import factor_lu, one_at_a_time
 
 LinearMap = Callable[[Array], Array]
@@ -61,7 +61,7 @@ def factor_shifted(matrix: Array) -> LinearMap:
 
     The shift makes the Newton systems of redundant constraints and ignored variables solvable.
     """
-    rows = usable(jnp.max(jnp.abs(matrix), axis=1))
+    rows = safe_divisor(jnp.max(jnp.abs(matrix), axis=1))
     shift = jnp.finfo(matrix.dtype).eps ** 0.7 * jnp.eye(len(matrix), dtype=matrix.dtype)
     solve = factor(matrix / rows[:, None] + shift)
     return lambda rhs: solve((rhs.T / rows).T)
@@ -73,21 +73,21 @@ def invert_shifted(matrix: Array) -> Array:
 
 def factor_least_norm(matrix: Array) -> LinearMap:
     """The inverse where there is one, and else the pseudo-inverse of the equilibrated matrix."""
-    rows = usable(jnp.max(jnp.abs(matrix), axis=1))
-    columns = usable(jnp.max(jnp.abs(matrix / rows[:, None]), axis=0))
+    rows = safe_divisor(jnp.max(jnp.abs(matrix), axis=1))
+    columns = safe_divisor(jnp.max(jnp.abs(matrix / rows[:, None]), axis=0))
     matrix = matrix / rows[:, None] / columns
     cutoff = jnp.finfo(matrix.dtype).eps ** 0.75
 
     @one_at_a_time
     def pseudo_inverse(matrix: Array, singular: Array) -> Array:
         zeros = jnp.zeros_like(matrix)
-        return when(singular, lambda _: jnp.linalg.pinv(matrix, rtol=cutoff), zeros)
+        return apply_if(singular, lambda _: jnp.linalg.pinv(matrix, rtol=cutoff), zeros)
 
     probe = jnp.cos(jnp.arange(1, len(rows) + 1, dtype=matrix.dtype) ** 2)
     regular = jnp.max(jnp.abs((solve := factor(matrix))(probe))) * cutoff < 0.01
     # The decomposition is far dearer than elimination, so it is made only when needed.
     singular = ~regular & jnp.all(jnp.isfinite(matrix))
-    inverse = when(singular, lambda _: pseudo_inverse(matrix, singular), jnp.zeros_like(matrix))
+    inverse = apply_if(singular, lambda _: pseudo_inverse(matrix, singular), jnp.zeros_like(matrix))
 
     def apply(rhs: Array) -> Array:
         rhs = rhs / rows

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from nmjax.core.loops import varying
+from nmjax.core.loops import device_varying
 from nmjax.linear.dense import LinearMap, product
 
 VectorFunction = Callable[[Array], Array]
@@ -38,7 +38,7 @@ class Linearization(NamedTuple):
 def linearize(fn: VectorFunction, point: Array, dense: bool) -> Linearization:
     if not dense:
         return Linearization(point, fn(point), None)
-    basis = varying(jnp.eye(point.size, dtype=point.dtype))
+    basis = device_varying(jnp.eye(point.size, dtype=point.dtype))
     value, matrix = jax.vmap(lambda v: jax.jvp(fn, (point,), (v,)), out_axes=(None, 1))(basis)
     # A slope can be infinite on a bound, where its variable is held anyway.
     return Linearization(point, value, finite(matrix))

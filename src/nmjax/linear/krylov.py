@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.core.loops import when, while_loop
-from nmjax.core.scale import largest, usable
+from nmjax.core.loops import apply_if, while_loop
+from nmjax.core.scale import largest, safe_divisor
 from nmjax.linear.dense import LinearMap
 from nmjax.linear.jacobian import probe
 
@@ -29,7 +29,7 @@ def solve_iteratively(
     if like.shape == rhs.shape:
         solution = _improve(matvec, rhs, solution, "gmres", accuracy, max_products)
     unsolved = jnp.linalg.norm(rhs - matvec(solution)) > 10 * accuracy * jnp.linalg.norm(rhs)
-    return when(
+    return apply_if(
         unsolved, lambda x: _improve(matvec, rhs, x, "lsmr", accuracy, max_products), solution
     )
 
@@ -40,7 +40,7 @@ def solve_or_nan(matvec: LinearMap, rhs: Array, weights: Array) -> Array:
     BiCG goes first: if `weights * matvec(d)` is symmetric, it is the conjugate gradient method,
     which no restart slows down. Then come GMRES, and LSMR for a least-squares solution.
     """
-    eps, unit = float(jnp.finfo(rhs.dtype).eps), usable(largest(rhs))
+    eps, unit = float(jnp.finfo(rhs.dtype).eps), safe_divisor(largest(rhs))
     rhs, accuracy = rhs / unit, eps**0.85
     small = eps**0.75 * jnp.linalg.norm(rhs)
     pull = jax.linear_transpose(matvec, rhs)
@@ -81,7 +81,7 @@ def solve_or_nan(matvec: LinearMap, rhs: Array, weights: Array) -> Array:
     last = while_loop(going, refine, _Round(jnp.zeros_like(rhs), rhs, small == 0, none, none))
     pair = last.solution, last.solved
     for method in by_gmres, by_lsmr:
-        pair = when(~pair[1] & jnp.all(jnp.isfinite(last.remainder)), method, pair)
+        pair = apply_if(~pair[1] & jnp.all(jnp.isfinite(last.remainder)), method, pair)
     return jnp.where(pair[1], unit * pair[0], jnp.nan)
 
 
@@ -162,7 +162,7 @@ def _improve(
     operator = lineax.FunctionLinearOperator(matvec, structure)
     remainder = rhs - matvec(solution)
     # Lineax's tolerances are static and absolute in part; this scaling makes them relative.
-    unit = usable(jnp.linalg.norm(remainder))
+    unit = safe_divisor(jnp.linalg.norm(remainder))
     change = lineax.linear_solve(operator, remainder / unit, solver, throw=False).value * unit
     helps = jnp.linalg.norm(remainder - matvec(change)) < unit
     return jnp.where(helps, solution + change, solution)

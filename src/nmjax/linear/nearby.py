@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import largest, usable
+from nmjax.core.scale import largest, safe_divisor
 from nmjax.linear.jacobian import VectorFunction, finite, probe
 
 SECANT = 1e-2
@@ -31,7 +31,7 @@ class Surroundings(NamedTuple):
 
     def unit(self, size: Array, tol: Scalar) -> Array:
         """`size`, or more where rounding alone would exceed the tolerance; infinite if unknown."""
-        return usable(jnp.maximum(size, 4 * self.noise / usable(tol)), jnp.inf)
+        return safe_divisor(jnp.maximum(size, 4 * self.noise / safe_divisor(tol)), jnp.inf)
 
 
 def nudged(point: Array, pattern: Array) -> Array:

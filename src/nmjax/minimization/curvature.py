@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.forward import forward_mode
-from nmjax.core.loops import when, while_loop
-from nmjax.core.scale import default_tolerance, largest, usable
+from nmjax.core.loops import apply_if, while_loop
+from nmjax.core.scale import default_tolerance, largest, safe_divisor
 from nmjax.linear.dense import LinearMap
 from nmjax.linear.jacobian import finite, probe
 from nmjax.linear.nearby import sizes_of
@@ -73,15 +73,15 @@ def find_bend(
     """
 
     def look(_: tuple[Bend, Scalar]) -> tuple[Bend, Scalar]:
-        overall = usable(largest(finite(verdict.sizes)))
+        overall = safe_divisor(largest(finite(verdict.sizes)))
         rounding = 16 * jnp.finfo(overall.dtype).eps * overall
         # A row that holds nothing but rounding must not be blown up to the size of the others.
-        sizes = jnp.maximum(usable(verdict.sizes, overall), 64 * rounding)
+        sizes = jnp.maximum(safe_divisor(verdict.sizes, overall), 64 * rounding)
         model = (_on_a_surface if system.curved else _in_a_box)(system, at, sizes)
         limit = jnp.minimum(jnp.maximum(_PRODUCTS, effort // 3), 2 * at.point.size + 2)
         hunt = _hunt(model, probe(0, at.point), limit)
         vector = model.lift(hunt.best)
-        length = 1 / usable(largest(vector / sizes_of(at.point)))
+        length = 1 / safe_divisor(largest(vector / sizes_of(at.point)))
         vector, curvature = length * vector, length**2 * hunt.least
         # No convex function falls by this much, whatever is left of its gradient.
         margin = 4 * length * jnp.linalg.norm(model.gradient)
@@ -90,7 +90,7 @@ def find_bend(
         bend = Bend(jnp.where(found, vector, 0), jnp.where(found, curvature, 0), margin)
         return bend, hunt.products
 
-    return when(verdict.residual <= system.tol, look, (no_bend(at.point), jnp.int32(0)))
+    return apply_if(verdict.residual <= system.tol, look, (no_bend(at.point), jnp.int32(0)))
 
 
 def way_down(bend: Bend, attempt: Scalar) -> Direction:
@@ -178,7 +178,7 @@ def _hunt(model: _Model, start: Array, limit: Scalar) -> _Hunt:
         squared = inner(remainder, remainder)
         conjugate = remainder + squared / hunt.squared * direction
 
-        unit = jax.lax.rsqrt(usable(length))
+        unit = jax.lax.rsqrt(safe_divisor(length))
         origin = jnp.where(sharpening, hunt.origin, unit * direction)
         power = jnp.where(sharpening, unit * (direction - image / (2 * norm)), origin)
         if model.cone is not None:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.scale import largest, usable
+from nmjax.core.scale import largest, safe_divisor
 from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import Iterate, first_iterate, give_up
@@ -118,7 +118,7 @@ class Descent(Solver):
         count = 2 + verdict.evaluations
         iterate = first_iterate(point, verdict.residual, at.value, 0)
         iterate = iterate._replace(evaluations=count, derivatives=count)
-        gradient_step = 1 / usable(jnp.linalg.norm(system.free_gradient(at)), system.size)
+        gradient_step = 1 / safe_divisor(jnp.linalg.norm(system.free_gradient(at)), system.size)
         state = _State(
             iterate,
             at.gradient,
@@ -159,8 +159,8 @@ class Descent(Solver):
         moved = distance > 0
         longer = jnp.where(moved, _GROWTH * jnp.minimum(step.size, 1), 1) * state.gradient_step
         gradient_step = jnp.where(secant.curvature > 0, self._gradient_step(secant), longer)
-        gradient_step = usable(gradient_step, state.gradient_step)
-        lipschitz = largest(secant.change) / usable(distance)
+        gradient_step = safe_divisor(gradient_step, state.gradient_step)
+        lipschitz = largest(secant.change) / safe_divisor(distance)
 
         passed, decrease = None, step.decrease
         if self.watchdog is not None and guard is not None:

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree, Scalar
 from nmjax.core.forward import forward_mode, with_forward_mode
 from nmjax.core.loops import while_loop
 from nmjax.core.problem import as_scalar
-from nmjax.core.scale import default_tolerance, largest, usable
+from nmjax.core.scale import default_tolerance, largest, safe_divisor
 from nmjax.core.system import System
 from nmjax.core.trees import Layout, frozen, ravel, select, trace
 from nmjax.linear.jacobian import finite, probe
@@ -61,7 +61,7 @@ class Landscape(System):
         self.first, terms = _survey(fn, project, bounds, point, self.centre)
         self.hessian_mode = forward_mode(lambda fn, x: jax.grad(fn)(x), fn, point)
         self.tol = jnp.full((), default_tolerance(point.dtype), point.dtype)
-        self.size = usable(jnp.maximum(largest(self.first.gradient), largest(terms)))
+        self.size = safe_divisor(jnp.maximum(largest(self.first.gradient), largest(terms)))
         self.start = self.first.point
 
     def with_tolerance(self, tol: Scalar | float) -> System:

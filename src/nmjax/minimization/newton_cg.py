@@ -9,7 +9,7 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.checks import check_count
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import largest, usable
+from nmjax.core.scale import largest, safe_divisor
 from nmjax.minimization.evaluation import Evaluation, inner, radius_of
 from nmjax.minimization.line_search import Armijo, LineSearch
 from nmjax.minimization.newton_like import NewtonLike
@@ -82,8 +82,8 @@ class NewtonCG(NewtonLike):
         gradient = jnp.where(free, at.gradient, 0)
         # With a right-hand side of size 1, no square below overflows or underflows.
         size = largest(gradient)
-        downhill = -gradient / usable(size)
-        reach = _REACH * radius_of(at.point) / usable(size)
+        downhill = -gradient / safe_divisor(size)
+        reach = _REACH * radius_of(at.point) / safe_divisor(size)
         squared = inner(downhill, downhill)
         target = squared * jnp.clip(size / system.size, 1e-8, 1e-2)
         # Rounding costs an ill-conditioned system several times the steps that theory needs.

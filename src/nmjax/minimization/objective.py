@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.scale import largest, usable
+from nmjax.core.scale import largest, safe_divisor
 from nmjax.core.system import Iterate
 from nmjax.core.trees import frozen
 from nmjax.linear.consistent import solve_consistent
@@ -46,7 +46,7 @@ class Objective(Landscape):
     def rank(self, iterate: Iterate) -> Scalar:
         # The residual decides between values that differ only by rounding.
         rounding = jnp.finfo(iterate.merit.dtype).eps * jnp.abs(iterate.merit)
-        return iterate.merit + rounding * jnp.log2(usable(iterate.residual))
+        return iterate.merit + rounding * jnp.log2(safe_divisor(iterate.residual))
 
     def conditions(self, point: Array) -> Array:
         if self.hessian_mode is None:
@@ -59,7 +59,7 @@ class Objective(Landscape):
         # Any positive step gives the same solutions; this one balances the rows of the Jacobian.
         change = still.hessian(here)(jnp.where(shift == 0, probe(0, here), 0))
         curvature = largest(jnp.where((shift == 0) & jnp.isfinite(change), change, 0))
-        gradient = self.gradient(point + shift) / usable(curvature, self.size)
+        gradient = self.gradient(point + shift) / safe_divisor(curvature, self.size)
         if not self.constrained:
             return gradient
         target = point - gradient

@@ -10,7 +10,7 @@ import optax
 from jaxtyping import PyTree, Scalar
 
 from nmjax.core.checks import check_between
-from nmjax.core.scale import usable
+from nmjax.core.scale import safe_divisor
 from nmjax.core.trees import select
 from nmjax.minimization.evaluation import Evaluation, decrease_between
 from nmjax.minimization.line_search import Armijo, LineSearch, Wolfe, check_search
@@ -109,7 +109,7 @@ def scale_by_nonmonotone_linesearch(
 
         memory = recall(rule, state.memory, state.started, value)
         slack = rule.slack(memory).astype(line.dtype)
-        last = usable(jnp.abs(state.learning_rate), jnp.inf)
+        last = safe_divisor(jnp.abs(state.learning_rate), jnp.inf)
         first = jnp.minimum(increase_factor * last, initial_learning_rate)
         step = search._run(
             trial,
@@ -123,7 +123,7 @@ def scale_by_nonmonotone_linesearch(
         new_value, new_grad = step.aux
         # The curvature of the parabola through the two values needs no second gradient.
         bend = 2 * jnp.abs(step.decrease + step.size * line.slope)
-        lipschitz = bend / usable(step.size**2 * line.squared_norm)
+        lipschitz = bend / safe_divisor(step.size**2 * line.squared_norm)
         norm = optax.tree.norm(new_grad if store_grad else grad, ord="inf").astype(line.dtype)
         progress = Progress(step.decrease, step.size / first, norm, lipschitz)
         memory = jax.tree.leaves(rule.update(memory, progress))

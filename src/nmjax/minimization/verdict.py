@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.core.loops import when
-from nmjax.core.scale import default_tolerance, largest, residual_unit, usable
+from nmjax.core.loops import apply_if
+from nmjax.core.scale import default_tolerance, largest, residual_unit, safe_divisor
 from nmjax.linear.nearby import LAST_DIGITS, Surroundings, look_around
 from nmjax.minimization.evaluation import Evaluation, radius_of
 from nmjax.minimization.landscape import Landscape
@@ -76,7 +76,7 @@ def judge(
     else:
         sizes, doubted = before.sizes, before.doubted & (before.evaluations > 0)
     unexamined = Verdict(plain, sizes, doubted, jnp.bool_(False), jnp.int32(0))
-    return when(small | forgivable, look_again, unexamined)
+    return apply_if(small | forgivable, look_again, unexamined)
 
 
 def _sizes(at: Evaluation, around: Surroundings) -> Array:
@@ -99,6 +99,6 @@ def _local_unit(system: Landscape, at: Evaluation, around: Surroundings) -> Arra
 
 def _forgiving_unit(system: Landscape, at: Evaluation, around: Surroundings, unit: Array) -> Array:
     terms = around.noise / (LAST_DIGITS * jnp.finfo(unit.dtype).eps)
-    terms = jnp.maximum(usable(terms, 0.0), jnp.abs(at.gradient))
+    terms = jnp.maximum(safe_divisor(terms, 0.0), jnp.abs(at.gradient))
     forgiving = residual_unit(system.size, largest(terms) if system.curved else terms)
     return jnp.where(forgiving > system.unit, forgiving, unit)

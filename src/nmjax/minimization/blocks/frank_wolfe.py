@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.core.loops import when
+from nmjax.core.loops import apply_if
 from nmjax.core.trees import select
 from nmjax.minimization.blocks.moves import (
     Move,
@@ -54,7 +54,7 @@ class FrankWolfe(BlockDescent):
             away = _away(knapsack, at)
             move = select(jnp.isfinite(away.slope) & (away.slope < move.slope), away, move)
         reliable = jnp.isfinite(move.slope) & (move.slope < -slope_rounding(at))
-        move = when(~reliable, lambda _: projected_gradient(feasible, at, gradient_step), move)
+        move = apply_if(~reliable, lambda _: projected_gradient(feasible, at, gradient_step), move)
         return from_newton_step(move, view, at.point)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import largest, usable
+from nmjax.core.scale import largest, safe_divisor
 from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import Iterate, first_iterate, give_up
@@ -113,7 +113,7 @@ class BlockDescent(Solver):
 
         sweeps = state.sweeps + 1
         records = state.records.update(whole.value, system.plain_residual(whole), sweeps)
-        curvature = usable(tally.curvature, jnp.inf)
+        curvature = safe_divisor(tally.curvature, jnp.inf)
         verdict = judge(system, whole, state.verdict, curvature, records.stuck(sweeps))
         whole, residual = select(verdict.faded, (old, now.residual), (whole, verdict.residual))
         stalled = records.stalled(sweeps) | verdict.faded
@@ -180,8 +180,8 @@ class BlockDescent(Solver):
         new = view.local(step.aux)
 
         shift, change = new.point - old.point, new.gradient - old.gradient
-        lipschitz = largest(change) / usable(largest(shift))
-        fraction = step.size / usable(jnp.minimum(move.first, move.longest))
+        lipschitz = largest(change) / safe_divisor(largest(shift))
+        fraction = step.size / safe_divisor(jnp.minimum(move.first, move.longest))
         memory = self.rule.update(
             tally.memory, Progress(step.decrease, fraction, residual, lipschitz)
         )
@@ -237,4 +237,4 @@ def _next_gradient_step(
     idle = jnp.where((step.trials > 0) & ~step.accepted, 1 / _GROWTH, jnp.where(near, 2, 1))
     factor = jnp.where(largest(shift) > 0, _GROWTH * fraction, idle)
     ceiling = jnp.finfo(last.dtype).max ** 0.5
-    return jnp.minimum(usable(spectral, usable(factor * last, last)), ceiling)
+    return jnp.minimum(safe_divisor(spectral, safe_divisor(factor * last, last)), ceiling)
