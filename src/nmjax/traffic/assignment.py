@@ -112,7 +112,7 @@ def _result(
     threads: int | None,
 ) -> Assignment:
     network, graph = model.network, model.graph
-    loads = [fleet.load() for fleet in model.fleets]
+    loads = [fleet.tariff.flow for fleet in model.fleets]
     arc_flow = sum(loads[1:], loads[0])
     flow = graph.to_links(arc_flow)
     fixed_time, links = link_times(network, marginal=False)

@@ -14,9 +14,8 @@ from nmjax.traffic.engine import store
 from nmjax.traffic.engine.blocks import Block
 from nmjax.traffic.engine.columns import empty_tracer
 from nmjax.traffic.engine.compiler import Index, indices
-from nmjax.traffic.engine.hierarchy import customize, reaching_everywhere
+from nmjax.traffic.engine.hierarchy import customize, reweighted
 from nmjax.traffic.engine.store import Trie
-from nmjax.traffic.engine.tariff import make_tariff
 from nmjax.traffic.engine.ties import Entries, TieScratch, find_ties
 from nmjax.traffic.engine.trees import empty_trees
 from nmjax.traffic.model import Fleet, Model
@@ -107,8 +106,7 @@ def _between_ties(
 ) -> Iterator[tuple[Trie, np.ndarray]]:
     """For each block, pairs of equally dear paths."""
     cost = np.where(is_usable, fleet.tariff.cost, np.inf)
-    hierarchy = make_tariff(fleet.tariff.hierarchy, cost, fleet.tariff.link).hierarchy
-    hierarchy = reaching_everywhere(hierarchy)
+    hierarchy = reweighted(fleet.tariff.hierarchy, everywhere=True)
     customize(hierarchy, cost)
     nodes, tail, head = model.rank.size, hierarchy.tail[: cost.size], hierarchy.head[: cost.size]
     arcs = np.flatnonzero(np.isfinite(cost) & (tail != head))

@@ -120,7 +120,7 @@ def _solve(settings: Settings, problem: Problem, keep: bool) -> tuple[np.ndarray
         if keep and result.success:
             sensitivity = Sensitivity(model, result.relative_gap)
             size = sum(block.nbytes() for block in model.blocks()) + 32 * result.flow.nbytes
-            size += model.fleets[0].tariff.hierarchy.triangles.nbytes
+            size += model.fleets[0].tariff.hierarchy.triangles.closing.nbytes
     if keep:
         _recent.put(_key(settings, problem), sensitivity, size)
     return vector, sensitivity

@@ -47,14 +47,11 @@ class Fleet(NamedTuple):
             return trips
         return np.bincount(member.pairs, trips, self.keys.size)
 
-    def load(self, trips: np.ndarray | None = None) -> np.ndarray:
+    def load(self, trips: np.ndarray) -> np.ndarray:
         """The flow on each arc if every pair had these trips, in its present shares."""
         flow = np.zeros(self.tariff.fixed.size)
         for block in self.blocks:
-            if trips is None:
-                block.load(block.paths.flow, flow)
-            else:
-                block.load(block.shares() * trips[block.path_rows()], flow)
+            block.load(block.shares() * trips[block.path_rows()], flow)
         return flow
 
     def mean_along(self, values: np.ndarray, missing: float) -> np.ndarray:

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from nmjax.traffic.engine.hierarchy import customize
+from nmjax.traffic.engine.hierarchy import customize, reweighted
 from nmjax.traffic.engine.skim import SkimScratch, empty_scratch, skim_rows, sum_over_shortcuts
-from nmjax.traffic.engine.tariff import make_tariff
 from nmjax.traffic.engine.team import Team, team_size
 from nmjax.traffic.engine.trees import LANES
 from nmjax.traffic.ids import listing
@@ -34,7 +33,7 @@ def skim(
     summed = _arc_values(model, time, values)
     if summed.size:
         cost += _TRACE * _typical(cost)
-    hierarchy = make_tariff(fleet.tariff.hierarchy, cost, fleet.tariff.link).hierarchy
+    hierarchy = reweighted(fleet.tariff.hierarchy)
     customize(hierarchy, np.where(is_open, cost, np.inf))
     if summed.size:
         summed = np.concatenate([summed, np.zeros(hierarchy.weight.size - summed.size)])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from nmjax.traffic import Demand, Network, assign
-from nmjax.traffic.engine import hierarchy
+from nmjax.traffic.engine import contraction, hierarchy
 from tests.support.traffic import check_equilibrium, tangle
 
 
@@ -14,7 +14,7 @@ def core_size(network):
 
 @pytest.mark.parametrize("budget", [0, 1, 4])
 def test_any_core_gives_the_same_shortest_paths(budget, monkeypatch):
-    monkeypatch.setattr(hierarchy, "_TRIANGLES_PER_LINK", budget)
+    monkeypatch.setattr(contraction, "_TRIANGLES_PER_LINK", budget)
     network, demand = tangle(budget, 100, 500, 200)
     assert core_size(network) > 10
     check_equilibrium(network, demand, assign(network, demand, 1e-8, skip_unroutable=True), 1e-8)

@@ -4,6 +4,8 @@ Blocks do not depend on the number of threads, share nothing that is written, an
 a fixed order. Results are therefore the same, bit for bit, on any number of threads.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from nmjax.traffic.engine import store
@@ -19,10 +21,14 @@ _GROWTH_BEFORE_COMPACTING = 2
 _MOST_THRIFT = 32.0
 _SPARE_LINKS_PER_PAIR = 48
 _LEAST_SPARE_LINKS = 2**18
+# A call from Python costs as much as some hundred pairs, so small problems get larger blocks.
+_PAIRS_PER_BLOCK = 10_000
+_ARCS_PER_PAIR = 20  # In the work of a search.
+_LEAST_BLOCKS = 4
 
 
 class Block:
-    """Up to `LANES` origins. `rows` are the positions of their pairs among those of the fleet."""
+    """Some origins. `rows` are the positions of their pairs among those of the fleet."""
 
     def __init__(self, rows: np.ndarray, pairs: BlockPairs, tariff: Tariff) -> None:
         self.rows, self.pairs, self.tariff = rows, pairs, tariff
@@ -74,9 +80,10 @@ class Block:
             self._compact()
         room = self.paths.leaf.size + pairs
         new = Paths(indices(pairs + 1), indices(room), np.empty(room))
+        spare = (self.pairs.origins.size + 1) * space.nodes
         while True:
             if self.trie.size[0] + space.nodes > self.trie.parent.size:
-                self.trie = store.enlarged(self.trie, 2 * size + (LANES + 1) * space.nodes)
+                self.trie = store.enlarged(self.trie, 2 * int(self.trie.size[0]) + spare)
             scratch = space.reserve(entries=self.trie.size[0], paths=room)
             found, excess, total = renew(
                 self.tariff, self.pairs, self.trie, self.paths, new, self._thrift, scratch
@@ -125,12 +132,17 @@ def split_into_blocks(
     counts = np.bincount(origins)
     distinct = np.flatnonzero(counts)
     start = np.concatenate([[0], np.cumsum(counts[distinct])])
+    searches = -(-distinct.size // LANES)
+    work = rows.size + searches * tariff.hierarchy.weight.size // _ARCS_PER_PAIR
+    count = min(searches, max(2 * (work // (2 * _PAIRS_PER_BLOCK)), _LEAST_BLOCKS))
     blocks = []
-    for first in range(0, distinct.size, LANES):
-        bounds = start[first : first + LANES + 1]
+    for first, last in pairwise(
+        LANES * (searches * index // count) for index in range(count + 1 if count else 0)
+    ):
+        bounds = start[first : last + 1]
         mine = rows[bounds[0] : bounds[-1]]
         pairs = BlockPairs(
-            origins=rank[distinct[first : first + LANES]],
+            origins=rank[distinct[first:last]],
             start=(bounds - bounds[0]).astype(Index),
             destination=rank[destinations[mine]],
             trips=trips[mine],

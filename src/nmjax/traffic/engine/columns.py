@@ -7,7 +7,7 @@ import numpy as np
 from nmjax.traffic.engine.compiler import NONE, indices, inlined, subroutine
 from nmjax.traffic.engine.hierarchy import Hierarchy
 from nmjax.traffic.engine.store import ROOT, Paths, Trie, extend
-from nmjax.traffic.engine.trees import Trees
+from nmjax.traffic.engine.trees import LANES, Trees
 
 # A new path must save more than this share of the mean excess cost. Below 1, some pair does.
 _NEGLIGIBLE = 0.8
@@ -27,6 +27,15 @@ class BlockPairs(NamedTuple):
     trips: np.ndarray
     mean_trips: float
     shortest: np.ndarray  # The cost of each pair's shortest path, as last measured.
+
+
+@inlined
+def in_lanes(pairs: BlockPairs, first: int) -> BlockPairs:
+    """The same arrays of pairs, with only the `LANES` origins from `first` on."""
+    origins, start = pairs.origins[first : first + LANES], pairs.start[first : first + LANES + 1]
+    return BlockPairs(
+        origins, start, pairs.destination, pairs.trips, pairs.mean_trips, pairs.shortest
+    )
 
 
 class Tracer(NamedTuple):
@@ -59,10 +68,9 @@ def trace(
         else:
             depth -= 1
             arc = tracer.stack[depth]
-        while hierarchy.witness[arc] != NONE:
-            tracer.stack[depth] = hierarchy.triangles[hierarchy.witness[arc], 0]
+        while hierarchy.halves[arc, 0] != NONE:
+            tracer.stack[depth], arc = hierarchy.halves[arc, 0], hierarchy.halves[arc, 1]
             depth += 1
-            arc = hierarchy.triangles[hierarchy.witness[arc], 1]
         node = hierarchy.tail[arc]
         # Keeping only the last exit from each node cuts out cycles of zero cost.
         if tracer.walked[node] != walk:
@@ -111,10 +119,10 @@ def renew_paths(
     A pair without a used path puts its trips on the shortest. A `thrift` above 1 keeps fewer
     unused paths. Returns whether the trie had room.
     """
-    negligible = _NEGLIGIBLE * max(excess, 0.0) / pairs.trips.size
-    promising = _PROMISING * excess / (pairs.mean_trips * pairs.trips.size)
-    count = np.uint64(0)
-    new.start[0] = 0
+    size = pairs.start[pairs.origins.size] - pairs.start[0]
+    negligible = _NEGLIGIBLE * max(excess, 0.0) / size
+    promising = _PROMISING * excess / (pairs.mean_trips * size)
+    count = np.uint64(new.start[pairs.start[0]])
     for lane in range(pairs.origins.size):
         if trie.size[0] + tracer.known.size > trie.parent.size:
             return False

@@ -16,7 +16,7 @@ from nmjax.traffic.engine.slack import Memory
 from nmjax.traffic.engine.tariff import Tariff, price
 from nmjax.traffic.engine.team import Team
 
-_BLOCKS_PER_STAGE = 6
+_ORIGINS_PER_STAGE = 96
 _MOST_STAGES = 8
 _ROUND_REDUCTION = 0.02  # The share of its excess cost that a round's sweeps aim to leave.
 _PATIENCE = 30  # Rounds without a new least gap or objective, before the solve counts as stalled.
@@ -55,18 +55,13 @@ def route_all(engine: Engine) -> None:
 
     Origins are routed in a few stages, so that the later ones avoid the jams of the earlier.
     """
-    flow = np.zeros(engine.tariffs[0].fixed.size)
     waiting = [block for block in engine.blocks if not block.is_routed()]
-    for block in engine.blocks:
-        if block.is_routed():
-            block.load(block.paths.flow, flow)
-    stages = min(-(-len(waiting) // (_BLOCKS_PER_STAGE * len(engine.tariffs))), _MOST_STAGES)
+    _load(engine, [block for block in engine.blocks if block.is_routed()])
+    origins = sum(block.pairs.origins.size for block in waiting) // len(engine.tariffs) + 1
+    stages = min(-(-origins // _ORIGINS_PER_STAGE), _MOST_STAGES, len(waiting))
     for stage in range(stages):
-        _set_arc_flows(engine, flow)
         _renew(engine, waiting[stage::stages])
-        for block in waiting[stage::stages]:
-            block.load(block.paths.flow, flow)
-    _set_arc_flows(engine, flow)
+        _load(engine, waiting[stage::stages])
 
 
 def iterate(
@@ -121,16 +116,18 @@ def _verdict(history: list[Round], limits: Limits) -> Status | None:
 
 
 def _reload(engine: Engine) -> None:
-    flow = np.zeros(engine.tariffs[0].fixed.size)
-    for block in engine.blocks:
-        block.load(block.paths.flow, flow)
-    _set_arc_flows(engine, flow)
+    for tariff in engine.tariffs:
+        tariff.flow[:] = 0
+    _load(engine, engine.blocks)
 
 
-def _set_arc_flows(engine: Engine, flow: np.ndarray) -> None:
-    """Links of constant cost are left without flow, since nothing here depends on it."""
-    links = engine.links.flow.size
-    costs.set_flows(engine.links, np.bincount(engine.tariffs[0].link, flow, links + 1)[:links])
+def _load(engine: Engine, blocks: list[Block]) -> None:
+    """Add the paths of some blocks to the flows. Links of constant cost are left without any."""
+    for block in blocks:
+        block.load(block.paths.flow, block.tariff.flow)
+    first, *others = engine.tariffs
+    flow, links = sum((other.flow for other in others), first.flow), engine.links.flow.size
+    costs.set_flows(engine.links, np.bincount(first.link, flow, links + 1)[:links])
 
 
 def _renew(engine: Engine, blocks: list[Block]) -> tuple[float, float]:

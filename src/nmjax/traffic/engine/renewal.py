@@ -5,11 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from nmjax.traffic.engine.choices import Choices, find_choices
-from nmjax.traffic.engine.columns import BlockPairs, Tracer, empty_tracer, measure, renew_paths
+from nmjax.traffic.engine.columns import (
+    BlockPairs,
+    Tracer,
+    empty_tracer,
+    in_lanes,
+    measure,
+    renew_paths,
+)
 from nmjax.traffic.engine.compiler import indices, kernel
 from nmjax.traffic.engine.store import Paths, Trie, sum_along
 from nmjax.traffic.engine.tariff import Tariff
-from nmjax.traffic.engine.trees import Trees, empty_trees, grow_trees
+from nmjax.traffic.engine.trees import LANES, Trees, empty_trees, grow_trees
 
 LINKS_FULL, TRIE_FULL = -1, -2
 
@@ -70,10 +77,14 @@ def renew(
     """
     hierarchy, trees, path_cost = tariff.hierarchy, scratch.trees, scratch.path_cost
     sum_along(trie, tariff.cost, path_cost)
-    grow_trees(hierarchy, pairs.origins, trees)
-    excess, total = measure(trees, pairs, old, path_cost)
-    tracer = scratch.tracer
-    if not renew_paths(hierarchy, trees, pairs, old, path_cost, excess, thrift, tracer, trie, new):
-        return TRIE_FULL, excess, total
+    tracer, excess, total = scratch.tracer, 0.0, 0.0
+    new.start[0] = 0
+    for first in range(0, pairs.origins.size, LANES):
+        some = in_lanes(pairs, first)
+        grow_trees(hierarchy, some.origins, trees)
+        part, spent = measure(trees, some, old, path_cost)
+        excess, total = excess + part, total + spent
+        if not renew_paths(hierarchy, trees, some, old, path_cost, part, thrift, tracer, trie, new):
+            return TRIE_FULL, excess, total
     found = find_choices(trie, new, tariff, scratch.tally, scratch.choices, scratch.source)
     return (found if found >= 0 else LINKS_FULL), excess, total

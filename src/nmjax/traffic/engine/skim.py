@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmjax.traffic.engine.compiler import indices, kernel
+from nmjax.traffic.engine.compiler import NONE, indices, kernel
 from nmjax.traffic.engine.hierarchy import Hierarchy
 from nmjax.traffic.engine.trees import Trees, empty_trees, grow_trees
 
@@ -25,11 +25,12 @@ def empty_scratch(nodes: int) -> SkimScratch:
 @kernel
 def sum_over_shortcuts(hierarchy: Hierarchy, values: np.ndarray) -> None:
     """Give every arc the sum of `values` over the path that it stands for."""
-    triangles = hierarchy.triangles
-    for triangle in range(triangles.shape[0]):
-        arc = triangles[triangle, 2]
-        if hierarchy.witness[arc] == triangle:
-            values[arc] = values[triangles[triangle, 0]] + values[triangles[triangle, 1]]
+    halves, sides = hierarchy.halves, hierarchy.triangles.sides
+    # Only sides are halves, and each comes after its own halves. Then come the arcs of the core.
+    for position in range(sides.size + values.size):
+        arc = np.int64(sides[position]) if position < sides.size else position - sides.size
+        if halves[arc, 0] != NONE:
+            values[arc] = values[halves[arc, 0]] + values[halves[arc, 1]]
 
 
 @kernel

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmjax.traffic.engine.compiler import indices
-from nmjax.traffic.engine.hierarchy import Hierarchy, customize
+from nmjax.traffic.engine.hierarchy import Hierarchy, customize, reweighted
 
 # Overflowing delays must not pass for closed roads. The total cost still shows them.
 _HUGE_DELAY = 1e290
@@ -18,12 +17,11 @@ class Tariff(NamedTuple):
     fixed: np.ndarray
     link: np.ndarray  # For an arc whose cost is constant, the number of links.
     cost: np.ndarray
+    flow: np.ndarray  # Of these vehicles on each arc, as last summed from their paths.
 
 
 def make_tariff(hierarchy: Hierarchy, fixed: np.ndarray, link: np.ndarray) -> Tariff:
-    arcs = hierarchy.weight.size
-    own = hierarchy._replace(weight=np.empty(arcs), witness=indices(arcs))
-    return Tariff(own, fixed, link, np.empty(fixed.size))
+    return Tariff(reweighted(hierarchy), fixed, link, np.empty(fixed.size), np.zeros(fixed.size))
 
 
 def price(tariff: Tariff, delay: np.ndarray) -> None:

@@ -8,7 +8,7 @@ from nmjax.traffic.engine.columns import BlockPairs, Tracer, trace
 from nmjax.traffic.engine.compiler import kernel
 from nmjax.traffic.engine.hierarchy import Hierarchy
 from nmjax.traffic.engine.store import ROOT, Trie, extend
-from nmjax.traffic.engine.trees import Trees, grow_trees
+from nmjax.traffic.engine.trees import LANES, Trees, grow_trees
 
 
 class Entries(NamedTuple):
@@ -42,16 +42,18 @@ def find_ties(
     the number of rows, or -1 if `ties` or `trie` may run out of room.
     """
     trees, tracer, seen, stack = scratch
-    grow_trees(hierarchy, pairs.origins, trees)
     count = 0
-    for lane in range(pairs.origins.size):
+    for row in range(pairs.origins.size):
+        lane = row % LANES
+        if lane == 0:
+            grow_trees(hierarchy, pairs.origins[row : row + LANES], trees)
         if count + cost.size > ties.shape[0] or trie.size[0] + cost.size > trie.parent.size:
             return -1
         tracer.clock[0] += 1
-        tree, origin = tracer.clock[0], pairs.origins[lane]
+        tree, origin = tracer.clock[0], pairs.origins[row]
         tracer.known[origin], tracer.entry[origin], seen[origin] = tree, ROOT, tree
         distance, via, depth = trees.distance[:, lane], trees.via[:, lane], 0
-        for pair in range(pairs.start[lane], pairs.start[lane + 1]):
+        for pair in range(pairs.start[row], pairs.start[row + 1]):
             node = pairs.destination[pair]
             if pairs.trips[pair] > 0 and seen[node] != tree and distance[node] < np.inf:
                 seen[node], stack[depth] = tree, node

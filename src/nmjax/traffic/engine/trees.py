@@ -9,24 +9,29 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
-from nmjax.traffic.engine.compiler import Index, subroutine
+from nmjax.traffic.engine.compiler import Index, inlined, subroutine
 from nmjax.traffic.engine.hierarchy import Hierarchy
 
 LANES = 16
+_UNSEEN, _CLIMBED, _PENDING = 0, 1, 3
 
 
 class Trees(NamedTuple):
-    """One row for each node, and one column for each origin."""
+    """One row for each node, and one column for each origin.
+
+    Only the rows of the nodes that can lead to a destination mean anything.
+    """
 
     distance: np.ndarray
     via: np.ndarray  # The last arc of a shortest path.
-    pending: np.ndarray  # For each node, whether its arcs have yet to be climbed.
+    state: np.ndarray  # How far the climb has come with each node.
 
 
 def empty_trees(nodes: int) -> Trees:
-    return Trees(_rows(nodes, np.float64), _rows(nodes, Index), np.zeros(nodes, bool))
+    return Trees(_rows(nodes, np.float64), _rows(nodes, Index), np.zeros(nodes, np.uint8))
 
 
 def _rows(nodes: int, dtype: type) -> np.ndarray:
@@ -36,64 +41,138 @@ def _rows(nodes: int, dtype: type) -> np.ndarray:
     return memory[skip : skip + nodes * LANES].reshape(nodes, LANES)
 
 
-def _define_relax(_: Any, source: Any, weight: Any, target: Any, via: Any, arc: Any) -> Any:
-    """In the lanes where `source + weight < target`, store that sum and `arc`; tell if any.
+class _Vectors:
+    """Writes LLVM vectors, since numba unrolls a loop this short into scalar branches."""
 
-    Written as LLVM vectors, since numba unrolls a loop this short into scalar branches.
-    """
+    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        self._context, self._builder = context, builder
+        self._types, self._values = signature.args, values
+
+    def item(self, argument: int, index: Any) -> Any:
+        """A pointer into the array that is that argument of the intrinsic."""
+        make = self._context.make_array(self._types[argument])
+        data = make(self._context, self._builder, self._values[argument]).data
+        return self._builder.gep(data, [index])
+
+    def row(self, argument: int, node: Any, element: Any) -> Any:
+        wide = self._builder.zext(node, ir.IntType(64))
+        first = self.item(argument, self._builder.mul(wide, wide.type(LANES)))
+        return self._builder.bitcast(first, ir.VectorType(element, LANES).as_pointer())
+
+    def relax(self, source: Any, weight: Any, arc: Any, distance: Any, via: Any) -> Any:
+        """Where `source + weight < distance`, store that sum and `arc`. Return those lanes."""
+        builder = self._builder
+        offer = builder.fadd(builder.load(source, align=8), self._in_all_lanes(weight))
+        better = builder.fcmp_ordered("<", offer, builder.load(distance, align=8))
+        for place, new in (distance, offer), (via, self._in_all_lanes(arc)):
+            builder.store(builder.select(better, new, builder.load(place, align=4)), place, align=4)
+        return better
+
+    def _in_all_lanes(self, value: Any) -> Any:
+        blank = ir.Constant(ir.VectorType(value.type, LANES), None)
+        one_lane = self._builder.insert_element(blank, value, ir.IntType(32)(0))
+        lane_zero = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+        return self._builder.shuffle_vector(one_lane, blank, lane_zero)
+
+
+_FLOAT, _INDEX = ir.DoubleType(), ir.IntType(32)
+
+
+def _define_climb(
+    _: Any, distance: Any, via: Any, tail: Any, head: Any, weight: Any, arc: Any
+) -> Any:
+    """Relax one arc, and tell whether any lane has improved."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def row(position: int, element: Any) -> Any:
-            array = context.make_array(signature.args[position])(context, builder, values[position])
-            return builder.bitcast(array.data, ir.VectorType(element, LANES).as_pointer())
-
-        def in_all_lanes(value: Any) -> Any:
-            blank = ir.Constant(ir.VectorType(value.type, LANES), None)
-            one_lane = builder.insert_element(blank, value, ir.IntType(32)(0))
-            lane_zero = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
-            return builder.shuffle_vector(one_lane, blank, lane_zero)
-
-        source, target = row(0, ir.DoubleType()), row(2, ir.DoubleType())
-        offer = builder.fadd(builder.load(source, align=8), in_all_lanes(values[1]))
-        better = builder.fcmp_ordered("<", offer, builder.load(target, align=8))
-        for place, new in (target, offer), (row(3, ir.IntType(32)), in_all_lanes(values[4])):
-            builder.store(builder.select(better, new, builder.load(place, align=4)), place, align=4)
+        vectors, (tail, head, weight, arc) = (
+            _Vectors(context, builder, signature, values),
+            values[2:],
+        )
+        targets = vectors.row(0, head, _FLOAT), vectors.row(1, head, _INDEX)
+        better = vectors.relax(vectors.row(0, tail, _FLOAT), weight, arc, *targets)
         mask = builder.bitcast(better, ir.IntType(LANES))
         return builder.icmp_unsigned("!=", mask, mask.type(0))
 
-    return types.boolean(source, types.float64, target, via, types.uint32), generate
+    index = types.uint32
+    return types.boolean(distance, via, index, index, types.float64, index), generate
 
 
-_relax: Any = intrinsic(_define_relax)
+def _define_descend(
+    _: Any,
+    distance: Any,
+    via: Any,
+    tails: Any,
+    arcs: Any,
+    weights: Any,
+    node: Any,
+    seen: Any,
+    first: Any,
+    last: Any,
+) -> Any:
+    """Relax a run of arcs into one node, whose rows stay in registers meanwhile."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vectors, (node, seen, first, last) = (
+            _Vectors(context, builder, signature, values),
+            values[5:],
+        )
+        rows = vectors.row(0, node, _FLOAT), vectors.row(1, node, _INDEX)
+        blanks = ir.VectorType(_FLOAT, LANES)([np.inf] * LANES), ir.VectorType(_INDEX, LANES)(None)
+        held = [cgutils.alloca_once_value(builder, blank) for blank in blanks]
+        with builder.if_then(seen, likely=False):
+            for row, register in zip(rows, held, strict=True):
+                builder.store(builder.load(row, align=4), register)
+        with cgutils.for_range(builder, last, start=first) as loop:
+            tail, arc, weight = (builder.load(vectors.item(k, loop.index)) for k in (2, 3, 4))
+            vectors.relax(vectors.row(0, tail, _FLOAT), weight, arc, *held)
+        for row, register in zip(rows, held, strict=True):
+            builder.store(builder.load(register), row, align=4)
+        return context.get_dummy_value()
+
+    scalars = types.uint32, types.boolean, types.int64, types.int64
+    return types.void(distance, via, tails, arcs, weights, *scalars), generate
+
+
+_climb: Any = intrinsic(_define_climb)
+_descend: Any = intrinsic(_define_descend)
+
+
+@inlined
+def _meet(trees: Trees, node: int) -> None:
+    if trees.state[node] == _UNSEEN:
+        trees.state[node] = _CLIMBED
+        for lane in range(LANES):
+            trees.distance[node, lane] = np.inf
 
 
 @subroutine
 def grow_trees(hierarchy: Hierarchy, origins: np.ndarray, trees: Trees) -> None:
     """Find the shortest paths from up to `LANES` origins to all destinations."""
-    distance, via, pending = trees
-    weight, down = hierarchy.weight, hierarchy.down
-    for node in range(pending.size):
-        for lane in range(LANES):
-            distance[node, lane] = np.inf
+    distance, via, state = trees
+    up, down = hierarchy.up, hierarchy.down
+    for node in range(state.size):
+        state[node] = _UNSEEN
     for lane in range(origins.size):
+        _meet(trees, origins[lane])
         distance[origins[lane], lane] = 0.0
-        pending[origins[lane]] = True
+        state[origins[lane]] = _PENDING
 
     start, again = 0, True
     while again:
         again = False
-        for node in range(start, pending.size):
-            if not pending[node]:
+        for node in range(start, state.size):
+            if state[node] != _PENDING:
                 continue
-            pending[node] = False
-            for position in range(hierarchy.up_start[node], hierarchy.up_start[node + 1]):
-                arc = hierarchy.up[position]
-                head = hierarchy.head[arc]
-                improved = _relax(distance[node], weight[arc], distance[head], via[head], arc)
-                pending[head] |= improved
+            state[node] = _CLIMBED
+            for position in range(up.start[node], up.start[node + 1]):
+                head = up.other[position]
+                _meet(trees, head)
+                improved = _climb(distance, via, node, head, up.weight[position], up.arc[position])
+                state[head] |= _PENDING * improved
                 again |= improved & (head < node)
         start = hierarchy.core
 
-    for row in range(down.shape[0]):
-        tail, head, arc = down[row, 0], down[row, 1], down[row, 2]
-        _relax(distance[tail], weight[arc], distance[head], via[head], arc)
+    for run in range(down.node.size):
+        node, first, last = down.node[run], down.start[run], down.start[run + 1]
+        seen = state[node] != _UNSEEN
+        _descend(distance, via, down.other, down.arc, down.weight, node, seen, first, last)
