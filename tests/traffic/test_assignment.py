@@ -114,6 +114,18 @@ def test_threads_do_not_change_the_result(city):
             assert result.relative_gap == alone.relative_gap
 
 
+def test_the_few_origins_that_jam_the_roads_get_second_turns(monkeypatch):
+    network, _ = generate_city(18)
+    origins = network.node_ids[network.through][:128]
+    demand = Demand(origins, origins[::-1], np.where(np.arange(128) < 8, 1500.0, 1.0))
+    renew, calls = Block.renew, []
+    monkeypatch.setattr(Block, "renew", lambda *args: calls.append(args[0]) or renew(*args))
+    result = assign(network, demand, 1e-10, threads=1)
+    assert len({calls.count(block) for block in calls}) > 1
+    check_equilibrium(network, demand, result, 1e-10)
+    assert np.array_equal(assign(network, demand, 1e-10, threads=2).flow, result.flow)
+
+
 class TestWarmStart:
     def test_the_same_problem_takes_no_round(self, city):
         cold = assign(*city, gap=1e-9)

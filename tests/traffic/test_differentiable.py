@@ -79,11 +79,13 @@ def test_both_modes_match_central_differences(name):
             lambda path, value, leaf=leaf, d=direction: d if path[-1].name == leaf else 0 * value,
             problem,
         )
+        # Trips move the flows least, and a shorter step would show the solves' own error.
+        length = 1e-5 if leaf == "trips" else 1e-6
         ahead, behind = (
             assign(*jax.tree.map(lambda x, dx, h=step: x + h * dx, problem, tangents), 1e-14).flow
-            for step in (1e-6, -1e-6)
+            for step in (length, -length)
         )
-        expected = ((ahead - behind) / 2e-6)[unique]
+        expected = ((ahead - behind) / (2 * length))[unique]
         error = np.abs(forward(tangents)[unique] - expected).max()
         assert error <= 1e-4 * np.abs(expected).max(), leaf
         reverse = sum(map(np.vdot, jax.tree.leaves(gradient), jax.tree.leaves(tangents)))

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from nmjax.traffic.engine.compiler import Index
 from nmjax.traffic.engine.hierarchy import customize, reweighted
-from nmjax.traffic.engine.skim import SkimScratch, empty_scratch, skim_rows, sum_over_shortcuts
+from nmjax.traffic.engine.skim import skim_rows, summing
 from nmjax.traffic.engine.team import Team, team_size
-from nmjax.traffic.engine.trees import LANES
+from nmjax.traffic.engine.trees import LANES, Trees, empty_trees
 from nmjax.traffic.ids import listing
 from nmjax.traffic.model import Model
 from nmjax.traffic.network import link_values
@@ -36,18 +37,18 @@ def skim(
     hierarchy = reweighted(fleet.tariff.hierarchy)
     customize(hierarchy, np.where(is_open, cost, np.inf))
     if summed.size:
-        summed = np.concatenate([summed, np.zeros(hierarchy.weight.size - summed.size)])
-        sum_over_shortcuts(hierarchy, summed)
+        hierarchy = summing(hierarchy, summed)
 
     sources, sinks = (model.rank[end[model.places.of_zones]] for end in (graph.source, graph.sink))
     matrix = np.empty((sources.size, sinks.size))
 
-    def fill(first: int, scratch: SkimScratch) -> None:
-        origins = sources[first : first + LANES]
-        skim_rows(hierarchy, first, origins, sinks, summed, scratch, matrix)
+    def fill(first: int, trees: Trees) -> None:
+        rows, wanted = slice(first, first + LANES), trees.via if summed.size else trees.distance
+        skim_rows(hierarchy, sources[rows], sinks, trees, wanted, matrix[rows])
 
     firsts = range(0, sources.size, LANES)
-    spaces = [empty_scratch(model.rank.size) for _ in range(team_size(threads, len(firsts)))]
+    via = np.float64 if summed.size else Index
+    spaces = [empty_trees(model.rank.size, via) for _ in range(team_size(threads, len(firsts)))]
     with Team(spaces) as team:
         team.run(fill, firsts)
     np.fill_diagonal(matrix, 0)

@@ -18,7 +18,7 @@ from nmjax.traffic.engine.tariff import Tariff
 from nmjax.traffic.engine.trees import LANES
 
 _GROWTH_BEFORE_COMPACTING = 2
-_MOST_THRIFT = 32.0
+_LEAST_THRIFT, _MOST_THRIFT = 1 / 16, 32.0
 _SPARE_LINKS_PER_PAIR = 48
 _LEAST_SPARE_LINKS = 2**18
 # A call from Python costs as much as some hundred pairs, so small problems get larger blocks.
@@ -35,6 +35,8 @@ class Block:
         self.trie = store.empty_trie(1)
         self.paths = Paths(np.zeros(rows.size + 1, Index), indices(0), np.empty(0))
         self.choices = NO_CHOICES
+        self.excess = self.total = 0.0  # The excess and the whole cost, when last renewed.
+        self.work = _work(rows.size, pairs.origins.size, tariff)
         self._thrift = 1.0
         self._compact_size = 0
         self._choice_paths = indices(0)
@@ -73,8 +75,8 @@ class Block:
         """Add a flow for each path to the arcs."""
         store.load(self.trie, self.paths.leaf, path_flow, np.empty(self.trie.size[0]), arc_flow)
 
-    def renew(self, space: Workspace) -> tuple[float, float]:
-        """Renew the paths and `choices`. Return the excess cost and the whole cost of the trips."""
+    def renew(self, space: Workspace) -> None:
+        """Measure the costs of the trips, and renew the paths and `choices`."""
         size, pairs = int(self.trie.size[0]), self.rows.size
         if size > _GROWTH_BEFORE_COMPACTING * self._compact_size > 0:
             self._compact()
@@ -85,7 +87,7 @@ class Block:
             if self.trie.size[0] + space.nodes > self.trie.parent.size:
                 self.trie = store.enlarged(self.trie, 2 * int(self.trie.size[0]) + spare)
             scratch = space.reserve(entries=self.trie.size[0], paths=room)
-            found, excess, total = renew(
+            found, self.excess, self.total = renew(
                 self.tariff, self.pairs, self.trie, self.paths, new, self._thrift, scratch
             )
             if found >= 0:
@@ -97,27 +99,34 @@ class Block:
         self._choice_paths = scratch.source[: self.choices.flow.size].copy()
         self._compact_size = self._compact_size or int(self.trie.size[0])
         self._adapt_thrift()
-        return excess, total
 
     def take_flows(self, flow: np.ndarray) -> np.ndarray:
         """Take the flows of this block's latest choices from the front; return the rest."""
-        self.paths.flow[self._choice_paths] = flow[: self._choice_paths.size]
+        self.paths.flow[self._choice_paths] = self.choices.flow[:] = flow[: self._choice_paths.size]
         return flow[self._choice_paths.size :]
 
     def _adapt_thrift(self) -> None:
         """Keep unused paths for fewer pairs while they take more room than they should.
 
         Far from equilibrium, a million pairs may each have an alternative of hundreds of links.
+        But where sweeps cost little beside a renewal, more paths are a cheap way to save rounds.
         """
         budget = max(_SPARE_LINKS_PER_PAIR * self.rows.size, _LEAST_SPARE_LINKS)
         if self._thrift > 1 or self.choices.links.size > budget:
             spare = int(np.diff(self.choices.link_start)[self.choices.flow == 0].sum())
-            self._thrift = min(max(self._thrift * spare / budget, 1.0), _MOST_THRIFT)
+            self._thrift = min(max(max(self._thrift, 1.0) * spare / budget, 1.0), _MOST_THRIFT)
+        elif self.excess > 0:
+            self._thrift = min(max(self.choices.links.size / self.work, _LEAST_THRIFT), 1.0)
 
     def _compact(self) -> None:
         old, self.trie = self.trie, store.empty_trie(self.trie.parent.size)
         store.copy_paths(old, self.paths.leaf, self.trie, indices(old.size[0]))
         self._compact_size = self.trie.size[0]
+
+
+def _work(pairs: int, origins: int, tariff: Tariff) -> int:
+    """The cost of a renewal, in pairs. A round's sweeps cost about as much for each link."""
+    return pairs + -(-origins // LANES) * tariff.hierarchy.weight.size // _ARCS_PER_PAIR
 
 
 def split_into_blocks(
@@ -132,13 +141,11 @@ def split_into_blocks(
     counts = np.bincount(origins)
     distinct = np.flatnonzero(counts)
     start = np.concatenate([[0], np.cumsum(counts[distinct])])
-    searches = -(-distinct.size // LANES)
-    work = rows.size + searches * tariff.hierarchy.weight.size // _ARCS_PER_PAIR
+    searches, work = -(-distinct.size // LANES), _work(rows.size, distinct.size, tariff)
+    # An even number, so that two threads finish together.
     count = min(searches, max(2 * (work // (2 * _PAIRS_PER_BLOCK)), _LEAST_BLOCKS))
     blocks = []
-    for first, last in pairwise(
-        LANES * (searches * index // count) for index in range(count + 1 if count else 0)
-    ):
+    for first, last in pairwise(LANES * (searches * np.arange(count + 1) // max(count, 1))):
         bounds = start[first : last + 1]
         mine = rows[bounds[0] : bounds[-1]]
         pairs = BlockPairs(

@@ -117,11 +117,11 @@ def renew_paths(
     """Keep the used and the promising paths, and add each shortest path that saves enough.
 
     A pair without a used path puts its trips on the shortest. A `thrift` above 1 keeps fewer
-    unused paths. Returns whether the trie had room.
+    unused paths, and one below 1 keeps and adds more. Returns whether the trie had room.
     """
     size = pairs.start[pairs.origins.size] - pairs.start[0]
-    negligible = _NEGLIGIBLE * max(excess, 0.0) / size
-    promising = _PROMISING * excess / (pairs.mean_trips * size)
+    negligible = _NEGLIGIBLE * min(thrift, 1.0) * max(excess, 0.0) / size
+    promising = _PROMISING / min(thrift, 1.0) * excess / (pairs.mean_trips * size)
     count = np.uint64(new.start[pairs.start[0]])
     for lane in range(pairs.origins.size):
         if trie.size[0] + tracer.known.size > trie.parent.size:

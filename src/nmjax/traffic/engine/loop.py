@@ -16,9 +16,13 @@ from nmjax.traffic.engine.slack import Memory
 from nmjax.traffic.engine.tariff import Tariff, price
 from nmjax.traffic.engine.team import Team
 
-_ORIGINS_PER_STAGE = 96
+_ORIGINS_PER_STAGE = 192
 _MOST_STAGES = 8
-_ROUND_REDUCTION = 0.02  # The share of its excess cost that a round's sweeps aim to leave.
+_ROUND_REDUCTION = 0.02  # The share of its excess cost that a round's sweeps aim to leave,
+_LEAST_REDUCTION = 0.008  # and that where they cost next to nothing.
+_IN_SIGHT = 3.0  # Sweeps that would stop this near the wanted gap go on to well below it.
+# If few blocks have most of the excess cost, those get a second turn within the round.
+_FEW, _MOST = 0.35, 0.8
 _PATIENCE = 30  # Rounds without a new least gap or objective, before the solve counts as stalled.
 _ROUNDING = 1e-14  # A smaller share of the objective is no progress.
 
@@ -73,7 +77,9 @@ def iterate(
     # A verdict only stands on link flows that were summed from the paths.
     summed = True
     while True:
-        excess, total = _renew(engine, engine.blocks)
+        _renew(engine, engine.blocks)
+        excess = sum(block.excess for block in engine.blocks)
+        total = sum((block.total for block in engine.blocks), 0.0)
         objective = total - costs.externality(engine.links)
         gap = max(excess / total, 0.0) if total else 0.0
         this = Round(gap, objective, time.perf_counter(), *engine.search.counts.tolist())
@@ -88,13 +94,35 @@ def iterate(
             return status, history
 
         enough = limits.gap * total
-        goal = max(_ROUND_REDUCTION * excess, 0.1 * enough)
-        left = _shift_flows(engine, excess, goal, limits.deadline)
+        left = _improve(engine, excess, enough, limits.deadline)
         summed = left <= enough or time.perf_counter() >= limits.deadline
         if summed:
             _reload(engine)
         else:
             costs.set_flows(engine.links, engine.links.flow)
+
+
+def _improve(engine: Engine, excess: float, enough: float, deadline: float) -> float:
+    """Shift flow among the renewed paths. Return the excess cost that is left among them."""
+    blocks = engine.blocks
+    sweep_cost = sum(block.choices.links.size for block in blocks) / sum(b.work for b in blocks)
+    reduction = max(_ROUND_REDUCTION * min(sweep_cost, 1.0), _LEAST_REDUCTION)
+
+    def shift(excess: float) -> float:
+        # A near miss would cost a whole round.
+        goal = reduction * excess if reduction * excess > _IN_SIGHT * enough else 0.1 * enough
+        return _shift_flows(engine, excess, goal, deadline)
+
+    left = shift(excess)
+    worst = sorted(blocks, key=lambda block: -block.excess)
+    worst = worst[: 1 + np.argmax(np.cumsum([b.excess for b in worst]) >= _MOST * excess)]
+    # The quadratic search stands for the published method, which has no such turn.
+    is_worthwhile = sweep_cost < 1 and len(worst) <= _FEW * len(blocks)
+    if is_worthwhile and not engine.search.quadratic and time.perf_counter() < deadline:
+        costs.set_flows(engine.links, engine.links.flow)
+        _renew(engine, worst)
+        left = shift(left + sum(block.excess for block in worst))
+    return left
 
 
 def _verdict(history: list[Round], limits: Limits) -> Status | None:
@@ -130,11 +158,10 @@ def _load(engine: Engine, blocks: list[Block]) -> None:
     costs.set_flows(engine.links, np.bincount(first.link, flow, links + 1)[:links])
 
 
-def _renew(engine: Engine, blocks: list[Block]) -> tuple[float, float]:
-    """Grow the trees of some blocks. Return the excess cost over them, and the whole cost."""
+def _renew(engine: Engine, blocks: list[Block]) -> None:
+    """Grow the trees of some blocks, at the present costs."""
     engine.team.run(lambda tariff, _: price(tariff, engine.links.delay), engine.tariffs)
-    parts = engine.team.run(Block.renew, blocks)
-    return sum(excess for excess, _ in parts), sum((total for _, total in parts), 0.0)
+    engine.team.run(Block.renew, blocks)
 
 
 def _shift_flows(engine: Engine, excess: float, goal: float, deadline: float) -> float:

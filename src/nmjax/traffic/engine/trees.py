@@ -22,7 +22,8 @@ _UNSEEN, _CLIMBED, _PENDING = 0, 1, 3
 class Trees(NamedTuple):
     """One row for each node, and one column for each origin.
 
-    Only the rows of the nodes that can lead to a destination mean anything.
+    Only the rows of the nodes that can lead to a destination mean anything. If `via` holds
+    floats, and the hierarchy's scans a float in place of each arc, it sums those along the paths.
     """
 
     distance: np.ndarray
@@ -30,8 +31,8 @@ class Trees(NamedTuple):
     state: np.ndarray  # How far the climb has come with each node.
 
 
-def empty_trees(nodes: int) -> Trees:
-    return Trees(_rows(nodes, np.float64), _rows(nodes, Index), np.zeros(nodes, np.uint8))
+def empty_trees(nodes: int, via: type = Index) -> Trees:
+    return Trees(_rows(nodes, np.float64), _rows(nodes, via), np.zeros(nodes, np.uint8))
 
 
 def _rows(nodes: int, dtype: type) -> np.ndarray:
@@ -42,7 +43,10 @@ def _rows(nodes: int, dtype: type) -> np.ndarray:
 
 
 class _Vectors:
-    """Writes LLVM vectors, since numba unrolls a loop this short into scalar branches."""
+    """Writes LLVM vectors, since numba unrolls a loop this short into scalar branches.
+
+    The first two arguments of the intrinsic are the arrays `distance` and `via`.
+    """
 
     def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
         self._context, self._builder = context, builder
@@ -54,17 +58,22 @@ class _Vectors:
         data = make(self._context, self._builder, self._values[argument]).data
         return self._builder.gep(data, [index])
 
-    def row(self, argument: int, node: Any, element: Any) -> Any:
+    def rows(self, node: Any) -> list[Any]:
+        """Pointers to a node's rows of `distance` and `via`."""
         wide = self._builder.zext(node, ir.IntType(64))
-        first = self.item(argument, self._builder.mul(wide, wide.type(LANES)))
-        return self._builder.bitcast(first, ir.VectorType(element, LANES).as_pointer())
+        firsts = [self.item(k, self._builder.mul(wide, wide.type(LANES))) for k in (0, 1)]
+        vectors = [ir.VectorType(first.type.pointee, LANES).as_pointer() for first in firsts]
+        return list(map(self._builder.bitcast, firsts, vectors))
 
-    def relax(self, source: Any, weight: Any, arc: Any, distance: Any, via: Any) -> Any:
-        """Where `source + weight < distance`, store that sum and `arc`. Return those lanes."""
-        builder = self._builder
-        offer = builder.fadd(builder.load(source, align=8), self._in_all_lanes(weight))
-        better = builder.fcmp_ordered("<", offer, builder.load(distance, align=8))
-        for place, new in (distance, offer), (via, self._in_all_lanes(arc)):
+    def relax(self, tail: Any, weight: Any, arc: Any, targets: list[Any]) -> Any:
+        """Store in `targets` the lanes that an arc from `tail` improves, and return which."""
+        builder, (distance, via) = self._builder, self.rows(tail)
+        offer = builder.fadd(builder.load(distance, align=8), self._in_all_lanes(weight))
+        label = self._in_all_lanes(arc)
+        if isinstance(arc.type, ir.DoubleType):
+            label = builder.fadd(builder.load(via, align=8), label)
+        better = builder.fcmp_ordered("<", offer, builder.load(targets[0], align=8))
+        for place, new in zip(targets, (offer, label), strict=True):
             builder.store(builder.select(better, new, builder.load(place, align=4)), place, align=4)
         return better
 
@@ -75,26 +84,20 @@ class _Vectors:
         return self._builder.shuffle_vector(one_lane, blank, lane_zero)
 
 
-_FLOAT, _INDEX = ir.DoubleType(), ir.IntType(32)
-
-
 def _define_climb(
     _: Any, distance: Any, via: Any, tail: Any, head: Any, weight: Any, arc: Any
 ) -> Any:
     """Relax one arc, and tell whether any lane has improved."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vectors, (tail, head, weight, arc) = (
-            _Vectors(context, builder, signature, values),
-            values[2:],
-        )
-        targets = vectors.row(0, head, _FLOAT), vectors.row(1, head, _INDEX)
-        better = vectors.relax(vectors.row(0, tail, _FLOAT), weight, arc, *targets)
+        vectors = _Vectors(context, builder, signature, values)
+        tail, head, weight, arc = values[2:]
+        better = vectors.relax(tail, weight, arc, vectors.rows(head))
         mask = builder.bitcast(better, ir.IntType(LANES))
         return builder.icmp_unsigned("!=", mask, mask.type(0))
 
     index = types.uint32
-    return types.boolean(distance, via, index, index, types.float64, index), generate
+    return types.boolean(distance, via, index, index, types.float64, via.dtype), generate
 
 
 def _define_descend(
@@ -102,8 +105,8 @@ def _define_descend(
     distance: Any,
     via: Any,
     tails: Any,
-    arcs: Any,
     weights: Any,
+    arcs: Any,
     node: Any,
     seen: Any,
     first: Any,
@@ -112,25 +115,23 @@ def _define_descend(
     """Relax a run of arcs into one node, whose rows stay in registers meanwhile."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vectors, (node, seen, first, last) = (
-            _Vectors(context, builder, signature, values),
-            values[5:],
-        )
-        rows = vectors.row(0, node, _FLOAT), vectors.row(1, node, _INDEX)
-        blanks = ir.VectorType(_FLOAT, LANES)([np.inf] * LANES), ir.VectorType(_INDEX, LANES)(None)
+        vectors = _Vectors(context, builder, signature, values)
+        node, seen, first, last = values[5:]
+        rows = vectors.rows(node)
+        blanks = rows[0].type.pointee([np.inf] * LANES), rows[1].type.pointee(None)
         held = [cgutils.alloca_once_value(builder, blank) for blank in blanks]
         with builder.if_then(seen, likely=False):
             for row, register in zip(rows, held, strict=True):
                 builder.store(builder.load(row, align=4), register)
         with cgutils.for_range(builder, last, start=first) as loop:
-            tail, arc, weight = (builder.load(vectors.item(k, loop.index)) for k in (2, 3, 4))
-            vectors.relax(vectors.row(0, tail, _FLOAT), weight, arc, *held)
+            tail, weight, arc = (builder.load(vectors.item(k, loop.index)) for k in (2, 3, 4))
+            vectors.relax(tail, weight, arc, held)
         for row, register in zip(rows, held, strict=True):
             builder.store(builder.load(register), row, align=4)
         return context.get_dummy_value()
 
     scalars = types.uint32, types.boolean, types.int64, types.int64
-    return types.void(distance, via, tails, arcs, weights, *scalars), generate
+    return types.void(distance, via, tails, weights, arcs, *scalars), generate
 
 
 _climb: Any = intrinsic(_define_climb)
@@ -142,7 +143,7 @@ def _meet(trees: Trees, node: int) -> None:
     if trees.state[node] == _UNSEEN:
         trees.state[node] = _CLIMBED
         for lane in range(LANES):
-            trees.distance[node, lane] = np.inf
+            trees.distance[node, lane], trees.via[node, lane] = np.inf, 0
 
 
 @subroutine
@@ -175,4 +176,4 @@ def grow_trees(hierarchy: Hierarchy, origins: np.ndarray, trees: Trees) -> None:
     for run in range(down.node.size):
         node, first, last = down.node[run], down.start[run], down.start[run + 1]
         seen = state[node] != _UNSEEN
-        _descend(distance, via, down.other, down.arc, down.weight, node, seen, first, last)
+        _descend(distance, via, down.other, down.weight, down.arc, node, seen, first, last)
