@@ -126,6 +126,14 @@ def test_trips_are_fitted_to_counts(assign):
     assert pd.read_csv("fit.csv").trips[0] == pytest.approx(260, rel=1e-3)
 
 
+def test_empty_cells_are_filled_on_request(assign):
+    Path("gaps.csv").write_text(ROADS.replace("150;", ";"), encoding="utf-8")
+    assert "--default FIELD=VALUE" in assign("gaps.csv trips.csv")[2]
+    assert "not 1.0 for 'width'" in assign("gaps.csv trips.csv --default width=1")[2]
+    assert assign("gaps.csv trips.csv --default capacity=150 --out flows.csv")[0] == 0
+    assert flows() == pytest.approx([100, 100, 100])
+
+
 def test_files_may_follow_flags(assign):
     assert main(["assign", "roads.csv", "--out", "flows.csv", "trips.csv"]) == 0
     assert flows() == pytest.approx([100, 100, 100], rel=1e-4)

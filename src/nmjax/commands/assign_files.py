@@ -72,7 +72,8 @@ def _project(arguments: argparse.Namespace) -> tuple[Project, bool]:
     layouts = (*NETWORK_LAYOUTS, TRIPS, COUNTS)
     options = arguments.ignore, arguments.decimal, arguments.encoding, arguments.period
     request = make_request(layouts, dict(arguments.column), *options)
-    roads = Roads.from_options(arguments.network, vars(arguments))
+    given = vars(arguments) | {"defaults": dict(arguments.defaults)}
+    roads = Roads.from_options(arguments.network, given)
     has_factors = any("toll_factor" in values for _, values in arguments.class_values)
     roads = replace(roads, has_class_factors=has_factors)
     demands = [_demand_file(text) for text in arguments.demand]

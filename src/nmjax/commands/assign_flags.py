@@ -12,6 +12,7 @@ _CLASS_VALUES = {"pce": float, "toll_factor": float, "distance_factor": float, "
 # The options whose flag is not simply their name.
 _FLAGS = {
     "columns": "--column FIELD=NAME",
+    "defaults": "--default FIELD=VALUE",
     "demand": "TRIPS after the project",
     "use": "--class NAME:use=USE",
 }
@@ -97,6 +98,14 @@ def add_assign_arguments(parser: argparse.ArgumentParser) -> None:
     add("--capacity-per-lane", action=switch, help="multiply capacities by the lanes")
     add("--length-unit", metavar="UNIT", help="m, km, ft, yd or mi, for times from speeds")
     add("--speed-unit", metavar="UNIT", help="km/h, mph, m/s or ft/s")
+    add(
+        "--default",
+        **repeated,
+        dest="defaults",
+        type=_field_and_number,
+        metavar="FIELD=VALUE",
+        help="a value for the links' empty cells, such as speed=30; may be repeated",
+    )
     add("--period", metavar="NAME", help="the period to take, where the files have several")
     add("--lookup", metavar="NAME", help="the OMX lookup that has the zones' ids")
     add(
@@ -121,6 +130,14 @@ def _field_and_name(text: str) -> tuple[str, str]:
     if not name:
         raise argparse.ArgumentTypeError(f"{text!r} is not FIELD=NAME, such as capacity=Cap")
     return field.strip(), name
+
+
+def _field_and_number(text: str) -> tuple[str, float]:
+    field, _, number = text.partition("=")
+    try:
+        return field.strip(), float(number)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not FIELD=VALUE, such as speed=30") from None
 
 
 def _class_values(text: str) -> tuple[str, dict[str, Any]]:

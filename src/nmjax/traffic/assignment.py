@@ -204,9 +204,8 @@ def _unroutable(model: Model, allowed: bool) -> Demand:
     if first is not None and not allowed:
         pairs = listing(zip(skipped.origins.tolist(), skipped.destinations.tolist(), strict=True))
         whose = f", first those of the class {first[0]!r}" if len(model.classes) > 1 else ""
-        closed = " links and turns closed to these vehicles," * bool(
-            np.isinf(first[1].tariff.fixed).any()
-        )
+        closed = f" links and turns closed to these vehicles (see {option('use')}),"
+        closed *= bool(np.isinf(first[1].tariff.fixed).any())
         raise ValueError(
             f"{skipped.trips.sum():,.6g} trips have no route{whose}, between these origins and "
             f"destinations: {pairs}. Look for missing or one-way links (see {option('two_way')}),"

@@ -114,7 +114,8 @@ def build_model(
     for fixed, members in groups:
         tariff = make_tariff(hierarchy, fixed, varying_link)
         members, pair_keys, trips = _pooled(members, [keys[member.name] for member in members])
-        origins, destinations = np.divmod(pair_keys, places.size)
+        origins = pair_keys // places.size  # Several times as fast as `np.divmod`.
+        destinations = pair_keys - origins * places.size
         stays = (origins == destinations) & (origins != places.size - 1)
         sources = graph.source[origins]
         sinks = np.where(stays, sources, graph.sink[destinations])
@@ -174,7 +175,8 @@ def _fixed_costs(
     penalty = network.turn_penalty
     if topology.turns is not None and topology.turns.uses is not None:
         uses = topology.turns.uses
-        penalty = np.where(uses.open_to(use, uses.named() | topology.named_uses()), penalty, np.inf)  # type: ignore[arg-type]
+        may_turn = uses.open_to(use, uses.named() | topology.distinguished_uses())
+        penalty = np.where(may_turn, penalty, np.inf)  # type: ignore[arg-type]
     return graph.to_arcs(np.where(is_open, cost, np.inf), penalty)
 
 

@@ -214,10 +214,13 @@ class Network(eqx.Module):
     def open_to(self, use: str) -> np.ndarray:
         """For each link, whether `allowed_uses` admits a use, such as `"truck"`.
 
-        A motor vehicle that no link names goes where cars do.
+        A motor vehicle that no link names goes where cars do. But if some links are open to all,
+        trucks and buses keep off those that list only others.
         """
         uses = self._topology.uses
-        return np.ones(self.num_links, bool) if uses is None else uses.open_to(use, uses.named())
+        if uses is None:
+            return np.ones(self.num_links, bool)
+        return uses.open_to(use, uses.distinguished())
 
     def with_turns(
         self, from_node: Any, via_node: Any, to_node: Any, penalty: Any, *, allowed_uses: Any = None

@@ -9,7 +9,7 @@ import numpy as np
 from nmjax.traffic.delays import as_kinds
 from nmjax.traffic.ids import as_ends, as_ids, find, index_of, number_ends
 from nmjax.traffic.static import StaticArrays, matches
-from nmjax.traffic.uses import Uses, as_uses
+from nmjax.traffic.uses import HEAVY, Uses, as_uses
 from nmjax.traffic.zones import Zones, as_zones
 
 
@@ -58,6 +58,10 @@ class Topology(StaticArrays):
     def named_uses(self) -> frozenset[str]:
         """The uses that some link names."""
         return frozenset() if self.uses is None else self.uses.named()
+
+    def distinguished_uses(self) -> frozenset[str]:
+        """The uses that do not simply go where cars do."""
+        return HEAVY if self.uses is None else self.uses.distinguished()
 
 
 def build_topology(

@@ -1,6 +1,8 @@
 """Who may use a link or a turn: lists such as `auto, truck`, and the names of vehicle classes."""
 
 import re
+import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,20 +13,32 @@ from nmjax.traffic.static import StaticArrays
 CAR, NOBODY = "car", "none"
 _SYNONYMS = {
     CAR: "a c auto automobile drive",
-    "truck": "lorry lorries hgv",
+    "truck": "lorry lorries hgv trk",
     "bus": "buses",
     "walk": "w pedestrian ped foot walking",
     "bike": "b bicycle cycle",
 }
 _USUAL = {word: use for use, words in _SYNONYMS.items() for word in words.split()}
 UNPOWERED = frozenset({"walk", "bike"})
+# A road that is listed for cars, among roads that are open to all, is meant to keep these out.
+HEAVY = frozenset({"truck", "bus", "tram", "rail", "transit"})
+_KIND_OF_CAR = re.compile(r"sov|hov ?\d?\+?")
 _EVERYBODY = frozenset({"all", "nan", "null"})
 FAMILIAR = frozenset({*_SYNONYMS, NOBODY, "transit", "t", "tram", "rail", "taxi", "motorcycle"})
 
 
+def label(text: str) -> str:
+    """A period, class or other label without what typing adds: case, width and a full stop."""
+    return _tidy(text).casefold()
+
+
+def _tidy(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).strip().rstrip(".")
+
+
 def usual_name(use: str) -> str:
     """One name for `Auto`, `car` and `cars`. A single letter keeps its case, as a mode's code."""
-    word = use.strip()
+    word = _tidy(use)
     if len(word) > 1:
         word = word.casefold()
         word = word if word in _SYNONYMS or word in _USUAL or len(word) < 4 else word.rstrip("s")
@@ -35,6 +49,15 @@ def parse(text: str) -> frozenset[str]:
     """The uses in a list. None stands for all."""
     names = frozenset(usual_name(use) for use in re.split(r"[,;|]", text) if use.strip())
     return frozenset() if names & _EVERYBODY else names
+
+
+def expanded(text: str, groups: Mapping[str, str]) -> str:
+    """A list of uses, with the members of its groups added."""
+    members = {usual_name(name): parse(listed) for name, listed in groups.items()}
+    names = parse(text)
+    for _ in groups:  # Groups may hold groups.
+        names = names.union(*(members[name] for name in names & members.keys()))
+    return ", ".join(sorted(names))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,13 +74,17 @@ class Uses(StaticArrays):
         """All the uses that some list names."""
         return frozenset().union(*map(parse, self.lists))
 
-    def open_to(self, use: str, named: frozenset[str]) -> np.ndarray:
-        """Where `use` may go. A motor vehicle that is not among the `named` goes where cars do."""
+    def distinguished(self) -> frozenset[str]:
+        """The uses that these lists tell from cars."""
+        return self.named() | (frozenset() if all(map(parse, self.lists)) else HEAVY)
+
+    def open_to(self, use: str, distinguished: frozenset[str]) -> np.ndarray:
+        """Where `use` may go. A motor vehicle that is not `distinguished` goes where cars do."""
         use = usual_name(use)
-        if use not in named | UNPOWERED:
+        if use not in distinguished | UNPOWERED:
             use = CAR
-        # Cars that are not named either are taken to carry just their driver.
-        wanted = {use, "sov"} if use == CAR else {use}
+        # Cars of no stated kind are taken to carry just their driver.
+        wanted = {CAR, "sov"} if use == CAR else {use, CAR if _KIND_OF_CAR.fullmatch(use) else use}
         is_open = [not uses or bool(uses & wanted) for uses in map(parse, self.lists)]
         return np.array(is_open, bool)[self.index]
 

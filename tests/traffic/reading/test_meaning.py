@@ -60,8 +60,14 @@ def cost(network, origin=1, destination=2, trips=1e-9):
         ),
         (f"{GMNS},capacity,length,free_speed,vdf_fftt\n1,1,2,2000,5,30,", {}),
         (f"{GMNS},capacity,length,free_speed,from_biway\n1,1,2,2000,5000,30,1", {}),
+        (
+            "from,to,capacity,Length (km),Speed (km/h)\n1,2,,5,",
+            {"defaults": {"capacity": 2000, "speed": 30}},
+        ),
+        (f"link_id,{ROADS}\n7,1,2,2000,10\nTotal,1,2,2000,10", {}),
+        (f"{ROADS},period\n1,2,1,1,AM\n1,2,2000,10,\uff30M.", {"period": "pm"}),
     ],
-    ids=range(18),
+    ids=range(21),
 )
 def test_one_road_in_many_dialects(network_in, text, options):
     network = network_in(text, **options)
@@ -104,6 +110,11 @@ def test_what_cannot_be_honoured_is_refused_with_the_option_that_settles_it(
     [
         (f"{ROADS},lanes\n1,2,1,1,3", "'lanes' is not used", {"capacity_per_lane": False}),
         (f"{ROADS},preload\n1,2,1,1,300", "'preload' is not used", {"ignore": ["Preload"]}),
+        (f"{ROADS},cap_PM\n1,2,1,1,300", "'cap_PM' is not used", {"ignore": ["cap_PM"]}),
+        (f"{ROADS},No trucks\n1,2,1,1,yes", "'No trucks' is not used", {"ignore": "no trucks"}),
+        (f"{ROADS},hgv_allowed\n1,2,1,1,0", "'hgv_allowed' is not", {"ignore": "hgv_allowed"}),
+        (f"{ROADS},status\n1,2,1,1,planned", "'status' is not used", {"ignore": "status"}),
+        (f"{ROADS},oneway,directed\n1,2,1,1,no,1", "'directed' says other", {"two_way": False}),
         (f"{ROADS},vdf_toll\n1,2,1,1,3", "has tolls.*`toll_factor`", {"toll_factor": 0}),
         (f"{ROADS},allowed_uses\n1,2,1,1,Pkw", "no link names cars", {"ignore": "allowed_uses"}),
         (
@@ -114,7 +125,7 @@ def test_what_cannot_be_honoured_is_refused_with_the_option_that_settles_it(
         (f"{GMNS},capacity,length,free_speed\n1,1,2,1,1,4400", "speed is 4,400", None),
         (f"{GMNS},capacity,length,free_speed\n1,1,2,,1,30", "capacity is empty.*1999", None),
     ],
-    ids=range(7),
+    ids=range(12),
 )
 def test_what_is_doubtful_gets_a_warning(network_in, text, message, options):
     with pytest.warns(UserWarning, match=message):
@@ -144,7 +155,8 @@ def test_directions(network_in):
     parallel = "a_node,b_node,direction,capacity,time\n2,1,0,9,5\n1,2,0,9,7\n"
     assert cost(network_in(parallel)) == pytest.approx(5)
     assert network_in(parallel, two_way=False).num_links == 2
-    assert ends(network_in(f"{ROADS},direction\n1,2,1,1,NB\n")) == [(1, 2)]
+    words = f"{ROADS},direction\n1,2,1,1,NB\n2,3,1,1,Inbound\n3,4,1,1,Two-way\n4,5,1,1,reverse\n"
+    assert ends(network_in(words)) == [(1, 2), (2, 3), (3, 4), (5, 4), (4, 3)]
     directed = (
         f"{GMNS},directed,dir_flag,capacity,time\n1,1,2,,-1,1,1\n2,2,3,TRUE,0,1,1\n3,3,4,0,1,1,1\n"
     )
@@ -165,6 +177,41 @@ def test_cars_keep_off_footpaths(network_in, column, footpath, road):
     )
     assert cost(network) == pytest.approx(9)
     assert network.open_to("walk")[0]
+
+
+@pytest.mark.parametrize(
+    ("lists", "use", "expected"),
+    [
+        (["auto", ""], "trucks", [False, True]),
+        (["auto", "all"], "business", [True, True]),
+        (["auto", "walk"], "trucks", [True, False]),
+        (["auto", "hov2", "sov"], "hov2", [True, True, False]),
+    ],
+)
+def test_who_goes_where_cars_do(network_in, lists, use, expected):
+    rows = "".join(f"1,2,9,5,{uses}\n" for uses in lists)
+    assert network_in(f"{ROADS},allowed_uses\n{rows}").open_to(use).tolist() == expected
+
+
+def test_times_in_seconds_stay_so(network_in):
+    links = "from,to,capacity,Time (s),Length (km),Speed (km/h)\n1,2,9,30,,\n2,3,9,,1,60\n"
+    for header, penalty in ("Delay (s)", 15), ("penalty_min", 0.25), ("penalty", 15):
+        turns = {"from": [1], "via": [2], "to": [3], header: [penalty]}
+        assert cost(network_in(links, turns=turns), 1, 3) == pytest.approx(105)
+
+
+def test_other_tables_point_out_their_unused_columns_too(network_in):
+    turn, count = {"from": [1], "via": [2], "to": [3]}, {"link_id": ["a"], "count": [5]}
+    with pytest.warns(UserWarning, match="'TAZ' is not used"):
+        network_in(BLOCK, nodes={"node": [1, 3], "through": [0, 0], "TAZ": [3, 1]})
+    with pytest.warns(UserWarning, match="'allowed' is not used"):
+        network_in(BLOCK, turns=turn | {"penalty": [0], "allowed": ["no"]})
+    with pytest.warns(UserWarning, match="'upper_bound_flag' is not used"):
+        read_counts(count | {"upper_bound_flag": [1]}, network_in(BLOCK))
+    pair = {"origin": [1], "destination": [2], "trips": [5]}
+    with pytest.warns(UserWarning, match=r"'Lkw' is not used.*`ignore=\['Lkw'\]`"):
+        read_demand(pair | {"Lkw": [2]})
+    read_demand(pair | {"Year": [2030], "distance_km": [4], "mood": ["good"], "factor": [1]})
 
 
 def test_tolls_and_delay_functions_are_honoured(network_in):
@@ -243,6 +290,11 @@ def test_a_second_set_of_trips_is_a_class_or_an_error(tmp_path, text):
     assert pairs_of(read_demand(path, matrix="Trucks")) == [(1, 2, 40)]
     classes = read_classes(path, pce={"trucks": 2})
     assert [(each.pce, *each.demand.trips) for each in classes.values()] == [(1, 100), (2, 40)]
+
+
+def test_a_class_is_one_however_it_is_typed():
+    table = {"o": [1, 2, 3], "d": [4] * 3, "class": ["Van", "van.", "bus"], "trips": [1] * 3}
+    assert {n: c.demand.num_pairs for n, c in read_classes(table).items()} == {"Van": 2, "bus": 1}
 
 
 def test_periods_of_demand_do_not_add_up_in_silence(tmp_path):

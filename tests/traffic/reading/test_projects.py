@@ -22,7 +22,7 @@ TOWN = {
     "1 a,10,1,,1,3000,500,30\n1 b,1,2,,3,1000,2500,30\n007,2,20,,2,1500,1500.5,30\n",
     "node": "node_id,zone_id,x_coord,y_coord\n1,,0,0\n2,0,1,0\n10,1,-1,0\n20,2,2,0\n30,3,5,5\n",
     "demand": "o_zone_id,d_zone_id,volume\n1,2,3000\n",
-    "config": "dataset_name,long_length,speed,crs\nTown,metre,kph,32619\n",
+    "config": "dataset_name,long_length,speed,crs\nTown,metre,kph,32619.0\n",
 }
 TOWN_COST = 9.001 * 1.15
 SETTINGS = """\
@@ -135,6 +135,11 @@ def test_path4gmns_settings_give_classes_and_periods(tmp_path):
     assert result.od_cost.tolist() == pytest.approx([11.5 + 6, 11.5 + 3])
     network, demand = read_project(folder, period="AM")
     assert (network.toll_factor, network.capacity[0], demand.num_pairs) == (2, 1, 1)
+    save(folder, SETTINGS.replace("PM, agent_type: t", "pm, agent_type: t"), "settings.yml")
+    assert list(read_project(folder, period="PM")[1]) == ["auto", "truck"]
+    save(folder, SETTINGS.replace("PM, agent_type: t", "MP, agent_type: t"), "settings.yml")
+    with pytest.raises(ReadError, match="demand for the period 'MP'"):
+        read_project(folder, period="PM")
 
 
 def test_groups_of_uses_and_tables_that_are_not_read(tmp_path):
@@ -152,6 +157,41 @@ def test_groups_of_uses_and_tables_that_are_not_read(tmp_path):
         [True, False],
         [True, True],
     ]
+
+
+def test_movements_know_the_groups_too(tmp_path):
+    folder = save_all(
+        tmp_path,
+        link="link_id,from_node_id,to_node_id,capacity,vdf_fftt\na,1,2,9,1\nb,2,3,9,1\n",
+        use_group='use_group,uses\nmotor,"auto, bus"\n',
+        turn_penalties="node_id,ib_link_id,ob_link_id,penalty,allowed_uses\n2,a,b,30,motor\n",
+        demand="o,d,trips\n1,3,1e-9\n",
+    )
+    assert assign(*read_project(folder)).od_cost[0] == pytest.approx(2.5)
+
+
+def test_classes_from_mode_types_or_use_definitions(tmp_path):
+    folder = save_all(
+        tmp_path,
+        link="from_node_id,to_node_id,capacity,vdf_fftt,vdf_toll\n1,2,50,10,3\n",
+        demand="o_zone_id,d_zone_id,volume\n1,2,30\n",
+        demand_trk="o_zone_id,d_zone_id,volume\n1,2,10\n",
+    )
+    with pytest.warns(UserWarning, match=r"demand_trk\.csv is not read"):
+        read_project(folder, toll_factor=0)
+    modes = "mode_type,name,vot,pce,demand_file\nsov,SOV,30,1,demand.csv\ntrk,T,60,2,demand_trk.csv"
+    result = assign(*read_project(save_all(folder, mode_type=modes)))
+    assert result.od_cost.tolist() == pytest.approx([11.5 + 6, 11.5 + 3])
+    (folder / "demand_trk.csv").unlink()
+    with pytest.raises(ReadError, match=r"line 3: the project has no file 'demand_trk\.csv'"):
+        read_project(folder)
+    save_all(
+        folder,
+        use_definition="use,persons_per_vehicle,pce\nauto,1,1\ntruck,1,2\n",
+        demand="o,d,cars,trucks\n1,2,30,10\n",
+    )
+    result = assign(*read_project(folder, toll_factor=0, ignore=["mode_type.csv"]))
+    assert result.flow.tolist() == [50]
 
 
 @pytest.fixture

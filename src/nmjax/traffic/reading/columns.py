@@ -217,6 +217,9 @@ def _other_periods(header: Sequence[str], chosen: Chosen, place: str) -> frozens
         and (numbered := _OF_A_PERIOD.fullmatch(normalise(cell)))
     }
     periods = sorted(set(numbers.values()), key=int)
+    wanted = chosen.period_number or ""
+    if len(periods) == 1 and wanted.isdigit() and wanted != periods[0]:
+        warn(f"{place} has only the columns of period {periods[0]}, so those are taken.")
     if len(periods) < 2:
         return frozenset()
     if chosen.period_number not in periods:

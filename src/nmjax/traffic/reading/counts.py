@@ -8,7 +8,7 @@ import numpy as np
 
 from nmjax.traffic.ids import find
 from nmjax.traffic.network import Network
-from nmjax.traffic.reading import errors
+from nmjax.traffic.reading import errors, unused
 from nmjax.traffic.reading.layouts import COUNTS
 from nmjax.traffic.reading.link_ids import links_by_id
 from nmjax.traffic.reading.request import Request, make_request
@@ -38,6 +38,7 @@ def counts_on(network: Network, given: Any, request: Request) -> np.ndarray:
     table = request.table(given, COUNTS, errors.MAX_LINKS)
     table.settle_rivals()
     table.note_columns("counts")
+    unused.warn_of(table, unused.telling(table))
     values, counts = table.numbers("count", blank=np.nan), np.full(network.num_links, np.nan)
     for row, links in enumerate(_links(network, table)):
         if np.isnan(values[row]):

@@ -1,16 +1,24 @@
 """From the rows of a link table to one-way links."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 
 from nmjax.traffic.options import option
-from nmjax.traffic.reading.errors import note, quoted
+from nmjax.traffic.reading.errors import note, quoted, warn
 from nmjax.traffic.reading.numerals import whole_number
 from nmjax.traffic.reading.table import Table
 
-_WORDS = {"ab": 1, "ba": -1, "both": 0, "": 1}
-_COMPASS = {
+_WORDS = {
+    **dict.fromkeys(("", "ab", "ft", "forward", "oneway"), 1),
+    **dict.fromkeys(("ba", "tf", "backward", "reverse", "reversed"), -1),
+    **dict.fromkeys(("both", "bothways", "twoway"), 0),
+}
+# Where a road heads is only its label.
+_HEADINGS = {"in", "out", "inbound", "outbound", "up", "down", "cw", "ccw", "clockwise"}
+_HEADINGS |= {"anticlockwise", "counterclockwise", "northeast", "northwest", "southeast"}
+_HEADINGS |= {"southwest"} | {
     point + ending
     for point in ("n", "s", "e", "w", "ne", "nw", "se", "sw", "north", "south", "east", "west")
     for ending in ("", "b", "bound")
@@ -32,13 +40,7 @@ class Sides(NamedTuple):
 
 def find_sides(table: Table, tail: np.ndarray, head: np.ndarray, two_way: bool | None) -> Sides:
     direction = _direction(table)
-    marked = np.full(tail.size, bool(two_way))
-    if two_way is None and "two_way" in table.columns:
-        marked = table.flags("two_way", blank=False)
-    elif two_way is None and "one_way" in table.columns:
-        marked = ~table.flags("one_way", blank=False)
-    elif two_way is None and "directed" in table.columns:
-        marked = ~table.flags("directed", blank=True)
+    marked = _marked(table) if two_way is None else np.full(tail.size, bool(two_way))
     # Tables with a direction list each road once, so there a second one is a parallel road.
     _refuse_doubling(table, tail, head, np.flatnonzero(marked & (tail != head)))
     if two_way is None:
@@ -50,12 +52,34 @@ def find_sides(table: Table, tail: np.ndarray, head: np.ndarray, two_way: bool |
     return Sides(rows, np.concatenate([direction < 0, direction[back] >= 0]))
 
 
+def _marked(table: Table) -> np.ndarray:
+    """The rows that a yes-or-no column calls two-way."""
+
+    def marks(field: str) -> np.ndarray:
+        flags = table.flags(field, blank=field == "directed")
+        return flags if field == "two_way" else ~flags
+
+    fields = [field for field in ("two_way", "one_way", "directed") if field in table.columns]
+    marked = marks(fields[0]) if fields else np.zeros(len(table), bool)
+    for field in fields[1:]:
+        is_stated = np.array([bool(cell) for cell in table.texts(field)], bool)
+        for row in np.flatnonzero(is_stated & (marks(field) != marked))[:1].tolist():
+            first, second = table.header(fields[0]), table.header(field)
+            warn(
+                f"{table.place(row)}: {quoted(first)} is followed, though {quoted(second)} says "
+                f"otherwise. Leave one out with {option('ignore', [second])}."
+            )
+    return marked
+
+
 def _direction(table: Table) -> np.ndarray:
     """1 from the first node to the second, -1 from the second to the first, and 0 both ways."""
     cells = table.texts("direction")
-    if {cell.casefold() for cell in set(cells)} <= _COMPASS | {""}:
-        return np.ones(len(cells), int)
-    values = {cell: _WORDS.get(cell.casefold(), whole_number(cell, ".")) for cell in set(cells)}
+    words = {cell: re.sub(r"(?<=[a-z])[ _-]", "", cell.casefold()) for cell in set(cells)}
+    values = {
+        cell: 1 if word in _HEADINGS else _WORDS.get(word, whole_number(cell, "."))
+        for cell, word in words.items()
+    }
     for row in (row for row, cell in enumerate(cells) if values[cell] not in (1, -1, 0)):
         header = table.header("direction")
         raise table.error(

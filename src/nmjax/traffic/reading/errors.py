@@ -8,6 +8,7 @@ MAX_TEXT_BYTES = 500_000_000
 MAX_NODES = 10_000_000
 MAX_LINKS = 10_000_000
 MAX_PAIRS = 50_000_000
+MAX_SETTINGS = 100_000  # Rows of a table of units, uses or classes.
 
 
 class ReadError(ValueError):

@@ -12,6 +12,11 @@ def _ends(stems: str) -> str:
     return " ".join(stem + ending for stem in stems.split() for ending in endings)
 
 
+def _word(options: str) -> str:
+    """A pattern for any of `options` as a whole word, where underscores part words too."""
+    return f"(?<![a-z])({options})(?![a-z])"
+
+
 def _by_direction(names: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
     """Each field, and its `_ab` and `_ba` forms, as in `capacity_ab` or `AB_Capacity`."""
     sided = {
@@ -37,6 +42,7 @@ _PERIOD = ("period timeperiod demandperiod timeofday tod timeday",)
 _VEHICLES = (
     "car auto sov hov hov2 hov3 truck lorry lorries hgv lgv van bus buses motorcycle taxi freight"
 )
+_VEHICLE = f"({_VEHICLES.replace(' ', '|')})s?"
 
 _LINK_VALUES = {
     "capacity": (
@@ -55,6 +61,16 @@ _LINK_VALUES = {
     "lanes": ("lanes numlanes nlanes numberoflanes lanecount nolanes nooflanes",),
     "speed": ("freespeed freeflowspeed ffspeed ffs", "speed speedlimit maxspeed postedspeed"),
 }
+LINK_NUMBERS = tuple(_LINK_VALUES)
+_PART_OF_DAY = _word("am|pm|md|nt|op|ip|peak|offpeak|midday|night|daily")
+_ROAD_VALUE = "cap|lanes|time|fft|speed"
+_LINK_SIGNS = (
+    "toll|pre.?load|penalt|phf|restrict|prohib|allow|permit|reversible|closure|tsysset",
+    "background|base.?(flow|volume)|fixed.?(cost|flow|volume)|cap.*(factor|reduc)",
+    "^(cost|fee|charge|delay|mode|access|status|(is.?)?(closed|banned|active|open|enabled))$",
+    f"{_PART_OF_DAY}.*({_ROAD_VALUE})|({_ROAD_VALUE}).*{_PART_OF_DAY}",
+    f"^(no.?|is.?)?{_VEHICLE}([ _-]?(only|ban|banned|ok|route|access|lanes?))?$",
+)
 _LINKS = Layout(
     "network",
     required=("from_node", "to_node", "capacity", "free_flow_time"),
@@ -84,9 +100,13 @@ _LINKS = Layout(
         "free_flow_time": ("free_flow_time_ab", "free_flow_time_ba", "speed", "speed_ab"),
     },
     misspelt=("b", "power", "length", "toll", "two_way", "one_way", "allowed_uses"),
-    watched=re.compile(
-        r"toll|pre.?load|penalt|phf|restrict|prohib|^(cost|mode|access|(is.?)?(closed|banned|active))$"
-    ),
+    watched=re.compile("|".join(_LINK_SIGNS)),
+)
+# Any other column of a table of trips could be more trips.
+_ABOUT_A_PAIR = (
+    r"o?id|fid|objectid|index|unnamed|code|name|label|notes?|comments?|type|purpose|"
+    r"length|dist\w*|km|miles|time|minutes|cost|share|rate|accessibility|"
+    r"geometry|wkt|x|y|lat|lon|lng|latitude|longitude"
 )
 _TRIPS = Layout(
     "demand",
@@ -104,12 +124,9 @@ _TRIPS = Layout(
         "vehicle_class": ("class vehicleclass vehicletype userclass agenttype modetype mode",),
     },
     texts=("period", "vehicle_class"),
-    watched=re.compile(
-        r"^(?!.*(?<![a-z])(id|length|time|dist\w*|cost|share|rate|purpose|type|name)(?![a-z]))"
-        r".*(trips|demand|volume|flow|vehicles|peak|"
-        rf"(?<![a-z])(am|pm|{_VEHICLES.replace(' ', '|')})s?(?![a-z]))"
-    ),
+    watched=re.compile(f"^(?!(no.?|#|number|row|year|date)$|.*{_word(_ABOUT_A_PAIR)})"),
 )
+TRIP_WORDS = re.compile(f"trips|demand|volume|flow|vehicles|peak|{_word(f'am|pm|{_VEHICLE}')}")
 _NODES = Layout(
     "node",
     required=("node",),
@@ -125,6 +142,7 @@ _NODES = Layout(
     },
     texts=("zone", "centroid", "node_type"),
     misspelt=("x", "y", "through"),
+    watched=re.compile("penalt|delay|^(zone|taz)([ _]?(id|no|number))?$"),
 )
 
 # What TNTP files have, and what tells one kind of table from another.
@@ -153,7 +171,7 @@ TURNS = Layout(
     },
     texts=("banned", "turn_uses", "period"),
     stand_ins={"penalty": ("banned",)},
-    watched=re.compile("capacity"),
+    watched=re.compile("capacity|allow|permit|restrict|prohib|forbid|closed|toll|cost"),
 )
 MOVEMENTS = Layout(
     "turn",
@@ -182,6 +200,7 @@ COUNTS = Layout(
     },
     texts=("link_id", "period"),
     stand_ins={"from_node": ("link_id",), "to_node": ("link_id",)},
+    watched=re.compile(f"upper.?bound|weight|class|{_word(_VEHICLE)}"),
 )
 CONFIG = Layout(
     "configuration",
@@ -190,6 +209,19 @@ CONFIG = Layout(
     names={"long_length": ("longlength",), "speed": ("speed",), "crs": ("crs",)},
     texts=("speed", "crs"),
     stand_ins={"long_length": ("speed", "crs")},
+)
+CLASSES = Layout(
+    "class",
+    required=("name",),
+    ids=("name",),
+    names={
+        "name": ("modetype use",),
+        "pce": ("pce",),
+        "vot": ("vot",),
+        "demand_file": ("demandfile",),
+    },
+    texts=("demand_file",),
+    watched=re.compile("cost|factor"),
 )
 USE_GROUPS = Layout(
     "use group",

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from nmjax.traffic.reading import units
 from nmjax.traffic.reading.columns import SIDES, is_per_lane, normalise
 from nmjax.traffic.reading.directions import Sides
 from nmjax.traffic.reading.errors import ReadError, note, quoted, warn
+from nmjax.traffic.reading.layouts import LINK_NUMBERS
 from nmjax.traffic.reading.table import Table
 from nmjax.traffic.reading.units import Units
 
@@ -32,7 +34,16 @@ class Meaning:
     delay_function: str | None = None
     b: float | None = None
     power: float | None = None
+    defaults: Mapping[str, float] | None = None  # For empty cells.
     use_groups: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name, value in (self.defaults or {}).items():
+            if name not in LINK_NUMBERS or not isinstance(value, Real) or np.isnan(float(value)):
+                raise ValueError(
+                    f"{option('defaults')} gives a number for some of {', '.join(LINK_NUMBERS)}; "
+                    f"not {value!r} for {name!r}."
+                )
 
 
 class LinkValues:
@@ -46,6 +57,7 @@ class LinkValues:
         listed = uses.as_uses(self._uses, len(self._uses))
         self._is_road = ~self._closed if listed is None else listed.motorised()
         self.uses_speed = False
+        self.time_unit = units.unit_in(self._header("free_flow_time"), units.TIMES) or "min"
 
     def read(self, ends: np.ndarray | None) -> dict[str, Any]:
         """Arguments for `Network`. `ends` has the coordinates of each link's two nodes."""
@@ -81,7 +93,8 @@ class LinkValues:
             else np.full(len(table), np.nan)
             for key in (name, *(name + side for side in SIDES))
         )
-        return _filled(self._sides.pick(*sided), plain[self._sides.rows])
+        values = _filled(self._sides.pick(*sided), plain[self._sides.rows])
+        return _filled(values, (self._meaning.defaults or {}).get(name, np.nan))
 
     def _error(self, links: np.ndarray, cause: str) -> None:
         """Raise for the first of some links, if there is one."""
@@ -93,11 +106,15 @@ class LinkValues:
             place = self._table.place(int(self._sides.rows[link]))
             warn(f"{place}: {what} (links in all: {links.sum():,}).")
 
+    def _warn_of_guess(self, links: np.ndarray, name: str, value: float) -> None:
+        unless = f"unless {option('defaults')} gives another"
+        self._warn(links, f"the {name} is empty, and is taken as {value:g} {unless}")
+
     def _require(self, values: np.ndarray, name: str) -> None:
         """Roads need the value. Other paths are closed for want of it."""
         is_missing = np.isnan(values) & ~self._closed
         sided = " for this direction" * (self._keys(name) not in ([name], []))
-        self._error(is_missing & self._is_road, f"{name} is empty{sided}.")
+        self._error(is_missing & self._is_road, f"{name} is empty{sided}. {_fill_in()}")
         self._closed |= is_missing
 
     def _listed_uses(self) -> list[str]:
@@ -107,13 +124,10 @@ class LinkValues:
             or cell.casefold() == "all"
             for cell in set(cells)
         )
-        groups = {uses.usual_name(name): text for name, text in self._meaning.use_groups.items()}
-        lists = {}
-        for cell in set(cells):
-            names = uses.parse(",".join(cell) if is_lettered else cell)
-            for _ in groups:  # Groups may hold groups.
-                names = names.union(*(uses.parse(groups[name]) for name in names & groups.keys()))
-            lists[cell] = ", ".join(sorted(names))
+        lists = {
+            cell: uses.expanded(",".join(cell) if is_lettered else cell, self._meaning.use_groups)
+            for cell in set(cells)
+        }
         return [lists[cells[row]] for row in self._sides.rows.tolist()]
 
     def _time(self, length: np.ndarray, ends: np.ndarray | None) -> np.ndarray:
@@ -125,22 +139,22 @@ class LinkValues:
             speed = self._column("speed")
             if self._is_gmns:
                 guessed = unknown & np.isnan(speed) & self._is_road
-                self._warn(guessed, f"the speed is empty, and is taken as {_GMNS_SPEED:g}")
+                self._warn_of_guess(guessed, "speed", _GMNS_SPEED)
                 speed[guessed] = _GMNS_SPEED
             self._error(unknown & (speed < 0), "the speed is negative.")
             self._warn(unknown & (speed == 0) & self._is_road, "a speed of 0 closes the link")
             found = self._units(length)
-            time = np.where(unknown, units.minutes(length, speed, found), time)
+            per_minute = units.TIMES["min"] / units.TIMES[self.time_unit]
+            time = np.where(unknown, per_minute * units.minutes(length, speed, found), time)
             note(
-                f"{self._table.name}: times in minutes come from lengths in {found.length} and "
-                f"speeds in {found.speed}."
+                f"{self._table.name}: times in {self.time_unit} come from lengths in "
+                f"{found.length} and speeds in {found.speed}."
             )
             length = np.where(unknown, length, np.nan)
             units.warn_if_implausible(self._table.name, length, speed, found, ends)
             self.uses_speed = True
-            self._error(
-                np.isnan(time) & self._is_road, "there is no time, nor a length and a speed."
-            )
+            cause = f"there is no time, nor a length and a speed. {_fill_in()}"
+            self._error(np.isnan(time) & self._is_road, cause)
         elif not self._keys("free_flow_time"):
             raise ReadError(f"{self._table.name} has speeds, but no column of lengths or of times.")
         self._require(time, "free_flow_time")
@@ -173,7 +187,7 @@ class LinkValues:
         needed = np.isnan(total) & ~self._closed
         if self._is_gmns:
             guessed = needed & np.isnan(capacity) & self._is_road
-            self._warn(guessed, f"the capacity is empty, and is taken as {_GMNS_LANE_CAPACITY:g}")
+            self._warn_of_guess(guessed, "capacity", _GMNS_LANE_CAPACITY)
             capacity[guessed] = _GMNS_LANE_CAPACITY
         if needed.any() and self._is_per_lane():
             lanes = self._column("lanes")
@@ -261,6 +275,10 @@ class LinkValues:
         if set(names.values()) != {"bpr"}:
             note(f"{table.name}: the delay functions are {listing(sorted(set(names.values())))}.")
         return np.array([names[cell] for cell in cells])[self._sides.rows]
+
+
+def _fill_in() -> str:
+    return f"Fill in the cell, or all empty ones with {option('defaults')}."
 
 
 def _filled(values: np.ndarray, default: Any) -> np.ndarray:

@@ -15,9 +15,10 @@ from nmjax.traffic.ids import listing, number_ends
 from nmjax.traffic.leaves import EntryError
 from nmjax.traffic.network import FACTORS, Network
 from nmjax.traffic.options import option
-from nmjax.traffic.reading import errors, tntp
+from nmjax.traffic.reading import errors, tntp, unused
+from nmjax.traffic.reading.delimited import TOTALS
 from nmjax.traffic.reading.directions import find_sides
-from nmjax.traffic.reading.errors import ReadError, note, quoted, warn
+from nmjax.traffic.reading.errors import ReadError, note, warn
 from nmjax.traffic.reading.layouts import LINKS, MOVEMENTS, NODES, TURNS
 from nmjax.traffic.reading.link_ids import read_link_ids
 from nmjax.traffic.reading.link_values import LinkValues, Meaning
@@ -26,11 +27,11 @@ from nmjax.traffic.reading.request import Request, check_lines, is_path, make_re
 from nmjax.traffic.reading.source import load
 from nmjax.traffic.reading.spellings import likely_slips
 from nmjax.traffic.reading.table import Table
-from nmjax.traffic.reading.turns import with_restricted_nodes, with_turn_table
+from nmjax.traffic.reading.turns import TurnMeaning, with_restricted_nodes, with_turn_table
 from nmjax.traffic.reading.units import stated_units
 
 NETWORK_LAYOUTS = (LINKS, NODES, TURNS, MOVEMENTS)
-_MEANING_OPTIONS = ("capacity_per_lane", "delay_function", "b", "power")
+_MEANING_OPTIONS = ("capacity_per_lane", "delay_function", "b", "power", "defaults")
 _ROAD_OPTIONS = ("nodes", "turns", *FACTORS, "two_way", "closed_zones", "ban_unlisted_turns")
 
 
@@ -78,6 +79,7 @@ def read_network(
     delay_function: str | None = None,
     b: float | None = None,
     power: float | None = None,
+    defaults: Mapping[str, float] | None = None,
     period: str | int | None = None,
     ignore: Iterable[str] | None = None,
 ) -> Network:
@@ -108,6 +110,7 @@ def read_network(
         delay_function: `"bpr"`, `"conical"` or `"akcelik"` for all links, whatever the file says.
         b: The delay's first parameter for all links, whatever the file says.
         power: Its second.
+        defaults: Values for empty cells, by field, such as `{"speed": 30, "capacity": 900}`.
         period: Which period to take, where rows or numbered columns give several.
         ignore: Columns to leave out on purpose.
     """
@@ -135,7 +138,7 @@ def build_network(roads: Roads, request: Request) -> Network:
     unread = [] if reader.uses_speed else [key for key in table.columns if key.startswith("speed")]
     table.note_columns("links" if tags is None else "TNTP links", unread)
     factors = _factors(roads, table, declared, values["toll"])
-    _check_unmatched(table, request, bool(factors["toll_factor"]) or roads.has_class_factors)
+    _check_unused(table, request, bool(factors["toll_factor"]) or roads.has_class_factors)
     try:
         network = Network(
             node_ids[tail],
@@ -152,7 +155,8 @@ def build_network(roads: Roads, request: Request) -> Network:
         raise table.error(int(sides.rows[error.index]), error.cause) from None
     _report_uses(table, network)
     if roads.turns is not None:
-        network = with_turn_table(network, roads.turns, request, roads.ban_unlisted_turns)
+        reading = TurnMeaning(roads.ban_unlisted_turns, reader.time_unit, roads.meaning.use_groups)
+        network = with_turn_table(network, roads.turns, request, reading)
     elif roads.ban_unlisted_turns:
         raise ValueError(f"{option('ban_unlisted_turns')} needs a table of {option('turns')}.")
     return with_restricted_nodes(network, table)
@@ -174,6 +178,9 @@ def _link_table(roads: Roads, request: Request) -> tuple[Table, dict[str, tntp.T
                     f"confirm it with {option('capacity_per_lane', False)}."
                 )
     table = request.table(given, LINKS, errors.MAX_LINKS)
+    # A spreadsheet's row of totals may have summed the nodes' ids too.
+    if any(uses.label(cell) in TOTALS for cell in table.texts("link_id")[-1:]):
+        table = table.take(np.arange(len(table) - 1))
     table.settle_rivals()
     return table, tags
 
@@ -218,26 +225,14 @@ def _factors(
     return {name: 0.0 if value is None else value for name, value in factors.items()}
 
 
-def _check_unmatched(table: Table, request: Request, tolls_count: bool) -> None:
-    """Point out the columns that look as if they should change the result, and do not."""
-    for key in table.spare(None):
-        header = table.header(key)
-        name = header.casefold()
-        neutral = (
-            {Decimal(1), "true", "yes"}
-            if "phf" in name or "active" in name
-            else {Decimal(0), "false", "no"}
-        )
-        values = {v.casefold() if isinstance(v, str) else v for v in table.values_of(key)}
-        if not values - neutral or ("toll" in name and "toll" in request.chosen.names):
+def _check_unused(table: Table, request: Request, tolls_count: bool) -> None:
+    for key in unused.telling(table):
+        is_toll = "toll" in table.header(key).casefold()
+        if is_toll and "toll" in request.chosen.names:
             continue
-        message = (
-            f"{table.name}: the column {quoted(header)} is not used. Say which field it is with "
-            f"{option('columns')}, or confirm that with {option('ignore', [header])}."
-        )
-        if "toll" in name and tolls_count:
-            raise ReadError(message)
-        warn(message)
+        if is_toll and tolls_count:
+            raise ReadError(unused.complaint(table, key))
+        warn(unused.complaint(table, key))
 
 
 def _report_uses(table: Table, network: Network) -> None:

@@ -1,16 +1,18 @@
 """The node table: coordinates, zones, and the nodes that no route passes through."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nmjax.traffic.ids import describe_unknown, find, loose_key
-from nmjax.traffic.reading import errors, tntp
+from nmjax.traffic.reading import errors, tntp, unused
 from nmjax.traffic.reading.errors import ReadError, note, warn
 from nmjax.traffic.reading.layouts import NODES
 from nmjax.traffic.reading.request import Request, is_path
 from nmjax.traffic.reading.source import load
 from nmjax.traffic.reading.table import Table
+from nmjax.traffic.uses import label
 
 _NAMESAKE_SHARE = 0.9
 
@@ -37,6 +39,7 @@ def read_nodes(given: Any, node_ids: np.ndarray, request: Request) -> Nodes:
         raise ReadError(f"{table.name} needs the columns x and y, or through, or zone_id.")
     table.note_columns("nodes")
     [ids] = table.ids("node")
+    unused.warn_of(table, (key for key in unused.telling(table) if not _is_moot(table, key)))
     indices = find(node_ids, ids)
     rows = np.flatnonzero(indices >= 0)
     if rows.size == 0:
@@ -73,13 +76,21 @@ def read_nodes(given: Any, node_ids: np.ndarray, request: Request) -> Nodes:
     return Nodes(spread(through, True), centroid, coordinates, zones or None)
 
 
+def _is_moot(table: Table, key: str) -> bool:
+    """Whether a column of zones is not the one that counts, or only repeats the nodes' ids."""
+    if re.search("penalt|delay", table.header(key).casefold()):
+        return False
+    cells = zip(table.texts(key), table.texts("node"), strict=True)
+    return "zone" in table.columns or all(zone in ("", "0", node) for zone, node in cells)
+
+
 def _zones(table: Table, ids: np.ndarray) -> tuple[list[Any], np.ndarray, np.ndarray]:
     """The zones' ids; each row's position among them, or -1; and whether it is a centroid.
 
     GMNS gives every node the zone that it lies in. Trips use all of a zone's nodes only if it has
     no centroid: none so marked, nor one that has the zone's id where that is the custom.
     """
-    centroid = np.array([cell.casefold() == "centroid" for cell in table.texts("node_type")], bool)
+    centroid = np.array([label(cell) == "centroid" for cell in table.texts("node_type")], bool)
     if "centroid" in table.columns:
         centroid |= table.flags("centroid", blank=False)
     nodes = ids.tolist()

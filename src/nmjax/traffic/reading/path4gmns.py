@@ -13,7 +13,7 @@ from nmjax.traffic.reading.folder import ClassSettings, DemandFile, Folder, Proj
 from nmjax.traffic.reading.links import Roads
 from nmjax.traffic.reading.request import Request
 from nmjax.traffic.reading.source import load
-from nmjax.traffic.uses import usual_name
+from nmjax.traffic.uses import label, usual_name
 
 _MOST_CHARACTERS = 1_000_000
 
@@ -30,11 +30,17 @@ def with_settings(
         number = str(periods.index(period) + 1)
         chosen = replace(request.chosen, period_number=number)
         request = replace(request, chosen=chosen, period=_text(period, "period"))
-        files = [each for each in files if _text(each, "period") in ("", _text(period, "period"))]
+        for each in files:
+            if _period_of(each) not in ("", *map(_period_of, periods)):
+                name = _text(each, "period")
+                raise ReadError(f"{path} has demand for the period {name!r}, but does not list it.")
+        files = [each for each in files if _period_of(each) in ("", _period_of(period))]
         event = period.get("special_event")
         if isinstance(event, dict) and event.get("enable"):
             warn(f"{path}: the special event of this period is not applied. Change the capacities.")
 
+    if not (files or has_demand) and _entries(settings, "demand_files", path):
+        raise ReadError(f"{path} has no demand for this period. Give {option('demand')}.")
     classes, demands = {}, []
     for agent in agents:
         value_of_time = _number(agent, "vot", path)
@@ -79,7 +85,7 @@ def _period(periods: list[dict[str, Any]], request: Request, path: Path) -> dict
     if not periods or (len(periods) == 1 and request.period is None):
         return periods[0] if periods else None
     for number, period in enumerate(periods, 1):
-        if (request.period or "").casefold() in (_text(period, "period").casefold(), str(number)):
+        if label(request.period or "") in (_period_of(period), str(number)):
             return period
     names = listing(_text(period, "period") for period in periods)
     raise ReadError(f"{path} has the periods {names}. Choose one with {option('period')}.")
@@ -88,6 +94,10 @@ def _period(periods: list[dict[str, Any]], request: Request, path: Path) -> dict
 def _text(entry: dict[str, Any], key: str) -> str:
     value = entry.get(key)
     return str(value).strip() if isinstance(value, str | int | float) else ""
+
+
+def _period_of(entry: dict[str, Any]) -> str:
+    return label(_text(entry, "period"))
 
 
 def _name(agent: dict[str, Any]) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from nmjax.traffic.demand import Demand, VehicleClass
 from nmjax.traffic.ids import listing
 from nmjax.traffic.network import FACTORS, Network
+from nmjax.traffic.options import option
 from nmjax.traffic.reading import aequilibrae, gmns
 from nmjax.traffic.reading.errors import ReadError, note, warn
 from nmjax.traffic.reading.folder import (
@@ -26,7 +27,7 @@ from nmjax.traffic.reading.links import NETWORK_LAYOUTS, Roads, build_network
 from nmjax.traffic.reading.request import Request, is_path, make_request
 from nmjax.traffic.reading.source import SQLITE, members, split_archive_path, starts_with
 from nmjax.traffic.reading.trips import Picker, pick_all, pick_named, read_trips
-from nmjax.traffic.uses import CAR, FAMILIAR, usual_name
+from nmjax.traffic.uses import CAR, FAMILIAR, NOBODY, UNPOWERED, usual_name
 
 
 def read_project(
@@ -48,6 +49,7 @@ def read_project(
     delay_function: str | None = None,
     b: float | None = None,
     power: float | None = None,
+    defaults: Mapping[str, float] | None = None,
     period: str | int | None = None,
     columns: Mapping[str, str] | None = None,
     ignore: Iterable[str] | None = None,
@@ -140,7 +142,12 @@ def load_project(
     owners = [owner for each in classes.values() for owner in (each, each.demand)]
     has_factors = any(owner.toll_factor is not None for owner in owners)
     roads = replace(project.roads, has_class_factors=project.roads.has_class_factors or has_factors)
-    return build_network(roads, project.request), classes
+    network = build_network(roads, project.request)
+    apart = network._topology.distinguished_uses() | UNPOWERED | {CAR}
+    like_cars = [name for name in classes if usual_name(name) not in apart]
+    if like_cars and network._topology.named_uses() - {NOBODY}:
+        note(f"No link names {listing(like_cars)}, which go where cars do (see {option('use')}).")
+    return network, classes
 
 
 def _demands(project: Project, pick: Picker, lookup: str | None) -> dict[str, Demand]:

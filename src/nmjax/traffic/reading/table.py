@@ -16,6 +16,7 @@ from nmjax.traffic.options import option
 from nmjax.traffic.reading import numerals, spellings
 from nmjax.traffic.reading.columns import Chosen, Layout, Match, spare_field
 from nmjax.traffic.reading.errors import ReadError, note, quoted, warn
+from nmjax.traffic.uses import label
 
 Cells = list[str] | np.ndarray
 
@@ -110,10 +111,11 @@ class Table:
         """The rows of one period, and those that name none."""
         if "period" not in self.columns:
             return self
-        names = np.array([str(self._value(text)).casefold() for text in self.texts("period")])
-        known = dict(zip(names.tolist(), self.texts("period"), strict=True))
-        known.pop("", None)
-        wanted = None if period is None else str(self._value(period)).casefold()
+        cells = self.texts("period")
+        labels = {cell: label(str(self._value(cell))) for cell in dict.fromkeys(cells)}
+        names = np.array([labels[cell] for cell in cells])
+        known = {name: cell for cell, name in labels.items() if name}
+        wanted = None if period is None else label(str(self._value(period)))
         if not known or (wanted is None and len(known) == 1):
             return self
         if wanted not in known:

@@ -12,14 +12,14 @@ from nmjax.traffic.demand import Demand, VehicleClass
 from nmjax.traffic.ids import listing
 from nmjax.traffic.leaves import EntryError
 from nmjax.traffic.options import option, speaks_python
-from nmjax.traffic.reading import delimited, errors, matrix, omx, tntp
+from nmjax.traffic.reading import delimited, errors, matrix, omx, tntp, unused
 from nmjax.traffic.reading.columns import normalise
 from nmjax.traffic.reading.errors import ReadError, note, quoted, warn
-from nmjax.traffic.reading.layouts import TRIPS
+from nmjax.traffic.reading.layouts import TRIP_WORDS, TRIPS
 from nmjax.traffic.reading.request import Request, is_path, make_request
 from nmjax.traffic.reading.source import Source, decode, load_bytes, starts_with
 from nmjax.traffic.reading.table import Table
-from nmjax.traffic.uses import CAR
+from nmjax.traffic.uses import CAR, label
 
 # Given where the sets of trips are and their names, it returns the names of those to read.
 Picker = Callable[[str, list[str]], list[str]]
@@ -205,12 +205,8 @@ def _from_rows(table: Table, request: Request, pick: Picker) -> dict[str, Demand
 
 def _sets_of_trips(table: Table, request: Request) -> dict[str, tuple[str, np.ndarray]]:
     """The column and the rows of each set, by its name."""
-    keys = ["trips"]
-    for key in [] if "trips" in request.chosen.names else table.spare("trips") + table.spare(None):
-        values = table.values_of(key) - {Decimal(0)}
-        if any(isinstance(value, Decimal) for value in values):
-            keys.append(key)
-    labels = np.array(table.texts("vehicle_class")) if "vehicle_class" in table.columns else None
+    keys = ["trips", *([] if "trips" in request.chosen.names else _further_trips(table))]
+    labels = _class_names(table) if "vehicle_class" in table.columns else None
     names = [] if labels is None else list(dict.fromkeys(labels.tolist()))
     if len(names) < 2:
         name = names[0] if names and names[0] and len(keys) == 1 else None
@@ -224,6 +220,25 @@ def _sets_of_trips(table: Table, request: Request) -> dict[str, tuple[str, np.nd
         row = int(np.argmax(labels == ""))
         raise table.error(row, f"{quoted(table.header('vehicle_class'))} is empty.")
     return {name: ("trips", np.flatnonzero(labels == name)) for name in names}
+
+
+def _class_names(table: Table) -> np.ndarray:
+    """Each row's class, as it is first spelt."""
+    cells, first = table.texts("vehicle_class"), dict[str, str]()
+    usual = {cell: first.setdefault(label(cell), cell) for cell in dict.fromkeys(cells)}
+    return np.array([usual[cell] for cell in cells])
+
+
+def _further_trips(table: Table) -> list[str]:
+    """The keys of the other columns of trips. Numbers under an unknown name get a warning."""
+
+    def has_numbers(key: str) -> bool:
+        return any(isinstance(value, Decimal) for value in table.values_of(key) - {Decimal(0)})
+
+    named = [key for key in table.spare(None) if TRIP_WORDS.search(table.header(key).casefold())]
+    others = [key for key in unused.telling(table) if key not in named]
+    unused.warn_of(table, filter(has_numbers, others))
+    return [*filter(has_numbers, table.spare("trips") + named)]
 
 
 def _build(

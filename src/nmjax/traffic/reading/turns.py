@@ -1,16 +1,17 @@
 """Turns from a table of three nodes, from GMNS's movements, or from a link's banned nodes."""
 
 import re
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nmjax.traffic import turns
+from nmjax.traffic import turns, uses
 from nmjax.traffic.ids import describe_unknown, find
 from nmjax.traffic.leaves import EntryError
 from nmjax.traffic.network import Network, add_turns
 from nmjax.traffic.options import option
-from nmjax.traffic.reading import delimited, errors
+from nmjax.traffic.reading import delimited, errors, units, unused
 from nmjax.traffic.reading.columns import Layout
 from nmjax.traffic.reading.errors import ReadError, note, quoted, warn
 from nmjax.traffic.reading.layouts import MOVEMENTS, TURNS
@@ -20,12 +21,19 @@ from nmjax.traffic.reading.source import Source, load
 from nmjax.traffic.reading.table import Table
 
 _BAN = re.compile(r"ban(ned)?|prohibited|forbidden", re.IGNORECASE)
-_SECONDS, _MINUTES = (
-    re.compile(rf"(?<![a-z])({u})(?![a-z])") for u in ("s|sec(ond)?s?", "min(ute)?s?")
-)
 
 
-def with_turn_table(network: Network, given: Any, request: Request, ban_unlisted: bool) -> Network:
+class TurnMeaning(NamedTuple):
+    """What the user and the table of links say about a table of turns."""
+
+    ban_unlisted: bool
+    time_unit: str  # Of the links.
+    use_groups: Mapping[str, str]
+
+
+def with_turn_table(
+    network: Network, given: Any, request: Request, meaning: TurnMeaning
+) -> Network:
     """Add the turns of a file, a data frame or a table that is already read."""
     if is_path(given):
         given = load(given, TURNS.kind, request.encoding)
@@ -33,14 +41,18 @@ def with_turn_table(network: Network, given: Any, request: Request, ban_unlisted
     table = request.table(given, layout, errors.MAX_LINKS)
     table.settle_rivals()
     table.note_columns("turns")
-    for key in table.spare(None):
-        if table.values_of(key):
-            header = table.header(key)
-            warn(
-                f"{table.name}: {quoted(header)} is not used, since a turn's time does not depend "
-                f"on its flow. Confirm that with {option('ignore', [header])}."
-            )
-    penalty = _penalties(table, is_gmns=layout is MOVEMENTS)
+    for key in unused.telling(table):
+        header = table.header(key)
+        warn(
+            f"{table.name}: {quoted(header)} is not used, since a turn has only a constant "
+            f"penalty, a ban and allowed uses. Confirm that with {option('ignore', [header])}."
+        )
+    if meaning.use_groups:
+        cells = table.texts("turn_uses")
+        lists = {cell: uses.expanded(cell, meaning.use_groups) for cell in set(cells)}
+        table.columns["turn_uses"] = [lists[cell] for cell in cells]
+    penalty = _penalties(table, meaning.time_unit, is_gmns=layout is MOVEMENTS)
+    ban_unlisted = meaning.ban_unlisted
     if layout is MOVEMENTS:
         network = _with_movements(network, table, penalty, ban_unlisted)
     else:
@@ -71,7 +83,7 @@ def _layout(given: Any, request: Request) -> Layout:
     return MOVEMENTS if named > 1 else TURNS
 
 
-def _penalties(table: Table, is_gmns: bool) -> np.ndarray:
+def _penalties(table: Table, time_unit: str, is_gmns: bool) -> np.ndarray:
     penalty = np.zeros(len(table))
     if "penalty" in table.columns:
         cells = table.columns["penalty"]
@@ -81,10 +93,10 @@ def _penalties(table: Table, is_gmns: bool) -> np.ndarray:
         penalty = table.numbers("penalty", blank=0.0 if may_be_blank else None)
         for row in np.flatnonzero(~(penalty >= 0))[:1].tolist():
             raise table.error(row, f"the penalty is {penalty[row]:g}. For a ban, write inf.")
-        header = table.header("penalty").casefold()
-        if _SECONDS.search(header) or (is_gmns and not _MINUTES.search(header)):
-            note(f"{table.name}: penalties are in seconds, and the links' times in minutes.")
-            penalty = penalty / 60
+        unit = units.unit_in(table.header("penalty"), units.TIMES) or ("s" if is_gmns else None)
+        if unit not in (None, time_unit):
+            note(f"{table.name}: penalties are in {unit}, and the links' times in {time_unit}.")
+            penalty = penalty * units.TIMES[unit] / units.TIMES[time_unit]
     if "banned" in table.columns:
         penalty[table.flags("banned", blank=False)] = np.inf
     return penalty

@@ -1,4 +1,4 @@
-"""Units of length and speed, for times that a file leaves to be worked out."""
+"""Units, for times that a file leaves to be worked out or gives in another unit."""
 
 import re
 from typing import NamedTuple
@@ -7,11 +7,16 @@ import numpy as np
 
 from nmjax.traffic.options import option
 from nmjax.traffic.reading.errors import ReadError, warn
+from nmjax.traffic.uses import label
 
 # In metres, and in metres an hour.
 LENGTHS = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "yd": 0.9144, "mi": 1609.344}
 SPEEDS = {"km/h": 1000.0, "mph": 1609.344, "m/s": 3600.0, "ft/s": 1097.28}
+TIMES = {"s": 1.0, "min": 60.0, "h": 3600.0}  # In seconds.
 _SPELLINGS = {
+    "s": r"s|sec(ond)?s?",
+    "min": r"min(ute)?s?",
+    "h": r"h|hrs?|hours?",
     "km/h": r"k(m|ilomet(er|re)s?) ?(/|p|per)? ?h(r|our)?|kph",
     "mph": r"mph|mi(les?)? ?(/|per) ?h(r|our)?",
     "m/s": r"m(et(er|re)s?)? ?(/|per) ?s(ec(ond)?)?|mps",
@@ -39,7 +44,7 @@ class Units(NamedTuple):
 
 def unit_in(text: str, known: dict[str, float]) -> str | None:
     """The unit that a text such as `Length (km)` or `miles per hour` names."""
-    words = text[:200].casefold().replace("_", " ")
+    words = label(text[:200]).replace("_", " ")
     for unit in known:
         if re.search(rf"(?<![a-z/])({_SPELLINGS[unit]})(?![a-z/])", words):
             return unit
