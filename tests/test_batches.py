@@ -29,6 +29,12 @@ def test_multistart_takes_ones_own_starts_and_drops_failures():
         jax.jit(lambda args: nm.multistart(roots, 1.0, args))(4.0)
 
 
+def test_multistart_tells_solutions_apart_beside_a_large_variable():
+    roots = nm.Equations(lambda x, args: [x[0] ** 2 - 1, x[1] - 1e6])
+    found = nm.multistart(roots, np.array([[2.0, 0], [-2, 0], [3, 0]]), count=None)
+    assert_allclose([solution.x for solution in found], [[1, 1e6], [-1, 1e6]])
+
+
 SHARDED = """
 import re
 import jax, numpy as np
@@ -52,6 +58,10 @@ mesh, split = jax.sharding.Mesh(jax.devices(), ("i",)), jax.P("i")
 own = jax.shard_map(jax.vmap(jax.jacrev(solve)), mesh=mesh, in_specs=split, out_specs=split)
 expected = jax.vmap(jax.jacrev(cournot_equilibrium))(args)
 np.testing.assert_allclose(jax.jit(own)(args), expected, atol=1e-8)
+bowl = nm.Minimization(lambda x, a: (x - a[2]) ** 2)
+lowest = jax.vmap(lambda a: nm.solve(bowl, 0.0, a).x)
+found = jax.shard_map(lowest, mesh=mesh, in_specs=split, out_specs=split)
+np.testing.assert_allclose(jax.jit(found)(args), args[:, 2])
 try:
     nm.shard_batch(solve)(args[:7])
 except ValueError as error:

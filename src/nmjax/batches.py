@@ -42,8 +42,8 @@ def multistart(
         spread: The largest standard deviation of the draws; by default 10 times the size of `x0`,
             and at least 10. Others are up to 30 times smaller.
         seed: Seeds the draws.
-        distance: Solutions are the same if they are this close, relative to their size. By
-            default 1e-4 in float64 and 1e-2 in float32.
+        distance: Solutions are the same if they are this close, relative to each variable's size.
+            By default 1e-4 in float64 and 1e-2 in float32.
         **options: `solver`, `tol`, `max_steps` and `history`, as for `solve`.
     """
     if is_traced((problem, x0, args)):
@@ -63,7 +63,10 @@ def multistart(
     clusters = []
     while left.size:
         centre = points[left[0]]
-        same = np.abs(points[left] - centre).max(axis=1) <= distance * max(1, np.abs(centre).max())
+        # Each variable has its own size, or a large one would hide the differences of the others.
+        sizes = np.maximum(np.abs(centre), 1)
+        reach = distance * sizes + 64 * np.finfo(points.dtype).eps * sizes.max()
+        same = np.all(np.abs(points[left] - centre) <= reach, axis=1)
         same[0] = True
         clusters.append(left[same])
         left = left[~same]

@@ -68,6 +68,7 @@ def _bold_trust_region(matrix_free: bool) -> TrustRegion:
         form="fischer_burmeister",
         matrix_free=matrix_free,
         active_set=True,
+        rescale=not matrix_free,
         regularization=1e-10,
         radius=1e3 if matrix_free else 10.0,
         min_radius=1.0,

@@ -138,7 +138,7 @@ def _rows(
     """The conditions, and whether those of the variables are slopes of costs."""
     point = ravel(x)
     if isinstance(problem, Equations):
-        values = ravel(tree := problem.fn(x, args), point.dtype)
+        values = ravel(tree := problem.values(x, args), point.dtype)
         free = jnp.full_like(values, jnp.inf)
         return _Rows(jnp.abs(values), -values, values, -free, free, Layout(tree)), False
     system = problem.system(x, args, multipliers)

@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from nmjax.core.compiled import compiled, tracing
 from nmjax.core.driver import Settings, drive
-from nmjax.core.implicit import with_derivative
+from nmjax.core.implicit import at_solution, with_derivative
 from nmjax.core.packing import cut_on_host, join, join_on_host
 from nmjax.core.problem import Problem, check_problem
 from nmjax.core.scale import default_tolerance
@@ -130,6 +130,7 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
         Stats(outcome.evaluations, outcome.derivatives, outcome.best.stage, names),
         outcome.history,
         outcome.best.saddle,
+        at_solution(lambda x: problem.auxiliary(x, args), x, success),
     )
 
 

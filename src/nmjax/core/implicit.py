@@ -1,15 +1,16 @@
 """The one derivative rule: the implicit function theorem on a system's conditions."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.system import System
-from nmjax.core.trees import frozen, select
+from nmjax.core.trees import frozen, select, trace
 
 
 def with_derivative(system: System, point: Array, success: Scalar) -> Array:
@@ -17,8 +18,17 @@ def with_derivative(system: System, point: Array, success: Scalar) -> Array:
     parameters, rest = eqx.partition(system, eqx.is_inexact_array)
     arrays, static = eqx.partition(rest, eqx.is_array)
     # Both ends are gated, so that NaN from a failed solve leaks out in neither mode.
-    parameters = select(success, parameters, frozen(parameters))
-    return select(success, _solution(static, arrays, parameters, point), point)
+    return _gated(success, _solution(static, arrays, _gated(success, parameters), point))
+
+
+def at_solution(fn: Callable[[PyTree], PyTree], x: PyTree, success: Scalar) -> PyTree:
+    """`fn(x)`. After a failure it has no derivative, even in what `fn` closes over."""
+    return _gated(success, _gated(success, trace(fn, x))(x))
+
+
+def _gated(success: Scalar, tree: PyTree) -> PyTree:
+    floats, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(select(success, floats, frozen(floats)), rest)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -4,6 +4,7 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree, Scalar
 
@@ -16,6 +17,10 @@ class Problem(eqx.Module):
     @abc.abstractmethod
     def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> System:
         """Check shapes and build the flat form. `multipliers` come with a warm start."""
+
+    def auxiliary(self, x: PyTree, args: PyTree = None) -> PyTree:
+        """What `Solution.aux` holds at `x`."""
+        return None
 
     def check_values(self, x0: PyTree) -> None:
         """Raise for concrete values that no solve can succeed with, such as crossed bounds.
@@ -46,4 +51,14 @@ def as_scalar(value: Any, name: str, dtype: Any) -> Scalar:
             f"{name} must return a scalar, but it returned shape {jnp.shape(value)}. "
             "Sum it, or pick one entry."
         )
+    check_real(value, name)
     return jnp.asarray(value, dtype).reshape(())
+
+
+def check_real(values: PyTree, name: str) -> None:
+    """Raise for values whose conversion to floats would make a wrong point look like a solution."""
+    for leaf in jax.tree.leaves(values):
+        if jnp.iscomplexobj(leaf):
+            raise TypeError(f"{name} returned complex numbers. Split them into real ones.")
+        if jnp.result_type(leaf) == jnp.bool_:
+            raise TypeError(f"{name} returned booleans. For a == b, return a - b.")

@@ -110,6 +110,8 @@ class Solution(eqx.Module):
     saddle: Array
     """Whether `x` meets the first-order conditions, but some player, or the objective, has a
     direction of descent of second order. False after a failure, and for problems without costs."""
+    aux: PyTree = None
+    """With `has_aux=True`, the auxiliary data that the problem's function returns at `x`."""
 
     @property
     def success(self) -> Array:

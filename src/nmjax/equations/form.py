@@ -23,6 +23,11 @@ class EquationForm(eqx.Module):
     def residual(self, here: Linearization) -> Scalar:
         """The system's own residual, at the point that `here.point` stands for."""
 
+    @property
+    def in_a_box(self) -> bool:
+        """Whether the projection treats each entry alone, so that each may have its own unit."""
+        return False
+
     def measure(self, u: Array, value: Array, terms: Array) -> Scalar | None:
         """The residual from the value and the size of its terms alone, where they suffice."""
         return None

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
+from nmjax.core.auxiliary import as_pair
 from nmjax.core.forward import forward_mode, with_forward_mode
 from nmjax.core.loops import apply_if
-from nmjax.core.problem import Problem, check_callable
+from nmjax.core.problem import Problem, check_callable, check_real
 from nmjax.core.scale import default_tolerance, residual_unit, safe_divisor
 from nmjax.core.system import System
 from nmjax.core.trees import Layout, frozen, ravel, trace
@@ -32,10 +33,12 @@ class Equations(Problem):
     Args:
         fn: Returns any pytree of arrays. There may be more or fewer equations than unknowns.
         feasible: A set such as `Box(lower, upper)`. `fn` is evaluated only inside it.
+        has_aux: Whether `fn` returns a pair: those, and any pytree of arrays for `Solution.aux`.
     """
 
     fn: Callable[[PyTree, PyTree], PyTree]
     feasible: ConvexSet | None = None
+    has_aux: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
         check_callable(self.fn, "`fn`")
@@ -43,6 +46,17 @@ class Equations(Problem):
 
     def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> "EquationSystem":
         return EquationSystem(self, x0, args)
+
+    def values(self, x: PyTree, args: PyTree = None) -> PyTree:
+        """What `fn` returns, without any auxiliary data."""
+        values = as_pair(self.fn(x, args), "`fn`")[0] if self.has_aux else self.fn(x, args)
+        if not Layout(values).size:
+            raise ValueError(f"`fn` returned {values!r}. It must return at least one number.")
+        check_real(values, "`fn`")
+        return values
+
+    def auxiliary(self, x: PyTree, args: PyTree = None) -> PyTree:
+        return self.fn(x, args)[1] if self.has_aux else None
 
     def check_values(self, x0: PyTree) -> None:
         if self.feasible is not None:
@@ -58,15 +72,13 @@ class EquationSystem(System, EquationForm):
     scale: Array  # The user's equations over ours.
     tol: Scalar  # A residual within it gets a second look.
     set_binds: bool = eqx.field(static=True)
+    boxed: bool = eqx.field(static=True)
 
     def __init__(self, problem: Equations, x0: PyTree, args: PyTree) -> None:
         self.layout = layout = Layout(x0)
 
         def flat_fn(point: Array) -> Array:
-            values = problem.fn(layout.unravel(point), args)
-            if not Layout(values).size:
-                raise ValueError(f"`fn` returned {values!r}. It must return at least one number.")
-            return ravel(values, point.dtype)
+            return ravel(problem.values(layout.unravel(point), args), point.dtype)
 
         self.fn = traced = trace(flat_fn, ravel(x0))
         if forward_mode(call, frozen(traced), frozen(ravel(x0))) == "reverse":
@@ -88,10 +100,8 @@ class EquationSystem(System, EquationForm):
         self.tol = jnp.full((), default_tolerance(start.dtype), start.dtype)
 
         # A set may be what makes a root unique, as a simplex does for a stationary distribution.
-        loose = problem.feasible is None or (
-            isinstance(problem.feasible, Box) and size.size >= start.size
-        )
-        self.set_binds = not loose
+        self.boxed = isinstance(problem.feasible, Box | None)
+        self.set_binds = not (problem.feasible is None or (self.boxed and size.size >= start.size))
 
         # Where `fn` is undefined on the boundary, a neighbour in the set may do.
         defined = jnp.all(jnp.isfinite(values), axis=1)
@@ -104,6 +114,10 @@ class EquationSystem(System, EquationForm):
 
     def as_equations(self, form: str) -> EquationForm:
         return self
+
+    @property
+    def in_a_box(self) -> bool:
+        return self.boxed
 
     def value(self, u: Array) -> Array:
         return self.fn(u) / self.scale

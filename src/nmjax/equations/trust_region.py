@@ -9,14 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.checks import check_between, check_choice
-from nmjax.core.loops import while_loop
+from nmjax.core.loops import apply_if, while_loop
 from nmjax.core.scale import largest, safe_divisor
 from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
-from nmjax.core.system import Iterate, first_iterate, give_up
+from nmjax.core.system import RUNNING, Iterate, first_iterate, give_up
 from nmjax.core.trees import select
 from nmjax.equations.form import EquationForm, HasEquations
 from nmjax.equations.ratio import Reductions, no_reductions, reduction_ratio, remember
+from nmjax.equations.rescaled import Rescaled, balanced_units, in_units
 from nmjax.equations.subproblem import dense_step, inexact_newton_step, shortened
 from nmjax.linear.dense import LinearMap
 from nmjax.linear.jacobian import Linearization, finite, linearize, refuse_dense
@@ -24,6 +25,17 @@ from nmjax.rules import MaxOfRecent, Progress, Rule
 from nmjax.rules.base import check_rule
 
 _MAX_TRIALS = 60
+# Steps that fail to halve the least merit, after which the units are suspected.
+_SLOW = 8
+_MAX_RESCALINGS = 4
+
+
+class _Units(NamedTuple):
+    rows: Array
+    columns: Array
+    changes: Scalar
+    least: Scalar  # The last merit that halved the one before,
+    since: Scalar  # and the steps since then.
 
 
 class _State(NamedTuple):
@@ -33,6 +45,7 @@ class _State(NamedTuple):
     radius: Scalar
     memory: PyTree
     reductions: Reductions
+    units: _Units | None
 
 
 class _Trial(NamedTuple):
@@ -71,6 +84,8 @@ class TrustRegion(Solver):
         active_set: Whether to depart from the published steps, as the default solvers do: variables
             that the gradient presses against a face of the set are held, the gradient step is
             Cauchy's, and the radius follows the length of the steps.
+        rescale: Whether to go on in units that balance the Jacobian when progress is slow, up to
+            four times. It needs the matrix.
         regularization: $C$ in the subproblem's weight $\mu = C \|F\|$.
         radius: The first radius.
         min_radius: The least radius that a step starts from.
@@ -89,6 +104,7 @@ class TrustRegion(Solver):
     ratio: Literal["toint", "numerator", "both"] = _setting("toint")
     matrix_free: bool = _setting(False)
     active_set: bool = _setting(False)
+    rescale: bool = _setting(False)
     regularization: float = _setting(1e-2)
     radius: float = _setting(5.0)
     min_radius: float = _setting(5.0)
@@ -113,6 +129,8 @@ class TrustRegion(Solver):
             check_between(name, getattr(self, name), 0, jnp.inf)
         check_between("max_radius", self.max_radius, self.min_radius, jnp.inf)
         check_between("grow", self.grow, 1, jnp.inf)
+        if self.rescale and self.matrix_free:
+            raise ValueError("`rescale` needs the Jacobian, which `matrix_free` never forms.")
 
     @classmethod
     def published(cls, rule: Rule = MaxOfRecent(50)) -> "TrustRegion":
@@ -134,14 +152,41 @@ class TrustRegion(Solver):
         if not self.matrix_free:
             refuse_dense(u.size, "TrustRegion")
         here, gradient = self._linearize(form, u)
-        merit = _half_square(here.value)
-        radius = jnp.full_like(merit, self.radius)
+        merit, zero = _half_square(here.value), jnp.int32(0)
         iterate = first_iterate(form.leave(u), form.residual(here), merit, derivatives=1)
-        memories = self.rule.init(merit), no_reductions(self.rule, merit)
-        return _State(iterate, here, gradient, radius, *memories)
+        units = _Units(jnp.ones_like(here.value), jnp.ones_like(u), zero, merit, zero)
+        return self._afresh(iterate, here, gradient, units if self.rescale else None)
 
     def advance(self, system: Any, state: _State) -> _State:
-        form = system.as_equations(self.form)
+        form, units = system.as_equations(self.form), state.units
+        if units is None:
+            return self._step(form, state)
+        state = self._step(Rescaled(form, units.rows, units.columns), state)
+        now, fresh = state.iterate, (units.changes > 0) & (units.since == 0)
+        halved = now.merit < units.least / 2
+        least, since = jnp.where(halved, now.merit, units.least), jnp.where(halved, 0, units.since)
+        units = units._replace(least=least, since=since + 1)
+        stuck = jnp.where(now.status == RUNNING, since >= _SLOW, ~fresh)
+
+        def rescaled(state: _State) -> _State:
+            rows, columns = balanced_units(state.here, each_column=form.in_a_box)
+            here = in_units(state.here, rows, columns)
+            merit, zero = _half_square(here.value), jnp.int32(0)
+            (gradient,) = jax.linear_transpose(here.matvec(form.value), here.point)(here.value)
+            new = _Units(units.rows * rows, units.columns * columns, units.changes + 1, merit, zero)
+            return self._afresh(now._replace(merit=merit, status=give_up()), here, gradient, new)
+
+        stuck &= units.changes < _MAX_RESCALINGS
+        return apply_if(stuck, rescaled, state._replace(units=units))
+
+    def _afresh(
+        self, iterate: Iterate, here: Linearization, gradient: Array, units: _Units | None
+    ) -> _State:
+        merit = iterate.merit
+        memories = self.rule.init(merit), no_reductions(self.rule, merit)
+        return _State(iterate, here, gradient, jnp.full_like(merit, self.radius), *memories, units)
+
+    def _step(self, form: EquationForm, state: _State) -> _State:
         slack = self.rule.slack(state.memory)
         trial = self._search(form, state, slack)
         here, gradient = self._linearize(
@@ -167,7 +212,7 @@ class TrustRegion(Solver):
             give_up((~trial.accepted, Status.STALLED)),
         )
         radius = jnp.where(trial.ratio >= self.good_ratio, self.grow, 1) * trial.radius
-        memories = select(
+        memory, reductions = select(
             trial.accepted,
             (
                 self.rule.update(state.memory, progress),
@@ -175,7 +220,7 @@ class TrustRegion(Solver):
             ),
             (state.memory, state.reductions),
         )
-        return _State(iterate, here, gradient, radius, *memories)
+        return _State(iterate, here, gradient, radius, memory, reductions, state.units)
 
     def _linearize(self, form: EquationForm, u: Array) -> tuple[Linearization, Array]:
         here = linearize(form.value, u, dense=not self.matrix_free)

@@ -32,6 +32,7 @@ class Landscape(System):
     size: Scalar  # Of the gradient around the start.
     tol: Scalar  # A residual within it gets a second look.
     centre: Array  # A point well inside the set.
+    extent: Scalar  # How far the set reaches from the start, as far as a few projections show.
     fn: Callable[[Array], Scalar]
     projection: Callable[[Array], Array]
     bounds: tuple[Array, Array] | None  # Those of a Box.
@@ -55,9 +56,8 @@ class Landscape(System):
         fn, project, bounds = frozen((self.fn, self.projection, self.bounds))
         point = project(point)
         radius = sizes_of(point)
-        self.centre = jax.vmap(project)(
-            jnp.stack([point + radius, point - radius, 0 * point])
-        ).mean(0)
+        members = jax.vmap(project)(jnp.stack([point + radius, point - radius, 0 * point]))
+        self.centre, self.extent = members.mean(0), largest(members - point)
         self.first, terms = _survey(fn, project, bounds, point, self.centre)
         self.hessian_mode = forward_mode(lambda fn, x: jax.grad(fn)(x), fn, point)
         self.tol = jnp.full((), default_tolerance(point.dtype), point.dtype)
@@ -126,6 +126,21 @@ class Landscape(System):
         target = point - gradient
         projected = self.project(target)
         return jnp.where(projected == target, gradient, point - projected)
+
+    def relative_projected_gradient(self, point: Array, gradient: Array) -> Array:
+        """The same, with distances to the set's edge over the variables' size if that is below 1.
+
+        Otherwise every point of a set that is smaller than the tolerance would be a solution.
+        """
+        if not self.constrained:
+            return gradient
+        if self.bounds is None:
+            size = jnp.maximum(largest(point), self.extent)
+        else:
+            gaps = point - jnp.where(gradient > 0, *self.bounds)
+            size = jnp.max(jnp.abs(jnp.stack([point, self.start, gaps])), axis=0)
+        size = jnp.minimum(safe_divisor(size), 1)
+        return self.projected_gradient(point, size * gradient) / size
 
     def plain_residual(self, at: Evaluation) -> Scalar:
         """The largest entry of the projected gradient, in the objective's `unit`."""

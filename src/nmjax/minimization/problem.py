@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import PyTree, Scalar
+from jaxtyping import PyTree
 
+from nmjax.core.auxiliary import value_only
 from nmjax.core.constraints import check_constraints
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.system import System
@@ -28,12 +29,14 @@ class Minimization(Problem):
             `ineq` or `eq`, only inside its bounds.
         ineq: `ineq(x, args) <= 0`, any pytree of arrays.
         eq: `eq(x, args) = 0`, likewise.
+        has_aux: Whether `fn` returns a pair: the value, and a pytree of arrays for `Solution.aux`.
     """
 
-    fn: Callable[[PyTree, PyTree], Scalar]
+    fn: Callable[[PyTree, PyTree], Any]
     feasible: ConvexSet | None = None
     ineq: Function | None = eqx.field(default=None, kw_only=True)
     eq: Function | None = eqx.field(default=None, kw_only=True)
+    has_aux: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
         check_callable(self.fn, "The objective")
@@ -41,10 +44,14 @@ class Minimization(Problem):
         check_constraints(self, "ineq", "eq")
 
     def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> System:
+        fn = value_only(self.fn, self.has_aux)
         if self.ineq is None and self.eq is None:
-            return Objective(self.fn, self.feasible, x0, args)
-        functions = self.fn, self.ineq, self.eq
+            return Objective(fn, self.feasible, x0, args)
+        functions = fn, self.ineq, self.eq
         return constrained_system(functions, self.feasible, x0, args, multipliers)
+
+    def auxiliary(self, x: PyTree, args: PyTree = None) -> PyTree:
+        return self.fn(x, args)[1] if self.has_aux else None
 
     def check_values(self, x0: PyTree) -> None:
         if self.feasible is not None:

@@ -7,7 +7,7 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import apply_if
 from nmjax.core.scale import default_tolerance, largest, residual_unit, safe_divisor
-from nmjax.linear.nearby import LAST_DIGITS, Surroundings, look_around
+from nmjax.linear.nearby import LAST_DIGITS, Surroundings, look_around, sizes_of
 from nmjax.minimization.evaluation import Evaluation, radius_of
 from nmjax.minimization.landscape import Landscape
 
@@ -54,7 +54,7 @@ def judge(
     def entries(around: Surroundings) -> Array:
         unit = _local_unit(system, at, around)
         unit = jnp.where(forgivable, _forgiving_unit(system, at, around, unit), unit)
-        return jnp.abs(system.projected_gradient(at.point, at.gradient / unit))
+        return jnp.abs(system.relative_projected_gradient(at.point, at.gradient / unit))
 
     def look_again(last: Verdict) -> Verdict:
         def enough(around: Surroundings) -> Scalar:
@@ -92,6 +92,9 @@ def _local_unit(system: Landscape, at: Evaluation, around: Surroundings) -> Arra
     # An entry over its own size is about the relative step that its variable has yet to take.
     step = min(default_tolerance(dtype) ** 0.5, 1e-3)
     own = jnp.minimum(overall, sizes * step / default_tolerance(dtype))
+    # A variable in large numbers has a small gradient. Their product has the unit of the objective.
+    radii = sizes_of(at.point)
+    own = jnp.minimum(own, jnp.max(sizes * radii) / radii)
     constant_rounding = (around.change == 0) & (sizes <= 16 * jnp.finfo(dtype).eps * overall)
     own = jnp.where(constant_rounding, overall, own)
     return jnp.minimum(system.unit, around.unit(own, system.tol))

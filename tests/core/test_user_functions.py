@@ -1,0 +1,94 @@
+"""What users' functions may hold: auxiliary data, custom gradients and matrix products."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import nmjax as nm
+from tests.support.compiling import quick_jit
+
+
+@pytest.mark.parametrize(("kind", "power"), [(nm.Minimization, 2), (nm.Equations, 1)])
+def test_auxiliary_data_is_that_at_the_solution_and_moves_with_it(kind, power):
+    problem = kind(lambda x, a: ((x - a) ** power, {"area": a * x, "big": x > 2}), has_aux=True)
+
+    def area(a):
+        aux = nm.solve(problem, 0.0, a).aux
+        return aux["area"], aux
+
+    slopes, aux = quick_jit(jax.vmap(jax.grad(area, has_aux=True)))(np.array([1, 3, np.nan]))
+    assert_allclose(aux["area"][:2], [1, 9])
+    assert aux["big"].tolist() == [False, True, False]
+    assert_allclose(slopes, [2, 6, 0])
+    with pytest.raises(TypeError, match="must return a pair"):
+        nm.solve(kind(lambda x, _: x, has_aux=True), 0.0)
+
+
+def test_a_pair_without_has_aux_names_the_option():
+    with pytest.raises(TypeError, match="pass `has_aux=True`"):
+        nm.solve(nm.Minimization(lambda x, _: (x**2, x)), 1.0)
+
+
+def test_a_failure_is_explained_without_the_auxiliary_data():
+    problem = nm.Equations(lambda x, _: ({"gap": x**2 + 1}, 100 + x), has_aux=True)
+    assert [c.entry for c in nm.diagnose(problem, 0.0).conditions] == ["fn['gap']"]
+
+
+@pytest.mark.parametrize("kind", [nm.Minimization, nm.Equations])
+def test_values_that_are_not_real_numbers_are_refused(kind):
+    with pytest.raises(TypeError, match="complex"):
+        nm.solve(kind(lambda x, _: x + 1j), 0.0)
+    with pytest.raises(TypeError, match="booleans"):
+        nm.solve(kind(lambda x, _: x == 2), 0.0)
+
+
+@jax.custom_vjp
+def exp(x):
+    return jnp.exp(x)
+
+
+exp.defvjp(lambda x: (exp(x),) * 2, lambda value, cotangent: (value * cotangent,))
+
+
+def objective(x, a):
+    return jnp.sum(exp(x) - a * x)
+
+
+@pytest.mark.parametrize(
+    ("problem", "solver"),
+    [
+        (nm.Minimization(objective), None),
+        (nm.Minimization(objective, nm.Box(0.0)), nm.NewtonCG()),
+        (nm.BlockMinimization(objective, nm.Box(0.0)), nm.BlockGradient()),
+        (nm.Equations(lambda x, a: exp(x) - a), None),
+    ],
+    ids=["default", "NewtonCG", "blocks", "equations"],
+)
+def test_a_custom_vjp_is_solved_and_differentiated(problem, solver):
+    def mean(a):
+        return jnp.mean(nm.solve(problem, jnp.ones(2), a, solver=solver).x)
+
+    assert_allclose(quick_jit(jax.value_and_grad(mean))(2.0), [np.log(2), 0.5], atol=1e-7)
+
+
+def bowl(x, a):
+    return jnp.sum(jnp.cosh(x - a))
+
+
+@pytest.mark.parametrize(
+    ("problem", "size"),
+    [(nm.Minimization(bowl), 120), (nm.Equations(jax.grad(bowl)), 20)],
+    ids=["LBFGS", "TrustRegion"],
+)
+def test_the_librarys_matrix_products_ask_a_gpu_for_full_precision(problem, size):
+    def total(a):
+        return jnp.sum(nm.solve(problem, jnp.zeros(size, jnp.float32), a).x)
+
+    traced = jax.jit(jax.value_and_grad(total)).trace(np.float32(1))
+    products = re.findall("dot_general.*", traced.lower(lowering_platforms=("cuda",)).as_text())
+    assert products
+    assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
