@@ -4,6 +4,7 @@ import dataclasses
 import numbers
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxtyping import ArrayLike, PyTree
 from nmjax.core.compiled import compiled, tracing
 from nmjax.core.driver import Settings, drive
 from nmjax.core.implicit import at_solution, with_derivative
+from nmjax.core.kernel import in_one_kernel
 from nmjax.core.packing import cut_on_host, join, join_on_host
 from nmjax.core.problem import Problem, check_problem
 from nmjax.core.scale import default_tolerance
@@ -22,6 +24,7 @@ from nmjax.core.solver import Chain, Solver, split_start, stages_of
 from nmjax.core.trees import Layout, frozen, is_traced
 from nmjax.defaults import default_solver
 from nmjax.diagnosis import examine
+from nmjax.minimization.objective import Objective
 
 # Compile time grows with each input and output, so past this many they travel as one vector.
 _MANY_LEAVES = 64
@@ -116,7 +119,8 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
     )
     used = stages[:1] if options.first_stage_only else stages
     still = frozen(system).with_tolerance(settings.tol)
-    outcome = drive(used, still, settings, explain=len(used) == len(stages))
+    run = partial(drive, used, still, settings, explain=len(used) == len(stages))
+    outcome = in_one_kernel(run) if isinstance(system, Objective) else run()
     success = outcome.status == Status.SUCCESS
     point = with_derivative(system, outcome.best.point, success)
     names = tuple(stage.name for stage in stages)
