@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs benchmarks
+.PHONY: demo test test-lowest lint docs benchmarks
 .SECONDARY:
 
 demo: $(VENV)/has-core
@@ -10,6 +10,14 @@ demo: $(VENV)/has-core
 
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+# The core, with the lowest versions that pyproject.toml allows.
+test-lowest: $(BIN)/pip
+	$(PYTHON) -m venv $(VENV)/lowest
+	$(VENV)/lowest/bin/pip install --quiet --editable . chex hypothesis pytest scikit-learn \
+		$$(sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml)
+	$(VENV)/lowest/bin/python -m pytest tests/test_planted.py \
+		$(addprefix tests/,core equations equilibria linear minimization rules sets)
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check

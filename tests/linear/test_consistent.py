@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import solve_banded
 
-import nmjax as nm
 from nmjax.linear.consistent import solve_consistent
 
 SIZE = 300
@@ -64,14 +63,3 @@ def test_a_system_that_iterations_cannot_solve_gives_nan_and_no_wrong_number():
     matrix = left * np.logspace(0, -9, SIZE) @ right
     solve = jax.jit(lambda rhs: solve_consistent(lambda x: matrix @ x, 0 * rhs, rhs, 0))
     assert np.isnan(solve(random.normal(size=SIZE))).all()
-
-
-def test_a_stiff_smoother_past_the_dense_limit():
-    def mean(level, stiffness):
-        problem = nm.Minimization(
-            lambda x, a: jnp.sum((x - a) ** 2) + stiffness * jnp.sum(jnp.diff(x) ** 2)
-        )
-        return jnp.mean(nm.solve(problem, jnp.zeros(2600), level, solver=nm.LBFGS()).x)
-
-    slope = jax.jit(jax.grad(mean))
-    assert_allclose([slope(1.0, 1e4), slope(1.0, 2.5e7)], 1, rtol=1e-6)

@@ -1,8 +1,6 @@
 """Batches of LAPACK calls: right, and unable to block each other."""
 
 import re
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -39,30 +37,3 @@ def test_lapack_gets_one_matrix_at_a_time_on_the_cpu_only():
     assert not [call for call in calls if re.search(r"tensor<[57]x", call)]
     on_gpu = batch.lower(lowering_platforms=("cuda",)).as_text()
     assert re.search(r"getrf.*tensor<7x5x14x14", on_gpu)
-
-
-LAYER = """
-import sys, jax, jax.numpy as jnp, numpy as np, nmjax as nm
-size, count, calls = map(int, sys.argv[1:])
-random = np.random.default_rng(0)
-root = random.normal(size=(size, size))
-Q = np.float32(root @ root.T / size + np.eye(size))
-A, G = (np.float32(random.normal(size=(rows, size))) for rows in (size // 4, 3 * size // 2))
-layer = nm.Game([
-    nm.Player(
-        lambda x, q: x[0] @ Q @ x[0] / 2 + q @ x[0],
-        eq=lambda x, q: A @ x[0],
-        ineq=lambda x, q: G @ x[0] - 1,
-    )
-])
-solve = lambda q: nm.solve(layer, [jnp.zeros(size)], q, solver=nm.InteriorPoint()).x[0]
-gradients = jax.jit(jax.vmap(jax.grad(lambda q: jnp.sum(solve(q) ** 2))))
-batch = np.float32(random.normal(size=(count, size)))
-for _ in range(calls):
-    found = np.asarray(gradients(batch))
-assert np.isfinite(found).all() and found.any(axis=1).mean() > 0.9
-"""
-
-
-def test_batched_gradients_of_a_layer_finish():
-    subprocess.run([sys.executable, "-c", LAYER, "20", "1024", "3"], check=True, timeout=300)

@@ -79,3 +79,14 @@ def test_100_000_unknowns_need_no_dense_matrix():
     program = jax.jit(jax.value_and_grad(total)).lower(2.0).compile()
     assert program.memory_analysis().temp_size_in_bytes < 500 * 8 * size
     np.testing.assert_allclose(program(2.0), [2, 1], atol=1e-7)
+
+
+def test_a_stiff_smoother_past_the_dense_limit():
+    def mean(level, stiffness):
+        problem = nm.Minimization(
+            lambda x, a: jnp.sum((x - a) ** 2) + stiffness * jnp.sum(jnp.diff(x) ** 2)
+        )
+        return jnp.mean(nm.solve(problem, jnp.zeros(2600), level, solver=nm.LBFGS()).x)
+
+    slope = jax.jit(jax.grad(mean))
+    np.testing.assert_allclose([slope(1.0, 1e4), slope(1.0, 2.5e7)], 1, rtol=1e-6)
