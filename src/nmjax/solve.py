@@ -120,7 +120,7 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
     used = stages[:1] if options.first_stage_only else stages
     still = frozen(system).with_tolerance(settings.tol)
     run = partial(drive, used, still, settings, explain=len(used) == len(stages))
-    outcome = in_one_kernel(run) if isinstance(system, Objective) else run()
+    outcome = in_one_kernel(run) if type(system) is Objective else run()
     success = outcome.status == Status.SUCCESS
     point = with_derivative(system, outcome.best.point, success)
     names = tuple(stage.name for stage in stages)
