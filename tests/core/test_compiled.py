@@ -7,6 +7,7 @@ import types
 import weakref
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -194,6 +195,19 @@ def test_a_dropped_game_is_freed():
     costs = [play(6.0), play(9.0)]
     assert live_programs() <= before
     assert [cost() for cost in costs] == [None, None]
+
+
+def test_dropped_problems_leave_no_traces_behind():
+    def traces_after(count):
+        for _ in range(count):
+            game = nm.Game([nm.Player(lambda x, args: x[0] ** 2)])
+            jax.eval_shape(lambda x, game=game: game.system([x]).start, jnp.zeros(()))
+        jax.make_jaxpr(lambda x: nm.solve(nm.Equations(lambda x, args: x - 1), x).x)(0.0)
+        gc.collect()
+        return sum(type(value) is jax.extend.core.Jaxpr for value in gc.get_objects())
+
+    before = traces_after(cache.MOST_TRACES + 1)
+    assert traces_after(5) <= before
 
 
 def test_the_programs_that_are_kept_are_bounded(monkeypatch):

@@ -1,12 +1,14 @@
 """`jit` for arguments that mix numbers with functions: no new compilation for new numbers, no old
 answer for changed objects, and no program kept for a function that is gone."""
 
+import functools
 import inspect
 import itertools
 import weakref
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
@@ -18,6 +20,8 @@ Result = TypeVar("Result")
 
 MOST_PROGRAMS = 64
 """The bound on the programs that are kept. The one that was used longest ago goes first."""
+MOST_TRACES = 8
+"""The same for the traces of each function with a `shared_trace`."""
 
 _ARRAYS = (jax.Array, np.ndarray)
 _INTEGERS = (int, np.integer)
@@ -112,6 +116,29 @@ def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
             if result is not NotImplemented:
                 break
         return result
+
+    return call
+
+
+def shared_trace(fn: Callable[..., Result]) -> Callable[..., Result]:
+    """`jit` for a function of traced problems, whose callers in one program then share its trace.
+
+    Unlike `equinox.filter_jit`, it keeps the traces of the last few problems only.
+    """
+
+    @functools.lru_cache(MOST_TRACES)
+    def jitted(treedef: Any, static: tuple[Any, ...]) -> Callable[..., Result]:
+        def run(arrays: list[Any]) -> Result:
+            return fn(*treedef.unflatten(eqx.combine(arrays, list(static))))
+
+        run.__name__ = fn.__name__
+        return jax.jit(run)
+
+    @functools.wraps(fn)
+    def call(*arguments: Any) -> Result:
+        leaves, treedef = jax.tree.flatten(arguments)
+        arrays, static = eqx.partition(leaves, eqx.is_array)
+        return jitted(treedef, tuple(static))(arrays)
 
     return call
 

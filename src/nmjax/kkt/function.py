@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
+from nmjax.core.compiled import shared_trace
 from nmjax.core.scale import safe_divisor
 from nmjax.core.trees import Layout, ravel, trace
 from nmjax.kkt.multipliers import Constraints, by_player
@@ -230,11 +231,11 @@ def kkt_rows(
 
 
 # Under their own `jit`, these are differentiated and lowered once for all their callers.
-@eqx.filter_jit
+@shared_trace
 def evaluate(function: KKTFunction, point: Array) -> Array:
     return function(point)
 
 
-@eqx.filter_jit
+@shared_trace
 def linearized(function: KKTFunction, point: Array, dense: bool) -> Linearization:
     return function.linearize(point, dense)

@@ -40,7 +40,10 @@ def one_at_a_time(kernel: Callable[..., Any], columns: bool = False) -> Callable
         )
         return results, jax.tree.map(lambda _: True, results)
 
-    return lambda *arrays: jax.lax.platform_dependent(*arrays, cpu=looped, default=kernel)
+    # JAX keeps a branch's trace while the branch lives, and that of `looped` would keep it alive.
+    return lambda *arrays: jax.lax.platform_dependent(
+        *arrays, cpu=lambda *arrays: looped(*arrays), default=kernel
+    )
 
 
 def factor_lu(matrix: Array) -> Callable[[Array], Array]:
