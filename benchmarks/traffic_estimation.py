@@ -52,7 +52,8 @@ def main() -> None:
 A random fifth of the links have exact counts, and all options are the defaults.
 The prior is the true demand times
 log-normal factors: with a spread of 0.3 for each origin and destination and 0.2 for each pair;
-0.3 for each pair, and 0.75 for all; or 0.5 for each pair.
+0.3 for each pair, and 0.75 for all; or 0.5 for each pair. Errors that pairs do not share are the
+hardest to remove, since there are far more pairs than counts.
 
 {table(header, rows)}
 """,

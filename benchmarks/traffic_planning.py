@@ -18,6 +18,7 @@ from nmjax.traffic import Demand, Network, VehicleClass, assign
 from nmjax.traffic.engine.team import available_cores
 
 NETWORKS = ["Winnipeg", "Barcelona", "Chicago-Sketch", "Berlin-Center"]
+SLOW_FOR_TAPB = {"Berlin-Center"}  # Naming one on the command line runs it all the same.
 # Each class's share of every pair's trips, and how much its weight of distance adds to the mean
 # link's free-flow time. The weights differ, so that no two classes are routed as one.
 CLASSES = {"business": (0.3, 0.1), "private": (0.6, 0.3), "goods": (0.1, 0.9)}
@@ -83,13 +84,16 @@ def compare(name: str, options: argparse.Namespace, folder: Path) -> list[list[o
     clocks = (assign(network, demand, GAP).history.seconds for _ in range(options.repeats))
     one_round = statistics.median(np.diff(clock).mean() for clock in clocks)
 
-    peer: list[object] = ["", ""]
-    if options.tapb:
+    peer: list[object] = ["not run", "", ""]
+    if options.tapb and (options.networks or name not in SLOW_FOR_TAPB):
         zones = len(network.zones)
         files = [save_trips(folder / f"{key}.txt", each, zones) for key, each in classes.items()]
         run = run_tapb(options.tapb, name, network, options.limit, folder, files)
-        assert abs(run.objective - several.objective) <= 2 * max(run.gap, GAP) * several.total_cost
-        peer = [run, f"{'over ' if run.gap > GAP else ''}{run.seconds / seconds['classes']:.1f}"]
+        # By convexity this is at most TAP-B's true gap, and at least minus ours.
+        excess = (run.objective - several.objective) / several.total_cost
+        assert excess >= -GAP
+        ratio = f"{'over ' * (max(run.gap, excess) > GAP)}{run.seconds / seconds['classes']:.1f}"
+        peer = [run, f"{excess:.0e}", ratio]
     ratios = {key: f"{value / seconds['plain']:.1f}" for key, value in seconds.items()}
     skims = [f"{seconds[key] / one_round:.2f}" for key in ("cost", "distance")]
     rows = [
@@ -120,7 +124,8 @@ def main() -> None:
         rows = [compare(name, options, Path(folder)) for name in options.networks or NETWORKS]
     if options.networks:
         return
-    first = ["Network", "One class, s", "Three, s", "Over one", "TAP-B with three, s", "Speed-up"]
+    first = ["Network", "One class, s", "Three, s", "Over one", "TAP-B with three, s"]
+    first += ["Its excess", "Speed-up"]
     second = ["Network", "Turns", "With turns, s", "Over plain", "One round, ms"]
     second += ["Cost skim, rounds", "Distance skim, rounds"]
     publish(
@@ -130,10 +135,13 @@ def main() -> None:
 
 `python -m benchmarks.traffic_planning --tapb PATH`. Medians of whole calls to a relative gap of
 1e-7 on {available_cores()} cores, once the kernels are compiled. The networks are real, but
-**the classes and turns are synthetic**.
-Three classes have 30%, 60% and 10% of every pair's trips, and each its own
-weight of distance, so none are routed together. TAP-B is timed as above, on the same classes, and
-its objective agrees.
+**the classes and turns are synthetic**. Three classes have 30%, 60% and 10% of every pair's trips,
+and each its own weight of distance, so none are routed together.
+
+TAP-B solves the same classes in a batch each, which it keeps on disk. Its time is that of its
+iterations, each counted once. With batches it only estimates its gap, and may stop early: its
+excess is that of its objective over ours, as a share of the total cost, and its true gap is at
+least that. On Berlin-Center it takes minutes to start, and is left out.
 
 {table(first, [row[0] for row in rows])}
 

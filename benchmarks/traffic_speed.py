@@ -48,12 +48,20 @@ def run_tapb(
         f"<NETWORK FILE> net.txt\n{trips}<FILE PATH> ./\n<DATA PATH> ./\n"
         f"<CONVERGENCE GAP> {GAP}\n<MAX RUN TIME> {limit}\n"
         f"<NUMBER OF THREADS> {available_cores()}\n"
+        # As in its own example. With several classes in one batch, it does not converge.
+        f"<NUMBER OF BATCHES> {len(classes) or 1}\n"
     )
 
     def run() -> Run:
         command = [os.path.abspath(binary), "settings.txt"]
-        log = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stdout
-        gap, objective, seconds = re.findall(r"gap (\S+), obj (\S+), time (\S+),", log)[-1]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+        if done.returncode:
+            raise SystemExit(f"TAP-B failed on {name}.\n{done.stdout[-1000:]}{done.stderr[-1000:]}")
+        gap, objective, seconds = re.findall(r"gap (\S+), obj (\S+), time (\S+),", done.stdout)[-1]
+        if len(classes) > 1:
+            # After each batch its clock adds all the time since the iteration began.
+            clock = [*map(float, re.findall(r"Batch \d+: .* time (\S+) s", done.stdout))]
+            seconds = np.diff([0, *clock])[len(classes) - 1 :: len(classes)].sum()
         return Run(float(seconds), float(gap), float(objective))
 
     first = run()
