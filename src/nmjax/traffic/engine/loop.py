@@ -10,7 +10,7 @@ from nmjax.core.solution import Status
 from nmjax.traffic.engine import costs
 from nmjax.traffic.engine.blocks import Block
 from nmjax.traffic.engine.choices import join
-from nmjax.traffic.engine.restricted import equilibrate
+from nmjax.traffic.engine.restricted import LONG_SWEEP, equilibrate
 from nmjax.traffic.engine.shift import Search
 from nmjax.traffic.engine.slack import Memory
 from nmjax.traffic.engine.tariff import Tariff, price
@@ -107,10 +107,12 @@ def _improve(engine: Engine, excess: float, enough: float, deadline: float) -> f
     blocks = engine.blocks
     sweep_cost = sum(block.choices.links.size for block in blocks) / sum(b.work for b in blocks)
     reduction = max(_ROUND_REDUCTION * min(sweep_cost, 1.0), _LEAST_REDUCTION)
+    # A near miss would cost a whole round. Long sweeps, though, cost more than that.
+    is_long = sum(block.choices.start.size - 1 for block in blocks) > LONG_SWEEP
+    near = 0.1 if is_long else _IN_SIGHT
 
     def shift(excess: float) -> float:
-        # A near miss would cost a whole round.
-        goal = reduction * excess if reduction * excess > _IN_SIGHT * enough else 0.1 * enough
+        goal = reduction * excess if reduction * excess > near * enough else 0.1 * enough
         return _shift_flows(engine, excess, goal, deadline)
 
     left = shift(excess)

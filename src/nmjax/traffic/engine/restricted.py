@@ -14,7 +14,7 @@ from nmjax.traffic.engine.slack import Memory
 # Chosen by measurement on the public networks. None of them is delicate.
 _FULL_SWEEPS = 10
 _SHORT_SWEEPS = 24
-_LONG_SWEEP = 100_000  # Choices.
+LONG_SWEEP = 100_000  # Choices.
 _SWEEPS_PER_EXTRAPOLATION = 3
 _NEGLIGIBLE = 0.3  # A pair is passed over if its excess cost is this share of the mean, or less.
 
@@ -47,7 +47,7 @@ def equilibrate(
         excess, kept = visit(everything, excess)
         # A long first sweep can meet little excess, yet leave busy roads out of balance with its
         # own shifts. Short sweeps mend that, and cost far less than another round.
-        mending = full_sweep == 0 and count > _LONG_SWEEP
+        mending = full_sweep == 0 and count > LONG_SWEEP
         if not (excess > goal or mending):
             break
         if earlier is None:
