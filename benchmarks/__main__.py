@@ -14,7 +14,8 @@ NAMES = (
     *("games", "trust_region", "batches", "scaling"),
     *("traffic_speed", "traffic_rules", "traffic_large", "traffic_gradient"),
     *("traffic_planning", "traffic_estimation"),
-    *("minimization", "minimization_rules", "blocks", "minibatch", "importing"),
+    *("minimization", "minimization_rules", "minimization_watchdog"),
+    *("blocks", "minibatch", "importing"),
 )
 
 

@@ -90,12 +90,16 @@ def _by_size(costs: Costs, sizes: np.ndarray) -> str:
     return table(["variables", "problems", *chosen], rows)
 
 
+def problems() -> list[cutest.Problem]:
+    return [p for p in cutest.problems() if _LEAST_VARIABLES <= p.start.size <= _MOST_VARIABLES]
+
+
 def main() -> None:
     cache = cutest.Cache(cutest.parser(__doc__).parse_args().cache)
-    problems = [p for p in cutest.problems() if _LEAST_VARIABLES <= p.start.size <= _MOST_VARIABLES]
+    chosen = problems()
     costs = {
         method.__name__: np.transpose(
-            [cache.get(f"{p.name} {method.__name__}", _costs, method, p) for p in problems]
+            [cache.get(f"{p.name} {method.__name__}", _costs, method, p) for p in chosen]
         )
         for method in METHODS
     }
@@ -106,7 +110,7 @@ def main() -> None:
     ]
     text = (
         "## Nonmonotone rules\n\n"
-        f"`python -m benchmarks.minimization_rules`, on the {len(problems)} problems of "
+        f"`python -m benchmarks.minimization_rules`, on the {len(chosen)} problems of "
         f"[Minimisation](#minimisation) with {_LEAST_VARIABLES} to {_MOST_VARIABLES:,} variables, "
         "under the same test. The cost is the number of gradients and products with the Hessian. "
         "Each cell gives the problems solved, then the cost over the monotone method's, as a "
@@ -114,7 +118,7 @@ def main() -> None:
         f"{table(['rule', *costs], rows)}\n\n"
         "![Performance profiles of the rules](figures/minimization_rules.png)\n\n"
         "The methods with their default rules, and their cost over that of `LBFGS`:\n\n"
-        f"{_by_size(costs, np.array([p.start.size for p in problems]))}"
+        f"{_by_size(costs, np.array([p.start.size for p in chosen]))}"
     )
     publish("minimization_rules", text)
 
