@@ -120,7 +120,7 @@ def compare(name: str, options: argparse.Namespace, folder: Path) -> list[object
         cells.append(
             f"{run}" if agrees else f"{run}, objective off by {error / ours.objective:.0e}"
         )
-    best = min(runs[:2], key=lambda run: (run.gap > GAP, run.seconds))
+    best = min(runs[:2], key=lambda run: run.seconds)
     ratio = f"{'over ' if best.gap > GAP else ''}{best.seconds / seconds:.1f}"
     row = [name, seconds, alone, *cells, ratio]
     print(*row, file=sys.stderr)
