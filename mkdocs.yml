@@ -63,6 +63,7 @@ nav:
       - examples.md
   - Solving:
       - solvers.md
+      - large.md
       - rules.md
       - statuses.md
       - comparing.md

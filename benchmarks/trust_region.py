@@ -20,7 +20,8 @@ from benchmarks.minimization_cutest import Cache, parser
 from nmjax import problems
 from nmjax.core.system import RUNNING
 from nmjax.equations.form import EquationForm
-from nmjax.linear.jacobian import Linearization
+from nmjax.linear.algebra import Algebra
+from nmjax.linear.matrix import Linearization
 from nmjax.report import plot_profiles
 
 TOLERANCE = 1e-4
@@ -77,6 +78,9 @@ class Hadamard(EquationForm):
     def project(self, u: Array) -> Array:
         return jnp.clip(u, self.lower, self.upper)
 
+    def algebra_for(self, u: Array) -> Algebra:
+        return Algebra(self.value, u, u.size, nm.linear.Dense())
+
     def residual(self, here: Linearization) -> Array:
         return jnp.max(jnp.abs(here.value))
 
@@ -88,7 +92,7 @@ def _with_own_multipliers(case: problems.Case) -> Any:
 
 @eqx.filter_jit
 def _lower(problem: Any, x0: PyTree) -> tuple[Any, ...]:
-    system = problem.system(x0, None, None)
+    system = problem.system(x0, None, None, nm.linear.Dense())
     form = system.as_equations("hadamard")
     start = form.enter(system.start)
     return form, start, *(form.project(jnp.full_like(start, end)) for end in (-jnp.inf, jnp.inf))

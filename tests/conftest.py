@@ -8,10 +8,15 @@ import jax
 from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
+# Most of the suite's time is compilation, so XLA optimises little. That halves it.
+_QUICK = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
+]
 if jax.__version_info__ < (0, 11):
-    # The code generator that a plain `solve` picks, for the tests' own `jit` too: most of the
-    # suite's time is compilation.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    _QUICK.append("--xla_cpu_use_fusion_emitters=false")  # As a plain `solve` chooses.
+os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK))
 
 settings.register_profile(
     "seeded",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from examples import portfolio, train_network, two_processes
+from examples import electricity_market, portfolio, train_network, two_processes
 
 
 def test_two_processes_each_solve_their_share():
@@ -22,3 +22,10 @@ def test_more_risk_aversion_gives_less_risk_and_less_return():
 def test_the_network_learns_without_a_learning_rate():
     results = train_network.main(small=True)
     assert results["loss"] < results["batch losses"][0] / 2
+
+
+def test_the_worth_of_line_capacity_matches_central_differences():
+    results = electricity_market.main(small=True)
+    change = 1e-4 * np.random.default_rng(0).normal(size=results["slopes"].size)
+    above, below = (results["evaluate"](results["capacity"] + s * change)[0][0] for s in (1, -1))
+    np.testing.assert_allclose(results["slopes"] @ change, (above - below) / 2, rtol=1e-4)

@@ -13,7 +13,10 @@ from pathlib import Path
 import nmjax as nm
 
 PINNED = Path(__file__).with_name("public_interface.txt")
-MODULES = ["nmjax", *(f"nmjax.{m}" for m in ("rules", "optax", "problems", "report", "traffic"))]
+MODULES = [
+    "nmjax",
+    *(f"nmjax.{m}" for m in ("rules", "linear", "optax", "problems", "report", "traffic")),
+]
 LAYERS = [
     {"__init__", "__main__", "cli", "commands", "optax"},
     {"problems", "report", "batches"},
@@ -68,7 +71,7 @@ def describe(name, value):
 RECEIVED = {
     *("Solution", "Stats", "History", "Multipliers", "PlayerMultipliers", "SolverState"),
     *("EquilibriumCheck", "SearchInfo", "Assignment", "Comparison"),
-    *("System", "Iterate"),
+    *("System", "Iterate", "Matrix"),
 }
 
 

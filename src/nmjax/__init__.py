@@ -8,7 +8,7 @@ from nmjax.commands import interrupts as _interrupts
 _interrupts.take_over_if_command()  # Before JAX loads, which takes a second.
 
 # ruff: noqa: E402
-from nmjax import rules
+from nmjax import linear, rules
 from nmjax.batches import multistart, shard_batch
 from nmjax.core.solution import History, Solution, SolveError, SolveWarning, Stats, Status
 from nmjax.core.solver import Chain, Solver, SolverState
@@ -93,6 +93,7 @@ __all__ = [
     "Wolfe",
     "check_equilibrium",
     "diagnose",
+    "linear",
     "multistart",
     "rules",
     "shard_batch",

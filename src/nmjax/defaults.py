@@ -8,9 +8,10 @@ from nmjax.equations.trust_region import TrustRegion
 from nmjax.kkt.descent import BarrierDescent
 from nmjax.kkt.interior import InteriorPoint
 from nmjax.kkt.least_squares import LeastSquares
+from nmjax.kkt.low_rank import LowRank
 from nmjax.kkt.pivoting import Pivoting
 from nmjax.kkt.system import KKTSystem
-from nmjax.linear.jacobian import DENSE_LIMIT
+from nmjax.linear.krylov import Krylov
 from nmjax.minimization.blocks.gradient import BlockGradient
 from nmjax.minimization.blocks.system import BlockObjective
 from nmjax.minimization.lbfgs import LBFGS
@@ -21,6 +22,8 @@ from nmjax.rules import MaxOfRecent
 
 # Up to this many unknowns, the reliability of Newton's method costs a minimisation little time.
 _SMALL = 100
+# Beyond this many, a failing search by pivots would take hours.
+_PIVOTED = 2000
 
 
 def default_solver(system: System) -> Solver:
@@ -34,22 +37,25 @@ def default_solver(system: System) -> Solver:
 
 def _for_kkt(system: KKTSystem) -> Solver:
     """Each stage is quicker than the next, and fails on problems that the next one solves."""
-    function = system.function
-    if function.structured:
+    algebra, costs = system.algebra, system.function.costs
+    if isinstance(algebra.solver, LowRank):
         return Chain(InteriorPoint(), BarrierDescent())
-    if not function.dense:
-        return Chain(InteriorPoint(matrix_free=True), _bold_trust_region(matrix_free=True))
-    if function.costs:
-        return Chain(InteriorPoint(convex_only=True), BarrierDescent(), Pivoting())
-    return Chain(InteriorPoint(), LeastSquares(), Pivoting())
+    stages: list[Solver] = [InteriorPoint(convex_only=bool(costs))]
+    if costs:
+        stages.append(BarrierDescent())
+    if isinstance(algebra.solver, Krylov):
+        return Chain(*stages, _bold_trust_region(large=True))
+    if not costs or system.start.size > _PIVOTED:
+        stages.append(LeastSquares())
+    return Chain(*stages, *[Pivoting()] * (system.start.size <= _PIVOTED))
 
 
 def _for_equations(system: EquationSystem) -> Solver:
-    if system.start.size <= DENSE_LIMIT:
-        return _bold_trust_region(matrix_free=False)
-    if system.size.shape != system.start.shape:
-        return _bold_trust_region(matrix_free=True)
-    return Chain(SpectralResidual(), _bold_trust_region(matrix_free=True))
+    newton = _bold_trust_region(large=not system.algebra.dense)
+    solver, is_square = system.algebra.solver, system.size.shape == system.start.shape
+    if isinstance(solver, Krylov) and solver.preconditioner is None and is_square:
+        return Chain(SpectralResidual(), newton)
+    return newton
 
 
 def _for_objective(system: Objective) -> Solver:
@@ -61,16 +67,15 @@ def _for_objective(system: Objective) -> Solver:
     return NewtonCG() if newton else first_order
 
 
-def _bold_trust_region(matrix_free: bool) -> TrustRegion:
+def _bold_trust_region(large: bool) -> TrustRegion:
     """Settings that are closer to Newton's method than the published ones."""
     return TrustRegion(
         MaxOfRecent(10),
         form="fischer_burmeister",
-        matrix_free=matrix_free,
         active_set=True,
-        rescale=not matrix_free,
+        rescale=True,
         regularization=1e-10,
-        radius=1e3 if matrix_free else 10.0,
+        radius=1e3 if large else 10.0,
         min_radius=1.0,
         max_radius=1e12,
         shrink=0.25,

@@ -22,6 +22,7 @@ from nmjax.kkt.evidence import conflict
 from nmjax.kkt.fitting import fit_multipliers
 from nmjax.kkt.naming import Name, Names
 from nmjax.kkt.system import KKTSystem
+from nmjax.linear.algebra import MATRIX_FREE
 from nmjax.sets.box import clip
 
 
@@ -101,7 +102,8 @@ def examine(problem: Problem, solution_or_x: PyTree, args: PyTree, count: int) -
     problem.check_values(x)
     solved = isinstance(solution_or_x, Solution)
     infeasible = solved and int(solution_or_x.status) == Status.INFEASIBLE
-    rows, has_cost = jax.device_get(_rows(infeasible, problem, x, multipliers, args))
+    matrix_free = solved and solution_or_x.linear_solver == MATRIX_FREE.name
+    rows, has_cost = jax.device_get(_rows((infeasible, matrix_free), problem, x, multipliers, args))
     errors = np.where(np.isnan(rows.errors), np.inf, rows.errors)
     tol = default_tolerance(errors.dtype)
     missed = int(np.sum(errors > tol))
@@ -133,15 +135,15 @@ def examine(problem: Problem, solution_or_x: PyTree, args: PyTree, count: int) -
 
 @compiled
 def _rows(
-    infeasible: bool, problem: Problem, x: PyTree, multipliers: Any, args: PyTree
+    options: tuple[bool, bool], problem: Problem, x: PyTree, multipliers: Any, args: PyTree
 ) -> tuple[_Rows, bool]:
     """The conditions, and whether those of the variables are slopes of costs."""
-    point = ravel(x)
+    point, (infeasible, matrix_free) = ravel(x), options
     if isinstance(problem, Equations):
         values = ravel(tree := problem.values(x, args), point.dtype)
         free = jnp.full_like(values, jnp.inf)
         return _Rows(jnp.abs(values), -values, values, -free, free, Layout(tree)), False
-    system = problem.system(x, args, multipliers)
+    system = problem.system(x, args, multipliers, MATRIX_FREE if matrix_free else None)
     if isinstance(system, KKTSystem):
         return _kkt_rows(system, point, infeasible), bool(system.function.costs)
     inside = system.project(point)
@@ -159,7 +161,7 @@ def _kkt_rows(system: KKTSystem, x: Array, infeasible: bool) -> _Rows:
         point = jnp.pad(found.x, (0, point.size - n))
     elif not system.warm and point.size > n:
         point = fit_multipliers(scaled, point[:n])
-    raw = scaled.raw_at(point, function.dense)
+    raw = scaled.raw_at(point)
     if infeasible:
         # The search leaves traces of violation in rows that have no part in the conflict.
         errors = jnp.abs(found.violations)

@@ -24,6 +24,7 @@ from nmjax.core.solver import Chain, Solver, split_start, stages_of
 from nmjax.core.trees import Layout, frozen, is_traced
 from nmjax.defaults import default_solver
 from nmjax.diagnosis import examine
+from nmjax.linear.solver import LinearSolver
 from nmjax.minimization.objective import Objective
 
 # Compile time grows with each input and output, so past this many they travel as one vector.
@@ -51,6 +52,7 @@ def solve(
     history: bool = False,
     verbose: bool = False,
     throw: bool = False,
+    linear_solver: LinearSolver | None = None,
 ) -> Solution:
     """Solve a game, QVI, complementarity problem, system of equations or minimisation.
 
@@ -69,6 +71,8 @@ def solve(
         verbose: Whether to print a line for each step as it is taken.
         throw: Whether a failure raises `SolveError` (under `jit`, a runtime error). Otherwise it
             is a status, and a `SolveWarning` where the call is not traced.
+        linear_solver: One of `nm.linear`, for the Newton steps and the derivative. The default
+            finds the Jacobian's sparsity, and picks the one that it predicts to be quickest.
     """
     check_problem(problem)
     _check_options(tol, max_steps)
@@ -85,6 +89,7 @@ def solve(
         args,
         tol,
         max_steps,
+        linear_solver,
     )
     options = _Options(bool(history), max_steps if history else None, bool(verbose), lazy, packed)
 
@@ -103,10 +108,12 @@ def solve(
 
 @compiled
 def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
-    problem, x0, multipliers, args, tol, max_steps = inputs
+    problem, x0, multipliers, args, tol, max_steps, linear_solver = inputs
     if options.packed is not None:
         x0 = options.packed.unravel(x0)
-    system = problem.system(x0, args, multipliers)
+    if linear_solver is None and solver is not None:
+        linear_solver = solver.linear_solver
+    system: Any = problem.system(x0, args, multipliers, linear_solver)
     stages = stages_of(default_solver(system) if solver is None else frozen(solver))
     steps = options.history_steps
     if steps is None:
@@ -131,7 +138,13 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
         outcome.status,
         outcome.best.residual,
         outcome.steps,
-        Stats(outcome.evaluations, outcome.derivatives, outcome.best.stage, names),
+        Stats(
+            outcome.evaluations,
+            outcome.derivatives,
+            outcome.best.stage,
+            names,
+            system.algebra.names,
+        ),
         outcome.history,
         outcome.best.saddle,
         at_solution(lambda x: problem.auxiliary(x, args), x, success),

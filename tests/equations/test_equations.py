@@ -112,8 +112,8 @@ def test_a_large_system_has_a_matrix_free_derivative():
 
 
 def test_a_dense_solve_of_that_size_is_refused():
-    with pytest.raises(ValueError, match=r"100,000 unknowns.*matrix_free=True.*SpectralResidual"):
-        nm.solve(nm.Equations(broyden), -np.ones(100_000), 1.0, solver=nm.TrustRegion())
+    with pytest.raises(ValueError, match=r"100,000 unknowns.*Krylov"):
+        nm.solve(nm.Equations(broyden), -np.ones(100_000), 1.0, linear_solver=nm.linear.Dense())
 
 
 def test_the_spectral_residual_method_takes_no_derivative():

@@ -207,7 +207,7 @@ def test_a_game_too_large_for_a_dense_jacobian():
         for i in range(2)
     ]
     game, start = nm.Game(players), [np.ones(4000)] * 2
-    with pytest.raises(ValueError, match=r"8,000 unknowns.*matrix_free=True.*AggregativeGame"):
-        nm.solve(game, start, costs, solver=nm.InteriorPoint())
+    with pytest.raises(ValueError, match=r"8,000 unknowns.*Krylov"):
+        nm.solve(game, start, costs, linear_solver=nm.linear.Dense())
     rival = np.maximum((10 - 2 * costs[1] + costs[0]) / 3, 0)
     assert_allclose(nm.solve(game, start, costs).x, [(10 - costs[0] - rival) / 2, rival], atol=1e-7)

@@ -5,10 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from nmjax.linear.dense import factor, factor_least_norm
+from nmjax.linear.elimination import factor
+from tests.support.linear import least_norm
 
 solve = jax.jit(lambda matrix, rhs: factor(matrix)(rhs))
-solve_singular = jax.jit(lambda matrix, rhs: factor_least_norm(matrix)(rhs))
+solve_singular = jax.jit(least_norm)
 seeds = st.integers(0, 2**32 - 1)
 
 

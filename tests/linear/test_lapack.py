@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from nmjax.equations.subproblem import dense_step
-from nmjax.linear.dense import factor, factor_least_norm
+from nmjax.linear.elimination import factor
+from tests.support.linear import least_norm
 
 
 def test_batched_solves_and_their_transposes():
@@ -29,7 +30,7 @@ def test_batched_solves_and_their_transposes():
 @pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="its LAPACK calls never block")
 def test_lapack_gets_one_matrix_at_a_time_on_the_cpu_only():
     def work(matrix, rhs):
-        return factor_least_norm(matrix)(rhs), dense_step(matrix, rhs, rhs[0], rhs[1])
+        return least_norm(matrix, rhs), dense_step(matrix, rhs, rhs[0], rhs[1])
 
     batch = jax.jit(jax.vmap(jax.vmap(work))).trace(jnp.ones((7, 5, 14, 14)), jnp.ones((7, 5, 14)))
     calls = re.findall(r"custom_call @lapack.*", batch.lower().as_text())

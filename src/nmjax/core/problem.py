@@ -15,7 +15,9 @@ class Problem(eqx.Module):
     """Anything that `solve` accepts."""
 
     @abc.abstractmethod
-    def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> System:
+    def system(
+        self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None
+    ) -> System:
         """Check shapes and build the flat form. `multipliers` come with a warm start."""
 
     def auxiliary(self, x: PyTree, args: PyTree = None) -> PyTree:

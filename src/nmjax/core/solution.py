@@ -88,6 +88,7 @@ class Stats(eqx.Module):
     """Index in `stages` of the solver that found the returned point."""
     stages: tuple[str, ...] = eqx.field(static=True)
     """Names of the solvers, in the order in which they are tried."""
+    _linear_solvers: tuple[str, str] | None = eqx.field(static=True, default=None)
 
 
 class Solution(eqx.Module):
@@ -134,6 +135,15 @@ class Solution(eqx.Module):
     def solver(self) -> str:
         """Name of the stage that found `x`; for a batch, of every stage that found one."""
         return ", ".join(self.stats.stages[stage] for stage in np.unique(self.stats.stage))
+
+    @property
+    def linear_solver(self) -> str | None:
+        """Name of the linear solver behind the Newton steps; `None` for a method without any."""
+        if (names := self.stats._linear_solvers) is None:
+            return None
+        placed = isinstance(self.status, jax.Array) and not isinstance(self.status, jax.core.Tracer)
+        platform = next(iter(self.status.devices())).platform if placed else jax.default_backend()
+        return names[platform != "cpu"]
 
     def __repr__(self) -> str:
         concrete = isinstance(self.status, jax.Array | np.ndarray)

@@ -63,6 +63,11 @@ class Solver(eqx.Module):
         """What `Solution.solver` calls it."""
         return type(self).__name__
 
+    @property
+    def linear_solver(self) -> Any:
+        """The `LinearSolver` that it asks for when `solve` is given none; usually `None`."""
+        return None
+
     def _require(self, system: System, kind: type | tuple[type, ...], problems: str) -> None:
         if not isinstance(system, kind):
             raise TypeError(
@@ -74,12 +79,12 @@ class Solver(eqx.Module):
         """The state at `x0`, which may be an earlier `Solution`."""
         start = split_start(x0)
         problem.check_values(start[0])
-        system = problem.system(start[0], args, start[1])
+        system = problem.system(start[0], args, start[1], self.linear_solver)
         return _expose(system, start, self.begin(system, system.start))
 
     def step(self, problem: Problem, state: SolverState, args: PyTree = None) -> SolverState:
         """The state one step on. Pure, and fit for `jit`, `scan` and `vmap`."""
-        system = problem.system(state._start[0], args, state._start[1])
+        system = problem.system(state._start[0], args, state._start[1], self.linear_solver)
         return _expose(system, state._start, self.advance(system, state._inner))
 
 
@@ -114,6 +119,10 @@ class Chain(Solver):
                 f"`solver` takes solver objects, such as nm.TrustRegion(), but got {stages!r}."
             )
         self.stages = tuple(inner for stage in stages for inner in stages_of(stage))
+
+    @property
+    def linear_solver(self) -> Any:
+        return next(filter(None, (stage.linear_solver for stage in self.stages)), None)
 
     def begin(self, system: Any, point: Array) -> Any:
         raise TypeError("A Chain has no steps of its own. Call `init` on one of its `stages`.")

@@ -7,7 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.linear.jacobian import Linearization
+from nmjax.linear.algebra import Algebra
+from nmjax.linear.matrix import Linearization, Matrix
 
 
 class EquationForm(eqx.Module):
@@ -27,6 +28,13 @@ class EquationForm(eqx.Module):
     def in_a_box(self) -> bool:
         """Whether the projection treats each entry alone, so that each may have its own unit."""
         return False
+
+    @abc.abstractmethod
+    def algebra_for(self, u: Array) -> Algebra:
+        """How the Jacobian of `value` is formed and solved with."""
+
+    def jacobian(self, here: Linearization) -> Matrix:
+        return here.jacobian(self.value)
 
     def measure(self, u: Array, value: Array, terms: Array) -> Scalar | None:
         """The residual from the value and the size of its terms alone, where they suffice."""

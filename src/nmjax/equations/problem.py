@@ -17,9 +17,11 @@ from nmjax.core.scale import default_tolerance, residual_unit, safe_divisor
 from nmjax.core.system import System
 from nmjax.core.trees import Layout, frozen, ravel, trace
 from nmjax.equations.form import EquationForm, moderated
+from nmjax.linear.algebra import Algebra
 from nmjax.linear.consistent import solve_consistent
-from nmjax.linear.jacobian import Linearization, finite, probe
+from nmjax.linear.matrix import Linearization, Matrix
 from nmjax.linear.nearby import SECANT, Surroundings, look_around, sizes_of
+from nmjax.linear.probing import finite, probe
 from nmjax.sets.base import ConvexSet, check_set, flat_projection
 from nmjax.sets.box import Box
 
@@ -44,8 +46,10 @@ class Equations(Problem):
         check_callable(self.fn, "`fn`")
         check_set(self.feasible)
 
-    def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> "EquationSystem":
-        return EquationSystem(self, x0, args)
+    def system(
+        self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None
+    ) -> "EquationSystem":
+        return EquationSystem(self, x0, args, linear_solver)
 
     def values(self, x: PyTree, args: PyTree = None) -> PyTree:
         """What `fn` returns, without any auxiliary data."""
@@ -71,10 +75,12 @@ class EquationSystem(System, EquationForm):
     size: Array  # Of each equation, around the start.
     scale: Array  # The user's equations over ours.
     tol: Scalar  # A residual within it gets a second look.
-    set_binds: bool = eqx.field(static=True)
     boxed: bool = eqx.field(static=True)
+    algebra: Algebra = eqx.field(static=True)
+    # That of the derivative's conditions, if they include the set's.
+    algebra_with_set: Algebra | None = eqx.field(static=True)
 
-    def __init__(self, problem: Equations, x0: PyTree, args: PyTree) -> None:
+    def __init__(self, problem: Equations, x0: PyTree, args: PyTree, linear_solver: Any) -> None:
         self.layout = layout = Layout(x0)
 
         def flat_fn(point: Array) -> Array:
@@ -101,7 +107,12 @@ class EquationSystem(System, EquationForm):
 
         # A set may be what makes a root unique, as a simplex does for a stationary distribution.
         self.boxed = isinstance(problem.feasible, Box | None)
-        self.set_binds = not (problem.feasible is None or (self.boxed and size.size >= start.size))
+        loose = problem.feasible is None or (self.boxed and size.size >= start.size)
+        self.algebra = Algebra(self.fn, start, size.size, linear_solver)
+        with_set = jax.tree_util.Partial(_with_set, self.fn, self.projection)
+        self.algebra_with_set = (
+            None if loose else Algebra(with_set, start, size.size + start.size, linear_solver)
+        )
 
         # Where `fn` is undefined on the boundary, a neighbour in the set may do.
         defined = jnp.all(jnp.isfinite(values), axis=1)
@@ -129,18 +140,31 @@ class EquationSystem(System, EquationForm):
         return self.residual(Linearization(point, self.value(point), None))
 
     def solve_tangent(self, point: Array, rhs: Array) -> Array:
-        return solve_consistent(self.conditions, point, rhs)
+        (still, at), algebra = frozen((self, point)), self.algebra_with_set or self.algebra
+        here = algebra.linearize(still.conditions, at)
+        matrix = here.jacobian(still.conditions) if self.algebra_with_set else still.jacobian(here)
+        return solve_consistent(algebra.solver, matrix, self.conditions, point, rhs)
+
+    def jacobian(self, here: Linearization) -> Matrix:
+        # A preconditioner needs to know how the equations were scaled.
+        matrix = here.jacobian(self.fn)
+        return matrix.scaled(rows=1 / self.scale) if here.entries is None else matrix
+
+    def algebra_for(self, u: Array) -> Algebra:
+        return self.algebra
 
     def project(self, u: Array) -> Array:
         return self.projection(u)
 
     def residual(self, here: Linearization) -> Scalar:
-        return self.measure(here.point, here.value, here.row_sizes(self.value, jnp.abs(here.point)))
+        return self.measure(
+            here.point, here.value, self.jacobian(here).row_sizes(jnp.abs(here.point))
+        )
 
     def conditions(self, point: Array) -> Array:
-        if not self.set_binds:
+        if self.algebra_with_set is None:
             return self.value(point)
-        return jnp.concatenate([self.value(point), point - self.project(point)])
+        return _with_set(self.value, self.project, point)
 
     def measure(self, u: Array, value: Array, terms: Array) -> Scalar:
         """A small residual must also be small beside each equation's size around `u`."""
@@ -161,3 +185,7 @@ class EquationSystem(System, EquationForm):
 
     def unpack(self, point: Array) -> tuple[PyTree, None]:
         return self.layout.unravel(point), None
+
+
+def _with_set(fn: Callable[[Array], Array], project: Callable[[Array], Array], x: Array) -> Array:
+    return jnp.concatenate([fn(x), x - project(x)])

@@ -5,7 +5,8 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.scale import largest, safe_divisor
 from nmjax.equations.form import EquationForm
-from nmjax.linear.jacobian import Linearization
+from nmjax.linear.algebra import Algebra
+from nmjax.linear.matrix import Linearization
 
 
 class Rescaled(EquationForm):
@@ -24,25 +25,31 @@ class Rescaled(EquationForm):
     def residual(self, here: Linearization) -> Scalar:
         return self.form.residual(in_units(here, 1 / self.rows, 1 / self.columns))
 
+    def algebra_for(self, u: Array) -> Algebra:
+        return self.form.algebra_for(u)
+
     def leave(self, u: Array) -> Array:
         return self.form.leave(self.columns * u)
 
 
 def in_units(here: Linearization, rows: Array, columns: Array) -> Linearization:
-    assert here.matrix is not None
-    matrix = here.matrix / rows[:, None] * columns
-    return Linearization(here.point / columns, here.value / rows, matrix)
+    assert here.entries is not None
+    entries = here.entries.scaled(1 / rows, columns)
+    return Linearization(here.point / columns, here.value / rows, entries)
 
 
 def balanced_units(here: Linearization, each_column: bool) -> tuple[Array, Array]:
     """Units of the rows and the columns that make the value and the Jacobian of order 1."""
-    assert here.matrix is not None
-    sizes, columns = jnp.abs(here.matrix), jnp.ones_like(here.point)
+    assert here.entries is not None
+    sizes, columns = (
+        here.entries.with_values(jnp.abs(here.entries.values)),
+        jnp.ones_like(here.point),
+    )
     if each_column:
-        columns = 1 / safe_divisor(jnp.max(sizes, axis=0))
-    rows = safe_divisor(jnp.max(sizes * columns, axis=1))
+        columns = 1 / safe_divisor(sizes.by_column(sizes.values, "max"))
+    rows = safe_divisor(sizes.by_row(sizes.scaled(columns=columns).values, "max"))
     if each_column:
-        columns = 1 / safe_divisor(jnp.max(sizes / rows[:, None], axis=0))
+        columns = 1 / safe_divisor(sizes.by_column(sizes.scaled(rows=1 / rows).values, "max"))
     reach = safe_divisor(largest(here.value / rows))
     return _power_of_two(reach * rows), _power_of_two(reach * columns)
 

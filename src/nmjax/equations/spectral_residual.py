@@ -13,7 +13,7 @@ from nmjax.core.solver import Solver
 from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
 from nmjax.equations.form import EquationForm, HasEquations
-from nmjax.linear.jacobian import Linearization
+from nmjax.linear.matrix import Linearization
 from nmjax.rules import MaxPlusSummable, Progress, Rule
 from nmjax.rules.base import check_rule
 

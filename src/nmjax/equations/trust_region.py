@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
@@ -18,9 +17,12 @@ from nmjax.core.trees import select
 from nmjax.equations.form import EquationForm, HasEquations
 from nmjax.equations.ratio import Reductions, no_reductions, reduction_ratio, remember
 from nmjax.equations.rescaled import Rescaled, balanced_units, in_units
-from nmjax.equations.subproblem import dense_step, inexact_newton_step, shortened
-from nmjax.linear.dense import LinearMap
-from nmjax.linear.jacobian import Linearization, finite, linearize, refuse_dense
+from nmjax.equations.subproblem import region_steps, shortened
+from nmjax.linear.algebra import MATRIX_FREE, Algebra
+from nmjax.linear.elimination import LinearMap
+from nmjax.linear.matrix import Linearization
+from nmjax.linear.probing import finite
+from nmjax.linear.solver import LinearSolver
 from nmjax.rules import MaxOfRecent, Progress, Rule
 from nmjax.rules.base import check_rule
 
@@ -80,7 +82,8 @@ class TrustRegion(Solver):
         ratio: How the slack $S$ enters the ratio of the actual reduction $a$ to the predicted
             one $p$. `"toint"` adds to $p$ what was predicted since the reference iterate,
             `"numerator"` is $(a + S) / p$, and `"both"` is $(a + S) / (p + S)$.
-        matrix_free: Whether to take Krylov steps and never form the Jacobian.
+        matrix_free: Whether to take Krylov steps and never form the Jacobian, unless `solve` is
+            given a `linear_solver`.
         active_set: Whether to depart from the published steps, as the default solvers do: variables
             that the gradient presses against a face of the set are held, the gradient step is
             Cauchy's, and the radius follows the length of the steps.
@@ -145,17 +148,20 @@ class TrustRegion(Solver):
     def stall_steps(self) -> int | None:  # type: ignore[override]
         return self.patience
 
+    @property
+    def linear_solver(self) -> LinearSolver | None:
+        return MATRIX_FREE if self.matrix_free else None
+
     def begin(self, system: Any, point: Array) -> _State:
         self._require(system, HasEquations, "Equations and equilibrium problems")
         form = system.as_equations(self.form)
         u = form.enter(point)
-        if not self.matrix_free:
-            refuse_dense(u.size, "TrustRegion")
-        here, gradient = self._linearize(form, u)
+        here, gradient = _linearize(form, form.algebra_for(u), u)
         merit, zero = _half_square(here.value), jnp.int32(0)
         iterate = first_iterate(form.leave(u), form.residual(here), merit, derivatives=1)
         units = _Units(jnp.ones_like(here.value), jnp.ones_like(u), zero, merit, zero)
-        return self._afresh(iterate, here, gradient, units if self.rescale else None)
+        rescales = self.rescale and here.entries is not None
+        return self._afresh(iterate, here, gradient, units if rescales else None)
 
     def advance(self, system: Any, state: _State) -> _State:
         form, units = system.as_equations(self.form), state.units
@@ -172,7 +178,7 @@ class TrustRegion(Solver):
             rows, columns = balanced_units(state.here, each_column=form.in_a_box)
             here = in_units(state.here, rows, columns)
             merit, zero = _half_square(here.value), jnp.int32(0)
-            (gradient,) = jax.linear_transpose(here.matvec(form.value), here.point)(here.value)
+            gradient = form.jacobian(here).products()[1](here.value)
             new = _Units(units.rows * rows, units.columns * columns, units.changes + 1, merit, zero)
             return self._afresh(now._replace(merit=merit, status=give_up()), here, gradient, new)
 
@@ -188,9 +194,10 @@ class TrustRegion(Solver):
 
     def _step(self, form: EquationForm, state: _State) -> _State:
         slack = self.rule.slack(state.memory)
-        trial = self._search(form, state, slack)
-        here, gradient = self._linearize(
-            form, jnp.where(trial.accepted, trial.point, state.here.point)
+        algebra = form.algebra_for(state.here.point)
+        trial = self._search(form, algebra, state, slack)
+        here, gradient = _linearize(
+            form, algebra, jnp.where(trial.accepted, trial.point, state.here.point)
         )
 
         old = state.iterate
@@ -222,11 +229,6 @@ class TrustRegion(Solver):
         )
         return _State(iterate, here, gradient, radius, memory, reductions, state.units)
 
-    def _linearize(self, form: EquationForm, u: Array) -> tuple[Linearization, Array]:
-        here = linearize(form.value, u, dense=not self.matrix_free)
-        (gradient,) = jax.linear_transpose(here.matvec(form.value), u)(here.value)
-        return here, finite(gradient)
-
     def _gradient_step(
         self, gradient: Array, merit: Scalar, matvec: LinearMap
     ) -> Callable[[Scalar], Array]:
@@ -239,10 +241,11 @@ class TrustRegion(Solver):
         gamma = jnp.minimum(1, length / steepness)
         return lambda radius: -radius / self.max_radius * gamma * gradient
 
-    def _search(self, form: EquationForm, state: _State, slack: Scalar) -> _Trial:
+    def _search(self, form: EquationForm, algebra: Algebra, state: _State, slack: Scalar) -> _Trial:
         """Shrink the radius until a combined step passes both tests."""
-        (u, value, matrix), gradient, merit = state.here, state.gradient, state.iterate.merit
-        matvec = state.here.matvec(form.value)
+        (u, value, entries), gradient, merit = state.here, state.gradient, state.iterate.merit
+        matrix = form.jacobian(state.here)
+        matvec = matrix.products()[0]
         if self.active_set:
             # A projection would spoil a step that counts on moving a variable off its face.
             free = form.project(u - jnp.sign(gradient) * (1 + jnp.abs(u))) != u
@@ -252,18 +255,14 @@ class TrustRegion(Solver):
             free = jnp.ones_like(u, bool)
         gradient_step = self._gradient_step(gradient, merit, matvec)
         mu = self.regularization * jnp.linalg.norm(value)
-        if matrix is not None and self.active_set:
+        if entries is not None and self.active_set:
             # Far from the start, equations and their slopes may have become tiny together.
-            mu *= jnp.minimum(safe_divisor(largest(matrix)), 1)
-        if matrix is None:
-            newton = inexact_newton_step(lambda step: matvec(free * step), u, value) * free
+            mu *= jnp.minimum(safe_divisor(largest(entries.values)), 1)
+        within = region_steps(algebra.solver, matrix, free, value, mu, self.active_set)
 
         def attempt(last: _Trial) -> _Trial:
             radius = last.radius * self.shrink
-            if matrix is None:
-                region_step = shortened(newton, radius)
-            else:
-                region_step = finite(dense_step(matrix * free, value, mu, radius))
+            region_step = finite(within(radius))
             downhill = form.project(u + gradient_step(radius)) - u
             if self.active_set:
                 radius = safe_divisor(jnp.linalg.norm(region_step), radius)
@@ -290,6 +289,11 @@ class TrustRegion(Solver):
         return while_loop(
             going, attempt, _Trial(u, radius, zero, zero, zero, jnp.bool_(False), jnp.int32(0))
         )
+
+
+def _linearize(form: EquationForm, algebra: Algebra, u: Array) -> tuple[Linearization, Array]:
+    here = algebra.linearize(form.value, u)
+    return here, finite(form.jacobian(here).products()[1](here.value))
 
 
 def _half_square(value: Array) -> Scalar:

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree, Scalar
 from nmjax.core.constraints import check_constraints, evaluate
 from nmjax.core.problem import Problem, as_scalar, check_callable
 from nmjax.core.trees import Layout, ravel, trace
-from nmjax.kkt.low_rank import AggregativeFunction
+from nmjax.kkt.aggregate import AggregativeFunction
 from nmjax.kkt.multipliers import Constraints
 from nmjax.kkt.system import KKTSystem
 from nmjax.sets.box import Box
@@ -96,8 +96,10 @@ class AggregativeGame(Problem):
             return None
         return Box(self.lower, self.upper)._flat(x0, "the players")
 
-    def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> KKTSystem:
-        return KKTSystem(self._function(x0, args), x0, self._bounds(x0), multipliers)
+    def system(
+        self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None
+    ) -> KKTSystem:
+        return KKTSystem(self._function(x0, args), x0, self._bounds(x0), multipliers, linear_solver)
 
     def check_values(self, x0: PyTree) -> None:
         self._count(x0)

@@ -15,8 +15,9 @@ from nmjax.kkt.interior import InteriorPoint
 from nmjax.kkt.multipliers import Constraints
 from nmjax.kkt.scaled import inset
 from nmjax.kkt.system import KKTSystem
-from nmjax.linear.dense import product
-from nmjax.linear.jacobian import finite, probes
+from nmjax.linear.elimination import product
+from nmjax.linear.probing import finite, probes
+from nmjax.linear.solver import Dense
 from nmjax.linear.symmetric import eigh
 from nmjax.sets.box import clip
 
@@ -86,7 +87,7 @@ def best_response(deviation: Deviation, tol: float) -> Response:
             return cost + pull, Constraints(ineq), Constraints(eq)
 
         system = KKTSystem(
-            ModelFunction(model, own, costs=False), last.centre, (lower, upper), None
+            ModelFunction(model, own, costs=False), last.centre, (lower, upper), None, Dense()
         )
         found = drive([InteriorPoint()], system, Settings(accuracy, None, 0, False), False).best
         y = (found.point * system.scaling.unit)[: own.size]

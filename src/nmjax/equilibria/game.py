@@ -128,7 +128,9 @@ class Game(Problem):
     def _weights(self) -> list[Any]:
         return self._by_player(self.weights, "weights")[1]
 
-    def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> KKTSystem:
+    def system(
+        self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None
+    ) -> KKTSystem:
         structure, strategies = self._by_player(x0, "x0")
         x0 = x0 if eqx.is_array(x0) else structure.unflatten(strategies)
         layout = Layout(x0)
@@ -158,7 +160,9 @@ class Game(Problem):
         function = ModelFunction(
             model, x0, costs=True, players=structure, weighted=self.weights is not None
         )
-        return KKTSystem(function, x0, self._bounds(strategies), multipliers, structure)
+        return KKTSystem(
+            function, x0, self._bounds(strategies), multipliers, linear_solver, structure
+        )
 
     def _moves(self, layout: Layout, y: Array, x: Array, args: PyTree) -> Moves:
         return Moves(self, dict(zip(self._names, self._members, strict=True)), layout, y, x, args)

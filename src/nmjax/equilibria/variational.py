@@ -39,10 +39,14 @@ class QVI(Problem):
         check_callable(self.operator, "`operator`")
         check_constraints(self, "ineq", "eq", signature="(y, x, args)")
 
-    def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> KKTSystem:
-        return self._named_system(x0, args, multipliers, "QVI")
+    def system(
+        self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None
+    ) -> KKTSystem:
+        return self._named_system(x0, args, multipliers, linear_solver, "QVI")
 
-    def _named_system(self, x0: PyTree, args: PyTree, multipliers: Any, name: str) -> KKTSystem:
+    def _named_system(
+        self, x0: PyTree, args: PyTree, multipliers: Any, linear_solver: Any, name: str
+    ) -> KKTSystem:
         def model(move: Array, point: Array) -> tuple[Scalar, Constraints, Constraints]:
             y, x = map(Layout(x0).unravel, (move, point))
             value = self.operator(x, args)
@@ -60,7 +64,9 @@ class QVI(Problem):
 
         free = self.lower is None and self.upper is None
         bounds = None if free else Box(self.lower, self.upper)._flat(x0, f"the {name}")
-        return KKTSystem(ModelFunction(model, x0, costs=False), x0, bounds, multipliers)
+        return KKTSystem(
+            ModelFunction(model, x0, costs=False), x0, bounds, multipliers, linear_solver
+        )
 
     def check_values(self, x0: PyTree) -> None:
         Box(self.lower, self.upper)._check_values(x0, "the QVI")
@@ -85,9 +91,13 @@ class Complementarity(Problem):
     def __check_init__(self) -> None:
         check_callable(self.fn, "`fn`")
 
-    def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> KKTSystem:
+    def system(
+        self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None
+    ) -> KKTSystem:
         inequality = QVI(self.fn, lower=self.lower, upper=self.upper)
-        return inequality._named_system(x0, args, multipliers, "complementarity problem")
+        return inequality._named_system(
+            x0, args, multipliers, linear_solver, "complementarity problem"
+        )
 
     def check_values(self, x0: PyTree) -> None:
         Box(self.lower, self.upper)._check_values(x0, "the complementarity problem")

@@ -5,13 +5,18 @@ of its constraint. On the path, $K(z) = w_l - w_u$ and every product of a gap an
 Arrays of gaps and duals have one row for the lower bounds and one for the upper.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.kkt.scaled import Scaled
-from nmjax.linear.jacobian import Linearization
+from nmjax.kkt.scaled import Local, Scaled
+from nmjax.linear.matrix import with_unit_rows
+from nmjax.linear.steps import factor_newton
+
+# The weight of a held variable's column.
+_HELD = 1e-3
+_LEAST_DUAL = 1e-4
 
 
 class Direction(NamedTuple):
@@ -45,9 +50,16 @@ class Barrier:
         return duals[0] / gaps[0] + duals[1] / gaps[1]
 
     def first_duals(self, gaps: Array, value: Array) -> Array:
-        return jnp.where(
-            self.present, jnp.maximum(self.sign * value, 0) + 1 / jnp.maximum(gaps, 1), 0
-        )
+        """Each bears its row's force, and the mean force more, so that none starts near zero."""
+        level = jnp.clip(jnp.mean(jnp.where(self.fixed, 0, jnp.abs(value))), _LEAST_DUAL, 1)
+        duals = jnp.maximum(self.sign * value, 0) + level / jnp.maximum(gaps, 1)
+        return jnp.where(self.present, duals, 0)
+
+    def heading_for(self, old: Array, old_duals: Array, new: Array, new_duals: Array) -> Array:
+        """The bounds whose gaps shrank by more than their duals, after Tapia."""
+        gaps = self.gaps(new)
+        closing = self.present & (gaps * old_duals < new_duals * self.gaps(old))
+        return closing & (~closing[::-1] | (gaps < gaps[::-1]))
 
     def mean_product(self, gaps: Array, duals: Array) -> Scalar:
         return jnp.sum(gaps * duals) / jnp.maximum(jnp.sum(self.present, dtype=gaps.dtype), 1)
@@ -72,19 +84,23 @@ class NewtonSystem:
     def __init__(
         self,
         system: Scaled,
-        here: Linearization,
+        here: Local,
         duals: Array,
         exploring: Scalar,
+        sides: Any,
         shift: Array | float = 0.0,
     ) -> None:
         self.barrier = barrier = Barrier(system)
         self.here, self.gaps, self.duals = here, barrier.gaps(here.point), duals
-        at_lower, at_upper = system.sides(here.point, here.value)
+        at_lower, at_upper = sides
         self.exploring = exploring
         self.held = barrier.fixed | (exploring & (at_lower | at_upper))
         self.bound = jnp.where(at_lower, system.lower, system.upper)
         stiffness = jnp.where(exploring, 0, barrier.stiffness(self.gaps, duals) + shift)
-        self.solve = system.function.factor(system, here, self.held, stiffness)
+        # The factorisation's shift must be tiny beside the terms that decide each row.
+        columns = jnp.where(self.held, _HELD, jnp.maximum(jnp.abs(here.point), 1))
+        matrix = with_unit_rows(here.matrix, self.held, stiffness)
+        self.solve = factor_newton(system.algebra.solver, matrix, columns)
 
     def aim(self, targets: Array | float) -> Direction:
         """The step that aims the products at `targets`."""

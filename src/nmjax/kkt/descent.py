@@ -17,11 +17,11 @@ from nmjax.kkt.acceptance import Filter, Penalty
 from nmjax.kkt.barrier import Barrier, NewtonSystem
 from nmjax.kkt.evidence import RUNAWAY, falls_for_ever
 from nmjax.kkt.excursion import Excursion, is_sound
-from nmjax.kkt.gains import FIRST_SHIFT, Step, convexifying_shift, cost_gradient, search
-from nmjax.kkt.restarts import check_dense, is_saddle_if_near, noise_like
-from nmjax.kkt.scaled import Scaled, Scaling, inset
+from nmjax.kkt.gains import FIRST_SHIFT, Step, convexifying_shift, search
+from nmjax.kkt.restarts import is_saddle_if_near, noise_like
+from nmjax.kkt.scaled import Local, Scaled, Scaling, inset
 from nmjax.kkt.system import KKT_PROBLEMS, KKTSystem
-from nmjax.linear.jacobian import Linearization
+from nmjax.linear.matrix import Linearization
 from nmjax.rules import MaxOfRecent, Rule
 from nmjax.rules.base import check_rule
 
@@ -95,8 +95,6 @@ class BarrierDescent(Solver):
                 "BarrierDescent needs costs to descend on, and this problem has only an operator. "
                 "Use nm.InteriorPoint() or nm.Pivoting()."
             )
-        if not system.function.structured:
-            check_dense(self, system)
         raw, zero = system.first, jnp.int32(0)
         residual = system.residual(raw)
         # Until it has been tested, the start may be the saddle that an earlier stage stopped at.
@@ -104,7 +102,7 @@ class BarrierDescent(Solver):
             saddle=jnp.bool_(True)
         )
         scaling, path = self._afresh(system, raw, system.scaling, zero)
-        excursion = Excursion(zero, residual, jnp.full_like(residual, jnp.inf))
+        excursion = Excursion.first(0, residual, 0)
         return _State(
             iterate, raw, scaling, path, excursion, jnp.bool_(False), jnp.bool_(True), zero
         )
@@ -137,7 +135,7 @@ class BarrierDescent(Solver):
         stepped = walking & (step.size > 0)
 
         point = jnp.where(exploring, target, jnp.where(stepped, step.point, path.point))
-        trial = scaled.raw_at(point, dense=here.matrix is not None)
+        trial = scaled.raw_at(point)
         there, residual = scaled.of(trial), system.residual(trial)
         defined = residual < jnp.inf
         stepped &= defined
@@ -146,7 +144,9 @@ class BarrierDescent(Solver):
         path = select(state.entering, _with_slacks_of(scaled, there, path), path)
         finishing = stepped & (shift == 0) & (path.mu < _FINISH_MU)
         norm = scaled.natural_norm(there)
-        excursion = state.excursion.after(exploring & defined, norm, finishing, False, error)
+        excursion = state.excursion.after(
+            exploring & defined, norm, finishing, False, error, jnp.int32(0)
+        )
 
         stuck = (path.short_steps >= _JAMMED) | (path.steps >= _ATTEMPT_STEPS)
         stuck |= (path.shift > _HOPELESS_SHIFT) | (~defined & ~exploring & ~walking)
@@ -178,7 +178,7 @@ class BarrierDescent(Solver):
 
         entering = stuck | (stepped & scaled.is_outgrown(there.point))
         scaling, path = apply_if(entering, restart, (state.scaling, path))
-        idle = Excursion(jnp.int32(0), norm, jnp.full_like(norm, jnp.inf))
+        idle = Excursion.first(0, norm, 0)
         on_path = ~exploring & ~entering & (defined | walking)
         excursion = select(entering, idle, excursion)
         return _State(iterate, raw, scaling, path, excursion, on_path, entering, attempt)
@@ -187,7 +187,7 @@ class BarrierDescent(Solver):
         return jnp.asarray(state.iterate.saddle)
 
     def _with_lower_mu(
-        self, system: Scaled, here: Linearization, path: _Path, walking: Scalar
+        self, system: Scaled, here: Local, path: _Path, walking: Scalar
     ) -> tuple[_Path, Scalar]:
         """The path with a lower mu if its barrier problem is solved, and its error at mu = 0."""
         n, barrier = system.function.x.size, Barrier(system)
@@ -203,30 +203,28 @@ class BarrierDescent(Solver):
         return select(solved, lower, path), jnp.maximum(largest(errors), largest(products))
 
     def _propose(
-        self, system: Scaled, here: Linearization, path: _Path, exploring: Scalar, walking: Scalar
+        self, system: Scaled, here: Local, path: _Path, exploring: Scalar, walking: Scalar
     ) -> tuple[Step, Array, Scalar]:
         """The interior step, the end of the active-set step, and the shift of the Hessian."""
-        barrier, problems = Barrier(system), system.function.own_problems(system, here)
-        assert problems is not None
+        barrier = Barrier(system)
         stiffness = barrier.stiffness(barrier.gaps(here.point), path.duals)
         own = (path.mu < _OWN_MU) | (path.steps > _OWN_STEPS)
         shift = apply_if(
             walking,
-            lambda least: convexifying_shift(system, problems, stiffness, own, least, path.shift),
+            lambda least: convexifying_shift(system, here, stiffness, own, least, path.shift),
             path.least_shift,
         )
         # Where there is no curvature at all, this keeps the step within reach.
         is_x = np.arange(here.point.size) < system.function.x.size
         force = jnp.where(is_x & ~barrier.fixed, here.value - barrier.force(path.duals), 0)
         damping = largest(force) / (_DAMPED_REACH * (1 + largest(here.point * is_x)))
-        newton = NewtonSystem(system, here, path.duals, exploring, (shift + damping) * is_x)
-        direction, gradient = newton.aim(path.mu), cost_gradient(here, problems)
+        sides = system.sides(here.point, here.value)
+        newton = NewtonSystem(system, here, path.duals, exploring, sides, (shift + damping) * is_x)
+        direction = newton.aim(path.mu)
         zero = jnp.zeros_like(shift)
         step = apply_if(
             walking,
-            lambda _: search(
-                system, here, gradient, path.duals, direction, path.mu, path.judge, self.rule
-            ),
+            lambda _: search(system, here, path.duals, direction, path.mu, path.judge, self.rule),
             Step(path.point, path.duals, zero, zero, path.judge, jnp.int32(0)),
         )
         return step, system.project(newton.end(direction)), shift
@@ -241,7 +239,7 @@ def _first_slacks(room: Array) -> Array:
     return jnp.maximum(jnp.abs(room), _INSET)
 
 
-def _with_slacks_of(system: Scaled, there: Linearization, path: _Path) -> _Path:
+def _with_slacks_of(system: Scaled, there: Local, path: _Path) -> _Path:
     n, m, _ = system.function.sizes
     slacks = _first_slacks(there.value[n : n + m])
     return path._replace(duals=path.duals.at[0, n : n + m].set(slacks))

@@ -9,8 +9,9 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import apply_if, while_loop
 from nmjax.core.scale import default_tolerance, largest, safe_divisor
-from nmjax.kkt.scaled import Scaled
-from nmjax.linear.jacobian import Linearization, finite, probes
+from nmjax.kkt.players import Players, cost_gradient
+from nmjax.kkt.scaled import Local, Scaled
+from nmjax.linear.probing import finite, probes
 
 _MAX_STEPS = 2000
 _MEMORY = 0.85  # Of the running average that a step is compared with.
@@ -113,22 +114,17 @@ def _looks_convex(system: Scaled, x: Array, weights: Array) -> Scalar:
     return ~jnp.any(falls | (values[:, 1:] < values[:, :1] / 2))
 
 
-def falls_for_ever(system: Scaled, here: Linearization, start: Array) -> Scalar:
+def falls_for_ever(system: Scaled, here: Local, start: Array) -> Scalar:
     """Whether a runaway point lies on a feasible ray, along which the costs fall unabated."""
     n, m, _ = system.function.sizes
-    problems = system.function.own_problems(system, here)
-    assert problems is not None
     ray = jnp.where(np.arange(here.point.size) < n, here.point - start, 0)
     length = largest(ray)
     ray = jnp.where(jnp.abs(ray) > 1e-3 * length, ray, 0)
     blocked = jnp.where(ray > 0, system.upper, -system.lower) < jnp.inf
-    own = ray[problems.variables]
-    same = problems.owners[..., None] == problems.owners[..., None, :]
-    bend = jnp.sum(own[..., None] * jnp.where(same, problems.hessian, 0) * own[..., None, :])
-    held_back = jnp.sum(own[..., None] * problems.pull * here.point[problems.rows][..., None, :])
-    fall = held_back - jnp.sum(ray * here.value)
+    bend = jnp.sum(Players(system, here).each(lambda block, own: block.bends(own)[0], ray))
+    fall = -jnp.sum(ray[:n] * cost_gradient(system, here))
 
-    room = here.matvec(system.value)(jnp.where(np.arange(ray.size) < n, here.point - start, 0))
+    room = here.matrix @ jnp.where(np.arange(ray.size) < n, here.point - start, 0)
     broken = jnp.where(np.arange(ray.size) < n + m, -room, jnp.abs(room))[n:]
     open_way = ~jnp.any(blocked & (ray != 0)) & jnp.all(broken <= 1e-6 * length)
     return open_way & (fall > 0) & (bend <= 1e-3 * fall)

@@ -10,7 +10,9 @@ from jaxtyping import Array, Scalar
 from nmjax.core.scale import safe_divisor
 from nmjax.equations.form import EquationForm, moderated
 from nmjax.kkt.scaled import FAR_CONSTRAINT, Scaled, scaling_at
-from nmjax.linear.jacobian import Linearization, finite
+from nmjax.linear.algebra import Algebra
+from nmjax.linear.matrix import Linearization, Matrix
+from nmjax.linear.probing import finite
 
 # The published start of the multipliers and slacks.
 _FIRST = 10.0
@@ -20,8 +22,10 @@ class _KKTForm(EquationForm):
     system: Any  # The KKTSystem that made this form.
 
     def residual(self, here: Linearization) -> Scalar:
-        dense = here.matrix is not None and self.system.function.dense
-        return self.system.residual(self.system.raw_at(self.leave(here.point), dense))
+        return self.system.residual_at(self.leave(here.point))
+
+    def algebra_for(self, u: Array) -> Algebra:
+        return Algebra(self.value, u, u.size, self.system.algebra.wanted)
 
 
 class FischerBurmeisterForm(_KKTForm):
@@ -38,9 +42,26 @@ class FischerBurmeisterForm(_KKTForm):
         fixed = (system.box[0] == system.box[1])[: sizes.size]
         self.scaled = system.scaled_by(scaling_at(system.function, system.first, sizes, fixed))
 
+    def algebra_for(self, u: Array) -> Algebra:
+        shared = self.system.algebra
+        return shared if shared.formed else super().algebra_for(u)
+
     def value(self, u: Array) -> Array:
-        scaled = self.scaled
-        return fischer_burmeister(u - scaled.lower, scaled.upper - u, scaled.value(u))
+        return self._errors(u, self.scaled.value(u))
+
+    def _errors(self, u: Array, rows: Array) -> Array:
+        return fischer_burmeister(u - self.scaled.lower, self.scaled.upper - u, rows)
+
+    def jacobian(self, here: Linearization) -> Matrix:
+        if here.entries is not None:
+            return here.entries
+        # A preconditioner needs to know how it comes from that of K.
+        u, scaled = here.point, self.scaled
+        _, rows, matrix = scaled.of(
+            Linearization(u * scaled.unit, scaled.value(u) * scaled.scale, None)
+        )
+        by_gaps, by_rows = map(finite, jax.vjp(self._errors, u, rows)[1](jnp.ones_like(u)))
+        return matrix.scaled(rows=by_rows).plus_diagonal(by_gaps)
 
     def project(self, u: Array) -> Array:
         return jnp.where(np.arange(u.size) < self.system.function.x.size, self.scaled.project(u), u)
@@ -83,7 +104,7 @@ class HadamardForm(_KKTForm):
         self.system = system
         first, n = system.first, system.function.x.size
         is_x = np.arange(first.point.size) < n
-        slopes = first.row_sizes(system.function, jnp.asarray(is_x, first.point.dtype))
+        slopes = first.jacobian(system.function).row_sizes(jnp.asarray(is_x, first.point.dtype))
         values = finite(jnp.abs(first.value)) / jnp.max(jnp.abs(first.point[:n]), initial=1)
         size = jnp.maximum(slopes, jnp.where(is_x, values, FAR_CONSTRAINT * values))
         size = safe_divisor(jnp.where(is_x, jnp.max(size[:n]), size))

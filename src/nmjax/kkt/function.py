@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,16 +11,12 @@ import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.compiled import shared_trace
-from nmjax.core.scale import safe_divisor
 from nmjax.core.trees import Layout, ravel, trace
 from nmjax.kkt.multipliers import Constraints, by_player
 from nmjax.kkt.naming import Names
-from nmjax.linear.dense import LinearMap, factor_shifted
-from nmjax.linear.jacobian import DENSE_LIMIT, Linearization, linearize
-from nmjax.linear.krylov import solve_iteratively
-
-# The weight of a held variable's column.
-_HELD = 1e-3
+from nmjax.linear.algebra import Algebra, dense_jacobian
+from nmjax.linear.matrix import DenseMatrix, Linearization
+from nmjax.linear.solver import LinearSolver
 
 Model = Callable[[Array, Array], tuple[Scalar, Constraints, Constraints]]
 """From flat `y` and `x` to `(potential, ineq, eq)`. $F$ is the potential's `y`-gradient at `x`."""
@@ -41,34 +37,8 @@ def _values(values: PyTree) -> PyTree:
     return values.vector if isinstance(values, Flat) else values
 
 
-class Units(Protocol):
-    """$K$ in the units that a solver works in."""
-
-    @property
-    def scale(self) -> Array: ...
-
-    @property
-    def unit(self) -> Array: ...
-
-    def value(self, point: Array) -> Array: ...
-
-
-class OwnProblems(NamedTuple):
-    """The parts of the scaled Jacobian that make up the players' own problems.
-
-    Either one block holds all players, or a leading axis holds a block for each.
-    """
-
-    hessian: Array
-    pull: Array  # Each constraint's gradient in the variables that it binds, as a column,
-    slopes: Array  # and in all variables, as a row.
-    variables: Array  # Where the block's variables lie in the point,
-    rows: Array  # and its multipliers.
-    owners: Array  # The player of each variable.
-
-
 class KKTFunction(eqx.Module):
-    """$K$ in the user's units, and how its Newton systems are solved."""
+    """$K$ in the user's units."""
 
     x: eqx.AbstractVar[Layout]
     ineq: eqx.AbstractVar[Layout]
@@ -76,7 +46,7 @@ class KKTFunction(eqx.Module):
 
     costs: eqx.AbstractVar[int]  # How many players have one: none for an operator.
 
-    structured: ClassVar[bool] = False  # Whether `factor` is direct without a whole Jacobian.
+    own_solver: ClassVar[LinearSolver | None] = None  # One that knows the Jacobian's structure.
 
     @abc.abstractmethod
     def __call__(self, point: Array) -> Array: ...
@@ -85,8 +55,8 @@ class KKTFunction(eqx.Module):
     def outcome(self, moved: Array, x: Array) -> tuple[Scalar, Array]:
         """The sum of the costs, each with its own player at `moved`, and the constraints."""
 
-    def linearize(self, point: Array, dense: bool) -> Linearization:
-        return linearize(self, point, dense)
+    def linearize(self, point: Array, algebra: Algebra) -> Linearization:
+        return algebra.linearize(self, point)
 
     @property
     def owners(self) -> np.ndarray:
@@ -101,42 +71,12 @@ class KKTFunction(eqx.Module):
     def sizes(self) -> tuple[int, int, int]:
         return self.x.size, self.ineq.size, self.eq.size
 
-    @property
-    def dense(self) -> bool:
-        """Whether the Jacobian is formed, unless the solver says otherwise."""
-        return not self.structured and sum(self.sizes) <= DENSE_LIMIT
+    def player_blocks(self, point: Array) -> tuple[Array, Array, int] | None:
+        """For like players, each one's Jacobian in its own unknowns and the shared multipliers.
 
-    def factor(self, system: Units, here: Linearization, held: Array, shift: Array) -> LinearMap:
-        """Solves with the scaled Jacobian plus `diag(shift)`, whose `held` rows are unit rows."""
-        if here.matrix is not None:
-            eye = jnp.eye(len(held), dtype=bool)
-            shifted = here.matrix + jnp.where(eye, shift, 0)
-            # The factorisation's shift must be tiny beside the terms that decide each row.
-            columns = jnp.where(held, _HELD, jnp.maximum(jnp.abs(here.point), 1))
-            solve = factor_shifted(jnp.where(held[:, None], eye, shifted) * columns)
-            return lambda rhs: columns * solve(rhs)
-        matvec = here.matvec(system.value)
-        rows = safe_divisor(here.row_sizes(system.value, jnp.ones_like(shift)) + shift)
-        accuracy = float(jnp.finfo(shift.dtype).eps) ** 0.5
-
-        def scaled(step: Array) -> Array:
-            return jnp.where(held, step, (matvec(step) + shift * step) / rows)
-
-        return lambda rhs: solve_iteratively(
-            scaled, rhs, jnp.where(held, rhs, rhs / rows), accuracy, max_products=600
-        )
-
-    def inverse_of_conditions(self, system: Units, point: Array, held: Array) -> LinearMap:
-        """For a `structured` function, the solve that a derivative needs."""
-        raise NotImplementedError
-
-    def own_problems(self, system: Units, here: Linearization) -> OwnProblems | None:
-        """`None` without costs, and where the Jacobian is not formed."""
-        if not self.costs or (matrix := here.matrix) is None:
-            return None
-        n, index = self.x.size, jnp.arange(len(matrix))
-        blocks = matrix[:n, :n], matrix[:n, n:], -matrix[n:, :n]
-        return OwnProblems(*blocks, index[:n], index[n:], jnp.asarray(self.owners[:n]))
+        With them come the places of those in the point, and how many of them are variables.
+        """
+        return None
 
 
 class ModelFunction(KKTFunction):
@@ -175,20 +115,18 @@ class ModelFunction(KKTFunction):
         potential, *constraints = self.model(moved, x)
         return potential, jnp.concatenate(constraints)
 
-    def linearize(self, point: Array, dense: bool) -> Linearization:
+    def linearize(self, point: Array, algebra: Algebra) -> Linearization:
         """A multiplier's column is its constraint's row, for the players whom that binds."""
         n, m, p = self.sizes
-        if not (dense and self.costs and m + p) or self.weighted:
-            return linearize(self, point, dense)
+        if not (algebra.dense and self.costs and m + p) or self.weighted:
+            return algebra.linearize(self, point)
         x, multipliers = jnp.split(point, [n])
-        _, value, columns = linearize(lambda x: self(jnp.concatenate([x, multipliers])), x, True)
-        assert columns is not None
+        value, columns = dense_jacobian(lambda x: self(jnp.concatenate([x, multipliers])), x)
         pull, owners = -columns[n:].T, jnp.asarray(self.owners)
         if self.costs > 1:
             pull = jnp.where((owners[:n, None] == owners[n:]) | (owners[n:] < 0), pull, 0)
-        return Linearization(
-            point, value, jnp.hstack([columns, jnp.pad(pull, ((0, m + p), (0, 0)))])
-        )
+        matrix = jnp.hstack([columns, jnp.pad(pull, ((0, m + p), (0, 0)))])
+        return Linearization(point, value, DenseMatrix(matrix))
 
     @property
     def owners(self) -> np.ndarray:
@@ -237,5 +175,5 @@ def evaluate(function: KKTFunction, point: Array) -> Array:
 
 
 @shared_trace
-def linearized(function: KKTFunction, point: Array, dense: bool) -> Linearization:
-    return function.linearize(point, dense)
+def linearized(function: KKTFunction, point: Array, algebra: Algebra) -> Linearization:
+    return function.linearize(point, algebra)

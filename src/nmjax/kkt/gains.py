@@ -11,12 +11,11 @@ from nmjax.core.loops import while_loop
 from nmjax.core.scale import largest
 from nmjax.kkt.acceptance import Filter, Outlook, Penalty, Trial
 from nmjax.kkt.barrier import Barrier, Direction
-from nmjax.kkt.curvature import each, penalty, same_owner
-from nmjax.kkt.function import OwnProblems
-from nmjax.kkt.scaled import Scaled
-from nmjax.linear.dense import product
-from nmjax.linear.jacobian import Linearization, finite
-from nmjax.linear.symmetric import is_definite
+from nmjax.kkt.condensing import condensed
+from nmjax.kkt.players import Block, Players, cost_gradient, penalty
+from nmjax.kkt.scaled import Local, Scaled
+from nmjax.linear.matrix import Entries
+from nmjax.linear.probing import finite
 from nmjax.rules import Rule
 
 FIRST_SHIFT = 1e-4
@@ -28,7 +27,7 @@ _MAX_TRIALS = 20
 
 def convexifying_shift(
     system: Scaled,
-    problems: OwnProblems,
+    here: Local,
     stiffness: Array,
     own: Scalar,
     least: Scalar,
@@ -39,37 +38,28 @@ def convexifying_shift(
     For all players at once, which makes Newton's step one of descent; or if `own`, for each alone,
     which is all that an equilibrium needs. It is `least`, or else found upwards from near `last`.
     """
-    n, m, _ = system.function.sizes
-    dtype = stiffness.dtype
-
-    def condensed(block: OwnProblems) -> Array:
-        matrix = block.hessian + jnp.diag(stiffness[block.variables])
-        if block.rows.size:
-            weights = jnp.where(block.rows < n + m, 1 / stiffness[block.rows], penalty(dtype))
-            matrix += product(block.pull * weights, block.slopes)
-        free = (system.lower < system.upper)[block.variables]
-        kept = free & free[:, None] & (same_owner(block) | ~own)
-        # The diagonal gets a margin for the rounding of its own terms.
-        margin = jnp.finfo(dtype).eps ** 0.63 + 16 * jnp.finfo(dtype).eps * jnp.diagonal(matrix)
-        return jnp.where(kept, matrix + matrix.T, 0) / 2 + jnp.diag(jnp.where(free, margin, 1))
-
-    matrices = each(condensed, problems)
-    eye = jnp.eye(matrices.shape[-1], dtype=dtype)
+    eps = jnp.finfo(stiffness.dtype).eps
     second = jnp.maximum(jnp.where(last > 0, last / 3, FIRST_SHIFT), _GROWTH * least)
 
-    def test(carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        tests, shift = carry
-        convex = jnp.all(each(lambda _, a: is_definite(a + shift * eye), problems, matrices))
-        larger = jnp.where(tests == 0, second, _GROWTH * shift)
-        return jnp.where(convex, _MAX_SHIFTS, tests + 1), jnp.where(convex, shift, larger)
+    def least_shift(block: Block, stiffness: Array, lower: Array, upper: Array) -> Scalar:
+        n, free = block.owners.size, (lower < upper).astype(stiffness.dtype)
+        weights = jnp.where(lower[n:] < 0, penalty(stiffness.dtype), 1 / stiffness[n:])
+        matrix, border = condensed(block.matrix.scaled(free, free), block.owners, weights, own)
+        diagonal = stiffness[:n] + 1 - free[:n]
+        # The diagonal gets a margin for the rounding of its own terms.
+        terms = diagonal + (matrix.diagonal()[:n] if isinstance(matrix, Entries) else 0)
+        diagonal += eps**0.63 + 16 * eps * terms
 
-    return while_loop(lambda carry: carry[0] < _MAX_SHIFTS, test, (jnp.int32(0), least))[1]
+        def test(carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+            tests, shift = carry
+            shifted = matrix.plus_diagonal(jnp.pad(diagonal + shift, (0, border)))
+            convex = block.solver.is_definite(shifted, border)
+            larger = jnp.where(tests == 0, second, _GROWTH * shift)
+            return jnp.where(convex, _MAX_SHIFTS, tests + 1), jnp.where(convex, shift, larger)
 
+        return while_loop(lambda carry: carry[0] < _MAX_SHIFTS, test, (jnp.int32(0), least))[1]
 
-def cost_gradient(here: Linearization, problems: OwnProblems) -> Array:
-    """Each player's gradient of its cost alone, in the places of the variables."""
-    forces = each(lambda block: jnp.sum(block.pull * here.point[block.rows], axis=1), problems)
-    return here.value.at[problems.variables].add(-forces)
+    return jnp.max(Players(system, here).each(least_shift, stiffness, system.lower, system.upper))
 
 
 class Step(NamedTuple):
@@ -83,8 +73,7 @@ class Step(NamedTuple):
 
 def search(
     system: Scaled,
-    here: Linearization,
-    gradient: Array,
+    here: Local,
     duals: Array,
     direction: Direction,
     mu: Scalar,
@@ -106,7 +95,7 @@ def search(
     )
     longest = jnp.minimum(longest, _REACH * (1 + largest(x)) / largest(step[:n]))
     falls = jnp.sum(direction.gap_rates[:, :n]) - jnp.sum(slack_step / slacks)
-    slope = jnp.sum(gradient[:n] * step[:n]) + mu * falls
+    slope = jnp.sum(cost_gradient(system, here) * step[:n]) + mu * falls
     violations = jnp.abs(jnp.pad(slacks, (0, p)) - here.value[n:])
     outlook = Outlook(slope, violations, (here.point + step)[n:], jnp.zeros_like(slope))
     judge = judge.facing(outlook)

@@ -11,24 +11,29 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.loops import apply_if, while_loop
-from nmjax.core.scale import largest
+from nmjax.core.scale import largest, safe_divisor
 from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
 from nmjax.kkt.barrier import Barrier, Direction, NewtonSystem
-from nmjax.kkt.curvature import bends_down, each, is_saddle
 from nmjax.kkt.evidence import RUNAWAY
 from nmjax.kkt.excursion import Excursion, is_sound
-from nmjax.kkt.scaled import Scaled, Scaling, inset
+from nmjax.kkt.players import Players
+from nmjax.kkt.saddles import is_saddle
+from nmjax.kkt.scaled import Local, Scaled, Scaling, inset
 from nmjax.kkt.system import KKT_PROBLEMS, KKTSystem
-from nmjax.linear.jacobian import Linearization, finite, refuse_dense
+from nmjax.linear.algebra import MATRIX_FREE
+from nmjax.linear.matrix import Linearization
+from nmjax.linear.probing import finite
+from nmjax.linear.solver import LinearSolver
 from nmjax.rules import MaxOfRecent, Progress, Rule
 from nmjax.rules.base import check_rule
 
 # These are empirical, from published and generated problems together.
 _FIRST_LIVES = 5  # Active-set steps that may miss the contraction, from the start.
-_CENTRING = 1e-4, 0.1  # The range of the products' target, over their mean.
+_CENTRING = 1e-4, 0.9  # The range of the products' target, over their mean.
+_CORRECTORS = 3
 _TO_BOUNDARY = 0.995
 _REACH = 10.0  # The longest interior step, over the size of x.
 _ARMIJO = 1e-4
@@ -66,6 +71,7 @@ class _State(NamedTuple):
     scaling: Scaling
     path: _Path
     excursion: Excursion
+    sides: Array  # The bounds that an active-set step would hold.
     on_path: Scalar
 
 
@@ -82,8 +88,8 @@ class InteriorPoint(Solver):
 
     Args:
         rule: The nonmonotone rule.
-        matrix_free: Whether to take Krylov steps and never form the Jacobian. An
-            `AggregativeGame` has a direct solve of its own either way.
+        matrix_free: Whether to take Krylov steps and never form the Jacobian, unless `solve` is
+            given a `linear_solver`. An `AggregativeGame` keeps its direct solver.
         convex_only: Whether to give up on a player whose problem shows itself to be nonconvex,
             unless active-set steps are converging. A later stage then takes over.
     """
@@ -97,32 +103,35 @@ class InteriorPoint(Solver):
     def __check_init__(self) -> None:
         check_rule(self.rule)
 
+    @property
+    def linear_solver(self) -> LinearSolver | None:
+        return MATRIX_FREE if self.matrix_free else None
+
     def begin(self, system: Any, point: Array) -> _State:
         self._require(system, KKTSystem, KKT_PROBLEMS)
-        if not (self.matrix_free or system.function.structured):
-            refuse_dense(point.size, "InteriorPoint")
         if system.has_copies and not system.warm and point is system.start:
             # Newton's steps keep the differences of the players' multipliers, so these decide
             # which equilibrium is found.
             point = system.fitted_start()
-        raw = system.raw_at(point, system.function.dense and not self.matrix_free)
-        path, excursion = self._afresh(system.scaled, raw)
+        raw = system.raw_at(point)
+        path, excursion, sides = self._afresh(system.scaled, raw)
         iterate = first_iterate(point, system.residual(raw), excursion.record, derivatives=1)
-        return _State(iterate, raw, system.scaling, path, excursion, jnp.bool_(False))
+        return _State(iterate, raw, system.scaling, path, excursion, sides, jnp.bool_(False))
 
-    def _afresh(self, system: Scaled, raw: Linearization) -> tuple[_Path, Excursion]:
+    def _afresh(self, system: Scaled, raw: Linearization) -> tuple[_Path, Excursion, Array]:
         here = system.of(raw)
         norm = system.natural_norm(here)
         one, infinity = jnp.ones_like(norm), jnp.full_like(norm, jnp.inf)
         inside = inset(here.point, system.lower, system.upper, 1.0)
         duals = jnp.zeros((2, inside.size), inside.dtype)
         path = _Path(inside, duals, infinity, self.rule.init(norm), one, infinity, jnp.int32(0))
-        return path, Excursion(jnp.int32(_FIRST_LIVES), norm, infinity)
+        sides = jnp.stack(system.sides(here.point, here.value))
+        return path, Excursion.first(_FIRST_LIVES, norm, inside.size), sides
 
     def advance(self, system: KKTSystem, state: _State) -> _State:
         scaled, old, n = system.scaled_by(state.scaling), state.iterate, system.function.x.size
         move = self._propose(scaled, state)
-        trial = scaled.raw_at(move.point, dense=state.raw.matrix is not None)
+        trial = scaled.raw_at(move.point)
         there = scaled.of(trial)
         residual, norm = system.residual(trial), scaled.natural_norm(there)
         defined = residual < jnp.inf
@@ -133,7 +142,13 @@ class InteriorPoint(Solver):
         moved = defined & (stepped | ~move.walking)
         explored = move.exploring & defined
         visited = path.merit < jnp.inf
-        excursion = state.excursion.after(explored, norm, stepped, move.entering, mu)
+        sides = Barrier(scaled).heading_for(
+            state.path.point, state.path.duals, path.point, path.duals
+        )
+        sides = jnp.where(explored, jnp.stack(scaled.sides(there.point, there.value)), sides)
+        sides = jnp.where(explored | stepped, sides, state.sides)
+        changes = jnp.sum(sides != state.sides, dtype=jnp.int32)
+        excursion = state.excursion.after(explored, norm, stepped, move.entering, mu, changes)
         raw = select(moved, trial, state.raw)
 
         point = raw.point / system.scaling.unit
@@ -151,13 +166,17 @@ class InteriorPoint(Solver):
             status=give_up(((path.idle >= _PATIENCE) | runaway | nonconvex, Status.STALLED)),
         )
 
-        def rescale(_: Any) -> tuple[Scaling, _Path, Excursion]:
+        def rescale(_: Any) -> tuple[Scaling, _Path, Excursion, Array]:
             scaling = system.rescaled(trial, state.scaling)
             return scaling, *self._afresh(system.scaled_by(scaling), trial)
 
         far = stepped & scaled.is_outgrown(there.point)
-        scaling, path, excursion = apply_if(far, rescale, (state.scaling, path, excursion))
-        return _State(iterate, raw, scaling, path, excursion, ~move.exploring & visited & ~far)
+        scaling, path, excursion, sides = apply_if(
+            far, rescale, (state.scaling, path, excursion, sides)
+        )
+        return _State(
+            iterate, raw, scaling, path, excursion, sides, ~move.exploring & visited & ~far
+        )
 
     def at_saddle(self, system: KKTSystem, state: _State) -> Scalar:
         scaled = system.scaled_by(state.scaling)
@@ -167,11 +186,11 @@ class InteriorPoint(Solver):
         here, path, n = system.of(state.raw), state.path, system.function.x.size
         exploring = state.excursion.lives > 0
         walking = ~exploring & state.on_path
-        newton = NewtonSystem(system, here, path.duals, exploring)
+        newton = NewtonSystem(system, here, path.duals, exploring, state.sides)
         direction = _corrected(newton, walking, retried=path.damping < 1)
         concave = jnp.bool_(False)
-        if self.convex_only and (problems := system.function.own_problems(system, here)):
-            concave = jnp.any(each(lambda block: bends_down(block, direction.point), problems))
+        if self.convex_only and system.function.costs:
+            concave = Players(system, here).bend_down(direction.point)
         exploring &= is_sound(here.point, direction.point)
 
         reach = _REACH * (1 + largest(here.point[:n])) / largest(direction.point[:n])
@@ -193,7 +212,7 @@ class InteriorPoint(Solver):
         system: Scaled,
         path: _Path,
         move: _Move,
-        there: Linearization,
+        there: Local,
         defined: Scalar,
         slack: Scalar,
         start: Array,
@@ -223,6 +242,13 @@ class InteriorPoint(Solver):
         return path, stepped, barrier.mean_product(gaps, duals)
 
 
+class _Corrections(NamedTuple):
+    done: Scalar
+    centre: Scalar
+    targets: Array
+    direction: Direction
+
+
 def _corrected(newton: NewtonSystem, walking: Scalar, retried: Scalar) -> Direction:
     """Newton's direction; on the path, with Mehrotra's corrector and then Gondzio's.
 
@@ -230,27 +256,30 @@ def _corrected(newton: NewtonSystem, walking: Scalar, retried: Scalar) -> Direct
     """
     barrier, gaps, duals = newton.barrier, newton.gaps, newton.duals
     mu = barrier.mean_product(gaps, duals)
-    centre = jnp.clip(mu, *_CENTRING) * mu
 
-    def correct(carry: tuple[Scalar, Array, Direction]) -> tuple[Scalar, Array, Direction]:
-        done, targets, last = carry
+    def correct(carry: _Corrections) -> _Corrections:
+        done, last = carry.done, carry.direction
         change = barrier.sign * last.point
         # The products' second-order term counts as far as the predictor could go.
-        trust = jnp.where(retried, 0, 1 / jnp.maximum(last.rate, 1))
+        trust = 1 / jnp.maximum(last.rate, 1)
+        length = jnp.where(done == 1, trust, jnp.minimum(1, 1.5 / last.rate + 0.1))
+        products = (gaps + length * change) * (duals + length * last.duals)
+        fall = jnp.sum(products) / safe_divisor(jnp.sum(gaps * duals))
+        centre = jnp.where(done == 1, jnp.clip(fall**3, *_CENTRING) * mu, carry.centre)
         # Then the products that would block a longer step are pulled back into line.
-        longer = jnp.minimum(1, 1.5 / last.rate + 0.1)
-        products = (gaps + longer * change) * (duals + longer * last.duals)
         pull = jnp.maximum(jnp.clip(products, centre / 10, 10 * centre) - products, -10 * centre)
-        aims = jnp.where(done == 1, centre - trust * change * last.duals, targets + pull)
-        aims = jnp.where(done == 0, 0, aims)
+        aims = centre - jnp.where(retried, 0, trust) * change * last.duals
+        aims = jnp.where(done == 0, 0, jnp.where(done == 1, aims, carry.targets + pull))
         new = newton.aim(aims)
-        return done + 1, aims, select((done < 2) | (1.01 * new.rate < last.rate), new, last)
+        better = (done < 2) | (1.01 * new.rate < last.rate)
+        return _Corrections(
+            jnp.where(better, done + 1, most), centre, aims, select(better, new, last)
+        )
 
-    def going(carry: tuple[Scalar, Array, Direction]) -> Scalar:
-        done, _, last = carry
-        blocked = ~retried & (last.rate > 1 / 0.9)
-        return done < jnp.where(walking, 2 + blocked, 1)
+    def going(carry: _Corrections) -> Scalar:
+        blocked = ~retried & (carry.direction.rate > 1 / 0.9)
+        return carry.done < jnp.where(walking, jnp.where(blocked, most, 2), newton.exploring)
 
-    nothing = jnp.zeros_like(duals)
+    nothing, most = jnp.zeros_like(duals), 2 + _CORRECTORS
     blank = Direction(nothing[0], nothing, nothing, nothing)
-    return while_loop(going, correct, (jnp.int32(0), nothing, blank))[2]
+    return while_loop(going, correct, _Corrections(jnp.int32(0), mu, nothing, blank)).direction

@@ -11,9 +11,11 @@ from nmjax.core.scale import safe_divisor
 from nmjax.core.trees import select
 from nmjax.kkt.forms import fischer_burmeister
 from nmjax.kkt.restarts import Restart, Restarting, Search
+from nmjax.kkt.scaled import Local
 from nmjax.kkt.system import KKTSystem
-from nmjax.linear.dense import factor, product
-from nmjax.linear.jacobian import Linearization, finite
+from nmjax.linear.matrix import Entries
+from nmjax.linear.probing import finite
+from nmjax.linear.steps import factor_damped
 from nmjax.rules import MaxOfRecent, Rule
 
 _LEAST_LENGTH = 0.2  # Of an unknown, over its size at the start.
@@ -36,14 +38,13 @@ class LeastSquares(Restarting):
     _patience = 15
 
     def _search(
-        self, system: KKTSystem, here: Linearization, damping: Scalar, slack: Scalar, bold: Scalar
+        self, system: KKTSystem, here: Local, damping: Scalar, slack: Scalar, bold: Scalar
     ) -> Search:
-        assert here.matrix is not None
+        assert isinstance(here.matrix, Entries)
         scaled, point, n = system.scaled, here.point, system.function.x.size
         sizes = jnp.ones_like(point).at[:n].set(system.scaling.sizes / scaled.unit[:n])
         lengths = jnp.maximum(jnp.abs(point), _LEAST_LENGTH * sizes)
-        slopes = here.matrix * lengths
-        rows = safe_divisor(jnp.sum(jnp.abs(slopes), axis=1)) + finite(jnp.abs(here.value))
+        rows = safe_divisor(here.matrix.row_sizes(lengths)) + finite(jnp.abs(here.value))
 
         def errors_at(point: Array, value: Array) -> Array:
             gaps = (point - scaled.lower) / lengths, (scaled.upper - point) / lengths
@@ -51,23 +52,23 @@ class LeastSquares(Restarting):
 
         errors, change = jax.linearize(errors_at, point, here.value)
         zeros = jnp.zeros_like(point)
-        matrix = finite(change(zeros, zeros + 1))[:, None] * slopes
-        matrix += jnp.diag(finite(change(lengths, zeros)))
-        gradient, merit = product(matrix.T, errors), jnp.sum(errors**2)
+        matrix = here.matrix.scaled(finite(change(zeros, zeros + 1)), lengths)
+        matrix = matrix.plus_diagonal(finite(change(lengths, zeros)))
+        gradient, merit = matrix.products()[1](errors), jnp.sum(errors**2)
         free = jnp.where(gradient > 0, point > scaled.lower, point < scaled.upper)
-        matrix *= free
-        normal = product(matrix.T, matrix)
+        matrix = matrix.scaled(columns=free)
+        damped = factor_damped(system.algebra.solver, matrix)
         floor = jnp.where(scaled.lower > -jnp.inf, scaled.lower, 0)
         positive = (point > floor) & (system.start > floor)
 
         def attempt(last: Search) -> Search:
             shift = last.damping * merit + 64 * jnp.finfo(merit.dtype).eps
-            step = -lengths * factor(normal + jnp.diag(zeros + shift))(free * gradient)
+            step = -lengths * damped(shift)(zeros, errors)
             # Past half of the way down, a fall turns into a division.
             gap = point - floor
             softened = floor + gap**2 / (-4 * step)
             trial = scaled.project(jnp.where(positive & (step < -gap / 2), softened, point + step))
-            modelled = errors + product(matrix, (trial - point) / lengths)
+            modelled = errors + matrix @ ((trial - point) / lengths)
             new = jnp.sum(errors_at(trial, scaled.value(trial)) ** 2)
             predicted, actual = merit - jnp.sum(modelled**2), merit - new
             good = (predicted > 0) & (actual + slack > 1e-4 * predicted)

@@ -11,9 +11,11 @@ from nmjax.core.trees import select
 from nmjax.kkt.forms import fischer_burmeister
 from nmjax.kkt.lemke import Affine, End, follow
 from nmjax.kkt.restarts import Restart, Restarting, Search
-from nmjax.kkt.scaled import Scaled
+from nmjax.kkt.scaled import Local, Scaled
 from nmjax.kkt.system import KKTSystem
-from nmjax.linear.jacobian import Linearization, finite
+from nmjax.linear.matrix import Entries
+from nmjax.linear.probing import finite
+from nmjax.linear.solver import LinearSolver
 from nmjax.rules import MaxOfRecent, Rule
 
 _REACH = 100.0  # The longest step, over the size of each unknown.
@@ -28,7 +30,8 @@ class Pivoting(Restarting):
     Each step solves the linearised problem by pivoting along Lemke's path, from the current point
     or else from a ray, and is halved until the Fischer-Burmeister merit passes the nonmonotone
     test. A proximal term comes in where that fails. When it is stuck it begins afresh from other
-    starts. A step costs time cubic in the unknowns, several times that of an interior step.
+    starts. A step costs several interior steps if the Jacobian is dense, and one for each pivot
+    if it is sparse.
 
     After Josephy (1979); Dirkse and Ferris (1995), Optim. Methods Softw. 5, 123-156; and Billups
     and Ferris (1997), Math. Program. 76, 533-562.
@@ -49,12 +52,12 @@ class Pivoting(Restarting):
     _patience = 10
 
     def _search(
-        self, system: KKTSystem, here: Linearization, damping: Scalar, slack: Scalar, bold: Scalar
+        self, system: KKTSystem, here: Local, damping: Scalar, slack: Scalar, bold: Scalar
     ) -> Search:
         scaled = system.scaled
         lengths = jnp.maximum(jnp.abs(here.point), 1)
         problem = _equilibrated(scaled, here, lengths)
-        end = _solve(problem, damping, bold)
+        end = _solve(system.algebra.solver, problem, damping, bold)
         target = jnp.where(
             end.point >= problem.upper, scaled.upper, here.point + lengths * end.point
         )
@@ -90,24 +93,24 @@ class Pivoting(Restarting):
         )
 
 
-def _equilibrated(system: Scaled, here: Linearization, lengths: Array) -> Affine:
-    assert here.matrix is not None
-    matrix = here.matrix * lengths
-    rows = safe_divisor(jnp.max(jnp.abs(matrix), axis=1))
+def _equilibrated(system: Scaled, here: Local, lengths: Array) -> Affine:
+    assert isinstance(here.matrix, Entries)
+    matrix = here.matrix.scaled(columns=lengths)
+    rows = safe_divisor(matrix.by_row(jnp.abs(matrix.values), "max"))
     lower, upper = ((bound - here.point) / lengths for bound in (system.lower, system.upper))
-    return Affine(matrix / rows[:, None], finite(here.value) / rows, lower, upper)
+    return Affine(matrix.scaled(rows=1 / rows), finite(here.value) / rows, lower, upper)
 
 
-def _solve(problem: Affine, damping: Scalar, ray_only: Scalar) -> End:
+def _solve(solver: LinearSolver, problem: Affine, damping: Scalar, ray_only: Scalar) -> End:
     """The path from the current point, and if that ends nowhere, the one from the ray."""
     eps = float(jnp.finfo(damping.dtype).eps)
-    eye = jnp.eye(problem.value.size, dtype=damping.dtype)
 
     def walk(carry: tuple[Scalar, End]) -> tuple[Scalar, End]:
         from_ray = carry[0] > 0
         # On the ray this shift turns the equalities into penalties, so that a basis exists.
         shift = jnp.maximum(damping, jnp.where(from_ray, eps**0.38, eps**0.63))
-        end = follow(problem._replace(matrix=problem.matrix + shift * eye), from_ray)
+        shifted = problem.matrix.plus_diagonal(jnp.full_like(problem.value, shift))
+        end = follow(solver, problem._replace(matrix=shifted), from_ray)
         # A solution far out on the ray owes its existence to the shift.
         genuine = (end.left == 0) & ((largest(end.point) * shift < 0.1) | (damping > 0))
         return carry[0] + 1, select(~from_ray | genuine, end, carry[1])

@@ -9,7 +9,8 @@ from jaxtyping import Array, Scalar
 from nmjax.core.scale import default_tolerance, largest, residual_unit, safe_divisor
 from nmjax.kkt.function import KKTFunction
 from nmjax.kkt.scaled import Scaling
-from nmjax.linear.jacobian import Linearization, finite
+from nmjax.linear.matrix import Linearization
+from nmjax.linear.probing import finite
 
 # A multiplier of more than this many times its unit earns no more allowance for rounding.
 _DIVERGING = 1e4
@@ -60,4 +61,4 @@ class Yardstick(NamedTuple):
 
 
 def _terms(function: KKTFunction, raw: Linearization, sizes: Array) -> Array:
-    return raw.row_sizes(function, sizes) + finite(jnp.abs(raw.value))
+    return raw.jacobian(function).row_sizes(sizes) + finite(jnp.abs(raw.value))

@@ -13,10 +13,10 @@ from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
-from nmjax.kkt.curvature import is_saddle
-from nmjax.kkt.scaled import Scaled
+from nmjax.kkt.saddles import is_saddle
+from nmjax.kkt.scaled import Local, Scaled
 from nmjax.kkt.system import KKT_PROBLEMS, KKTSystem
-from nmjax.linear.jacobian import DENSE_LIMIT, Linearization
+from nmjax.linear.matrix import Linearization
 from nmjax.rules import Progress, Rule
 from nmjax.rules.base import check_rule
 
@@ -77,12 +77,18 @@ class Restarting(Solver):
 
     @abc.abstractmethod
     def _search(
-        self, system: KKTSystem, here: Linearization, damping: Scalar, slack: Scalar, bold: Scalar
+        self, system: KKTSystem, here: Local, damping: Scalar, slack: Scalar, bold: Scalar
     ) -> Search:
         """One step, in the system's own units."""
 
     def begin(self, system: Any, point: Array) -> _State:
-        check_dense(self, system)
+        self._require(system, KKTSystem, KKT_PROBLEMS)
+        if not system.algebra.formed:
+            raise ValueError(
+                f"{self.name} needs the entries of the Jacobian, which the linear solver "
+                f"{system.algebra.solver.name} does not form. Use nm.InteriorPoint(), or pass "
+                "another `linear_solver`."
+            )
         residual = system.residual(system.first)
         iterate = first_iterate(system.start, residual, residual, derivatives=0)
         fresh = jnp.all(point == system.start)
@@ -110,7 +116,7 @@ class Restarting(Solver):
             Search(restart, old.merit, zero, zero, zero, jnp.int32(0)),
         )
 
-        trial = scaled.raw_at(found.point, dense=True)
+        trial = scaled.raw_at(found.point)
         residual = system.residual(trial)
         defined = residual < jnp.inf
         saddle = is_saddle_if_near(scaled, trial, residual)
@@ -152,15 +158,6 @@ def is_saddle_if_near(system: Scaled, raw: Linearization, residual: Scalar) -> S
     return apply_if(
         residual <= NEARLY_SOLVED, lambda _: is_saddle(system, system.of(raw), residual), no
     )
-
-
-def check_dense(solver: Solver, system: Any) -> None:
-    solver._require(system, KKTSystem, KKT_PROBLEMS)
-    if not system.function.dense:
-        raise ValueError(
-            f"{solver.name} needs a dense Jacobian, which an AggregativeGame does not have, nor a "
-            f"problem of more than {DENSE_LIMIT:,} unknowns. Use InteriorPoint(matrix_free=True)."
-        )
 
 
 def _restart(system: Scaled, start: Array, factor: Scalar, spread: Scalar, seed: Scalar) -> Array:

@@ -13,7 +13,9 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.scale import largest, safe_divisor
 from nmjax.kkt.function import KKTFunction, evaluate, linearized
-from nmjax.linear.jacobian import Linearization, finite
+from nmjax.linear.algebra import Algebra
+from nmjax.linear.matrix import Linearization, Matrix
+from nmjax.linear.probing import finite, probe
 from nmjax.sets.box import clip
 
 # Sizes are rough guesses, so the user's unit stands if it is within this factor of one.
@@ -22,6 +24,8 @@ _TRUSTED = 4.0
 _DWARFED = 64.0
 # A constraint far from its boundary is no larger for that, unless its slope is no guide.
 FAR_CONSTRAINT = 1e-2
+# For the sake of symmetry, a row may be left this many times smaller than the others.
+_SPREAD = 2.0**20
 _OUTGROWN = 100 * _TRUSTED
 
 
@@ -45,7 +49,7 @@ def scaling_at(
     n = function.x.size
     is_x = np.arange(raw.point.size) < n
     unit = power_of_two(sizes / jnp.clip(sizes, 1 / _TRUSTED, _TRUSTED))
-    slopes = raw.row_sizes(function, jnp.concatenate([unit, jnp.abs(raw.point[n:])]))
+    slopes = raw.jacobian(function).row_sizes(jnp.concatenate([unit, jnp.abs(raw.point[n:])]))
     values = finite(jnp.abs(raw.value)) * np.where(is_x, 1, FAR_CONSTRAINT).astype(unit.dtype)
     rows = jnp.maximum(slopes, values / jnp.max(jnp.abs(raw.point[:n]) / unit, initial=1))
 
@@ -59,13 +63,29 @@ def scaling_at(
     cost = jnp.broadcast_to(power_of_two(cost), rows.shape)
 
     even = cost[:n] / unit
-    own_rows = even if function.costs else power_of_two(safe_divisor(rows[:n], even))
+    own_rows = even
+    if not function.costs:
+        apart = power_of_two(safe_divisor(rows[:n], even))
+        own_rows = jnp.where(_is_monotone_like(raw), jnp.minimum(even, _SPREAD * apart), apart)
     constraints = power_of_two(safe_divisor(rows[n:]))
     return Scaling(
         sizes,
         jnp.concatenate([unit, cost[n:] / constraints]),
         jnp.concatenate([own_rows, constraints]),
     )
+
+
+def _is_monotone_like(raw: Linearization) -> Scalar:
+    """Whether the Jacobian is symmetric but for signs, as that of optimality conditions is.
+
+    Scaling its rows one by one would then cost it the monotonicity that interior steps rely on.
+    """
+    if raw.entries is None:
+        return jnp.bool_(False)
+    push, pull = raw.entries.with_values(jnp.abs(raw.entries.values)).products()
+    weights = jnp.abs(probe(0, raw.point))
+    rows, columns = push(weights), pull(weights)
+    return jnp.all(jnp.abs(rows - columns) <= 1e-3 * rows)
 
 
 def power_of_two(size: Array) -> Array:
@@ -75,28 +95,40 @@ def power_of_two(size: Array) -> Array:
     return jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)
 
 
+class Local(NamedTuple):
+    """$K$ around a point, in a solver's units."""
+
+    point: Array
+    value: Array
+    matrix: Matrix
+
+
 class Scaled(eqx.Module):
     """The complementarity problem of $K$ on its box, in the units of a `Scaling`."""
 
     function: KKTFunction
+    algebra: Algebra = eqx.field(static=True)
     lower: Array
     upper: Array
     unit: Array
     scale: Array
 
-    def __init__(self, function: KKTFunction, box: tuple[Array, Array], scaling: Scaling) -> None:
-        self.function, self.unit, self.scale = function, scaling.unit, scaling.scale
+    def __init__(
+        self, function: KKTFunction, algebra: Algebra, box: tuple[Array, Array], scaling: Scaling
+    ) -> None:
+        self.function, self.algebra = function, algebra
+        self.unit, self.scale = scaling.unit, scaling.scale
         self.lower, self.upper = (bound / scaling.unit for bound in box)
 
     def value(self, point: Array) -> Array:
         return evaluate(self.function, point * self.unit) / self.scale
 
-    def raw_at(self, point: Array, dense: bool) -> Linearization:
-        return linearized(self.function, point * self.unit, dense)
+    def raw_at(self, point: Array) -> Linearization:
+        return linearized(self.function, point * self.unit, self.algebra)
 
-    def of(self, raw: Linearization) -> Linearization:
-        matrix = None if raw.matrix is None else raw.matrix * self.unit / self.scale[:, None]
-        return Linearization(raw.point / self.unit, raw.value / self.scale, matrix)
+    def of(self, raw: Linearization) -> Local:
+        matrix = raw.jacobian(self.function).scaled(1 / self.scale, self.unit)
+        return Local(raw.point / self.unit, raw.value / self.scale, matrix)
 
     def project(self, point: Array) -> Array:
         return clip(point, self.lower, self.upper)
@@ -105,7 +137,7 @@ class Scaled(eqx.Module):
         """Whether a variable has grown so far beyond its unit that it is time to rescale."""
         return largest(point[: self.function.x.size]) > _OUTGROWN
 
-    def natural_norm(self, here: Linearization) -> Scalar:
+    def natural_norm(self, here: Local) -> Scalar:
         """Of `point - project(point - value)`, without its cancellation."""
         natural = jnp.clip(here.value, here.point - self.upper, here.point - self.lower)
         return jnp.linalg.norm(natural)

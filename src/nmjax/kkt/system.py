@@ -16,17 +16,20 @@ from jaxtyping import Array, PyTree, Scalar
 from nmjax.core.system import System
 from nmjax.core.trees import Layout, frozen, ravel
 from nmjax.equations.form import EquationForm
-from nmjax.kkt.curvature import is_saddle
 from nmjax.kkt.evidence import conflict
 from nmjax.kkt.fitting import fit_multipliers
 from nmjax.kkt.forms import FORMS
 from nmjax.kkt.function import KKTFunction, linearized
 from nmjax.kkt.multipliers import MultiplierLayout, Multipliers
 from nmjax.kkt.residual import Yardstick
+from nmjax.kkt.saddles import is_saddle
 from nmjax.kkt.scaled import Scaled, Scaling, inset, scaling_at
 from nmjax.kkt.sizes import grown, sizes_at_start
-from nmjax.linear.consistent import solve_consistent, solve_with
-from nmjax.linear.jacobian import Linearization, finite
+from nmjax.linear.algebra import Algebra
+from nmjax.linear.consistent import solve_consistent
+from nmjax.linear.matrix import Linearization, with_unit_rows
+from nmjax.linear.probing import finite
+from nmjax.linear.solver import LinearSolver
 from nmjax.sets.box import Box, clip
 
 KKT_PROBLEMS = "games, QVIs, complementarity problems and minimisations with `ineq` or `eq`"
@@ -43,6 +46,7 @@ class KKTSystem(System):
     """$K$ with its start. The system's points are in the units of the `scaling` at the start."""
 
     function: KKTFunction
+    algebra: Algebra = eqx.field(static=True)
     box: tuple[Array, Array]  # In the user's units.
     scaling: Scaling
     yardstick: Yardstick
@@ -58,6 +62,7 @@ class KKTSystem(System):
         x0: PyTree,
         bounds: tuple[Array, Array] | None,
         multipliers: Multipliers | None,
+        linear_solver: LinearSolver | None = None,
         players: Any = None,
     ) -> None:
         x = frozen(ravel(x0))
@@ -70,6 +75,8 @@ class KKTSystem(System):
             jnp.concatenate([upper, np.full(m + p, np.inf, x.dtype)]),
         )
         self.warm = multipliers is not None
+        like = self.box[0]
+        self.algebra = Algebra(function, like, like.size, linear_solver, function.own_solver)
 
         function, lower, upper = frozen((function, lower, upper))
         self.given = given = clip(x, lower, upper)
@@ -78,7 +85,7 @@ class KKTSystem(System):
             duals = jnp.zeros(m + p, x.dtype)
         else:
             x, duals = given, self._warm_multipliers(multipliers).astype(x.dtype)
-        self.first = linearized(function, jnp.concatenate([x, duals]), function.dense)
+        self.first = linearized(function, jnp.concatenate([x, duals]), self.algebra)
         sizes = sizes_at_start(function, self.first, given, lower, upper)
         self.scaling = scaling_at(function, self.first, sizes, lower == upper)
         self.yardstick = Yardstick.at(function, self.first, self.scaling)
@@ -107,7 +114,7 @@ class KKTSystem(System):
         return self.scaled_by(self.scaling)
 
     def scaled_by(self, scaling: Scaling) -> Scaled:
-        return Scaled(self.function, self.box, scaling)
+        return Scaled(self.function, self.algebra, self.box, scaling)
 
     def rescaled(self, raw: Linearization, old: Scaling, one_cost: bool = False) -> Scaling:
         """The scaling at a point that may lie far beyond the old one's sizes."""
@@ -115,10 +122,8 @@ class KKTSystem(System):
         sizes = grown(self.function, raw, old.sizes, width)
         return scaling_at(self.function, raw, sizes, width == 0, one_cost)
 
-    def raw_at(self, point: Array, dense: bool) -> Linearization:
-        if point is self.start and dense == self.function.dense:
-            return self.first
-        return self.scaled.raw_at(point, dense)
+    def raw_at(self, point: Array) -> Linearization:
+        return self.first if point is self.start else self.scaled.raw_at(point)
 
     def fitted_start(self) -> Array:
         """`x0` with the multipliers that suit it, unless the functions are undefined there."""
@@ -139,10 +144,10 @@ class KKTSystem(System):
         return self.scaled.project(point)
 
     def residual_at(self, point: Array) -> Scalar:
-        return self.residual(self.raw_at(point, self.function.dense))
+        return self.residual(self.raw_at(point))
 
     def is_saddle(self, point: Array) -> Scalar:
-        raw = self.raw_at(point, self.function.dense)
+        raw = self.raw_at(point)
         return is_saddle(self.scaled, self.scaled.of(raw), self.residual(raw))
 
     def is_infeasible(self, point: Array) -> Scalar:
@@ -166,12 +171,10 @@ class KKTSystem(System):
         )
 
     def solve_tangent(self, point: Array, rhs: Array) -> Array:
-        if not self.function.structured:
-            return solve_consistent(self.conditions, point, rhs)
         still, at = frozen((self, point))
-        held = jnp.logical_or(*still._held(at, still.operator(at)))
-        inverse = still.function.inverse_of_conditions(still.scaled, at, held)
-        return solve_with(self.conditions, point, rhs, inverse)
+        here = still.scaled.of(still.raw_at(at))
+        matrix = with_unit_rows(here.matrix, jnp.logical_or(*still._held(at, still.operator(at))))
+        return solve_consistent(self.algebra.solver, matrix, self.conditions, point, rhs)
 
     def unpack(self, point: Array) -> tuple[PyTree, Multipliers]:
         n, scaled = self.function.x.size, self.scaled

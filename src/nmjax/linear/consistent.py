@@ -1,59 +1,65 @@
-"""The linear solve behind every derivative."""
+"""The linear solve behind every derivative: right, or NaN."""
 
-import math
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Scalar
 
-from nmjax.core.scale import safe_divisor
-from nmjax.linear.dense import LinearMap, factor_least_norm
-from nmjax.linear.jacobian import DENSE_LIMIT, VectorFunction, finite, linearize, probes
-from nmjax.linear.krylov import solve_or_nan
+from nmjax.core.loops import apply_if, while_loop
+from nmjax.core.scale import largest, safe_divisor
+from nmjax.core.trees import frozen
+from nmjax.linear.elimination import LinearMap, product
+from nmjax.linear.krylov import Krylov, solve_exactly, typical_row_sizes
+from nmjax.linear.lapack import one_at_a_time
+from nmjax.linear.matrix import DenseMatrix, Entries, Matrix, Operator
+from nmjax.linear.probing import VectorFunction, probe
+from nmjax.linear.solver import LinearSolver
+from nmjax.linear.steps import backward_error
 
-# Rows whose estimated sizes are within this factor of the typical one count as equal.
-_ALIKE = 3
+_MAX_REFINEMENTS = 8
+_FILTERS = 3
+
+# From a product with the true matrix, a right-hand side, and whether both are transposed.
+_Solve = Callable[[LinearMap, Array, bool], Array]
 
 
 def solve_consistent(
-    fn: VectorFunction, point: Array, rhs: Array, dense_limit: int = DENSE_LIMIT
+    solver: LinearSolver, matrix: Matrix, fn: VectorFunction, point: Array, rhs: Array
 ) -> Array:
-    """Solve `fn'(point) d = rhs`, in the least-norm sense where the Jacobian is singular.
+    """Solve `fn'(point) d = rhs`, in the least-norm sense where that Jacobian is singular.
 
-    Past `dense_limit` unknowns the solve is iterative, and NaN if it misses its accuracy.
+    `matrix` is the Jacobian as it was formed, with no derivative of its own. The solution is
+    checked against `fn` itself, so a wrong pattern or a failed factorisation gives NaN.
     """
     if rhs.shape != point.shape:
-        return _solve_rectangular(fn, point, rhs)
-    if point.size <= dense_limit:
-        matrix = jax.lax.stop_gradient(linearize(fn, point, True).matrix)
-        assert matrix is not None
-        return solve_with(fn, point, rhs, factor_least_norm(matrix))
+        return _solve_rectangular(solver, matrix, fn, point, rhs)
+    if isinstance(solver, Krylov):
+        factors = solver.factor(matrix)
+        return _attach(
+            _matvec(fn, point), rhs, lambda _, b, turned: solve_exactly(factors, b, turned)
+        )
 
-    rows = _row_sizes(fn, point)
+    if isinstance(matrix, Entries):
+        rows = safe_divisor(matrix.by_row(jnp.abs(matrix.values), "max"))
+        matrix = matrix.scaled(rows=1 / rows)
+        columns = safe_divisor(matrix.by_column(jnp.abs(matrix.values), "max"))
+        solve = _least_norm(solver, matrix.scaled(columns=1 / columns))
+    else:
+        rows, columns = typical_row_sizes(matrix), jnp.ones_like(rhs)
+        factors = solver.factor(matrix.scaled(rows=1 / rows))
+
+        def solve(matvec: LinearMap, rhs: Array, transposed: bool) -> Array:
+            return _refined(lambda b: solver.solve(factors, b, transposed), matvec, rhs)
+
+    matvec = _matvec(fn, point)
+    return _attach(lambda vector: matvec(vector / columns) / rows, rhs / rows, solve) / columns
+
+
+def _attach(matvec: LinearMap, rhs: Array, solve: _Solve) -> Array:
     return jax.lax.custom_linear_solve(
-        _matvec(lambda z: fn(z) / rows, point),
-        rhs / rows,
-        lambda matvec, b: solve_or_nan(matvec, b, rows),
-        lambda matvec, b: solve_or_nan(matvec, b, 1 / rows),
-    )
-
-
-def _row_sizes(fn: VectorFunction, point: Array) -> Array:
-    """Estimates of the Jacobian's row norms, rid of the noise that would spoil its spectrum."""
-    images = finite(jax.vmap(_matvec(fn, point))(probes(8, point)))
-    sizes = jax.lax.stop_gradient(jnp.mean(jnp.abs(images), axis=0))
-    known = sizes > 0
-    logarithms = jnp.log(safe_divisor(sizes))
-    typical = jnp.sum(logarithms) / jnp.maximum(jnp.sum(known), 1).astype(sizes.dtype)
-    excess = jnp.where(known, logarithms - typical, 0)
-    return jnp.exp(typical + excess - jnp.clip(excess, -math.log(_ALIKE), math.log(_ALIKE)))
-
-
-def solve_with(fn: VectorFunction, point: Array, rhs: Array, inverse: LinearMap) -> Array:
-    """`inverse(rhs)`, differentiated as the solution of `fn'(point) d = rhs`."""
-    transposed = jax.linear_transpose(inverse, rhs)
-    return jax.lax.custom_linear_solve(
-        _matvec(fn, point), rhs, lambda _, b: inverse(b), lambda _, b: transposed(b)[0]
+        matvec, rhs, lambda fn, b: solve(fn, b, False), lambda fn, b: solve(fn, b, True)
     )
 
 
@@ -63,11 +69,91 @@ def _matvec(fn: VectorFunction, point: Array) -> LinearMap:
     return lambda vector: jax.jvp(fn, (point,), (vector + 0 * point * vector,))[1]
 
 
-def _solve_rectangular(fn: VectorFunction, point: Array, rhs: Array) -> Array:
-    """Through the square system `[a I, J'; J, 0]`, or `[0, J'; J, a I]` for more equations."""
-    size = point.size
-    wide = size > rhs.size
-    rows = _row_sizes(fn, point)
+def _least_norm(solver: LinearSolver, matrix: Entries) -> _Solve:
+    """By the inverse where there is one, and else by the pseudo-inverse."""
+    factors, like = solver.factor(matrix), jnp.zeros(matrix.shape[0], matrix.values.dtype)
+    cutoff = float(jnp.finfo(like.dtype).eps) ** 0.75
+    regular = largest(image := solver.solve(factors, probe(0, like))) * cutoff < 0.01
+    regular &= jnp.all(jnp.isfinite(image))
+
+    def solve(matvec: LinearMap, rhs: Array, transposed: bool) -> Array:
+        if isinstance(matrix, DenseMatrix):
+            # Nothing was assumed in forming it, and its own products are cheaper.
+            matvec = matrix.products()[transposed]
+            otherwise = functools.partial(_by_singular_values, matrix.values, ~regular)
+        else:
+            otherwise = functools.partial(_by_damping, solver, matrix, matvec)
+        found = _refined(lambda b: solver.solve(factors, b, transposed), matvec, rhs, regular)
+        return apply_if(~regular, lambda _: otherwise(rhs, transposed), found)
+
+    return solve
+
+
+def _refined(
+    inverse: LinearMap, matvec: LinearMap, rhs: Array, wanted: Scalar | bool = True
+) -> Array:
+    eps = float(jnp.finfo(rhs.dtype).eps)
+
+    def refine(carry: tuple[Scalar, Array, Array, Scalar]) -> tuple[Scalar, Array, Array, Scalar]:
+        rounds, solution, remainder, old = carry
+        solution += inverse(remainder)
+        remainder = rhs - matvec(solution)
+        error = backward_error(remainder, solution, rhs)
+        more = (error > eps**0.9) & (error < old / 2)
+        return jnp.where(more, rounds + 1, _MAX_REFINEMENTS), solution, remainder, error
+
+    rounds = jnp.where(wanted, jnp.int32(0), _MAX_REFINEMENTS)
+    first = rounds, jnp.zeros_like(rhs), rhs, jnp.full((), jnp.inf, rhs.dtype)
+    _, solution, remainder, error = while_loop(lambda c: c[0] < _MAX_REFINEMENTS, refine, first)
+    return jnp.where((error <= eps**0.7) & jnp.all(jnp.isfinite(remainder)), solution, jnp.nan)
+
+
+def _by_singular_values(matrix: Array, singular: Scalar, rhs: Array, transposed: bool) -> Array:
+    cutoff = float(jnp.finfo(rhs.dtype).eps) ** 0.75
+
+    @one_at_a_time
+    def pseudo_inverse(matrix: Array, singular: Scalar) -> Array:
+        # In a batch, the regular members are spared the decomposition.
+        return apply_if(singular, lambda _: jnp.linalg.pinv(matrix, rtol=cutoff), matrix)
+
+    inverse = pseudo_inverse(matrix, singular)
+    return product(inverse.T if transposed else inverse, rhs)
+
+
+def _by_damping(
+    solver: LinearSolver, matrix: Entries, matvec: LinearMap, rhs: Array, transposed: bool
+) -> Array:
+    """Tikhonov's regularisation, repeated: for what no solution can meet, then for the rest."""
+    eps, size = float(jnp.finfo(rhs.dtype).eps), rhs.size
+    damping = eps**0.5
+    factors = solver.factor(matrix.augmented(-damping, damping))
+
+    def damped(rhs: Array) -> tuple[Array, Array]:
+        """The damped solution, and its remainder."""
+        pair = solver.solve(factors, jnp.pad(rhs, (0, size) if transposed else (size, 0)))
+        first, second = jnp.split(pair, 2)
+        return (second, -damping * first) if transposed else (first, damping * second)
+
+    def filter_once(carry: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
+        return carry[0] + 1, damped(carry[1])[1]
+
+    unmet = while_loop(lambda c: c[0] < _FILTERS, filter_once, (jnp.int32(0), rhs))[1]
+    met, found = rhs - unmet, jnp.zeros_like(rhs)
+
+    def refine(carry: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
+        return carry[0] + 1, carry[1] + damped(met - matvec(carry[1]))[0]
+
+    found = while_loop(lambda c: c[0] < _MAX_REFINEMENTS, refine, (jnp.int32(0), found))[1]
+    slope = matrix.products()[not transposed](rhs - matvec(found))
+    stationary = (backward_error(slope, found, rhs) <= eps**0.7) & jnp.all(jnp.isfinite(slope))
+    return jnp.where(stationary, found, jnp.nan)
+
+
+def _solve_rectangular(
+    solver: LinearSolver, matrix: Matrix, fn: VectorFunction, point: Array, rhs: Array
+) -> Array:
+    """Through the square system `[I, J'; J, 0]`, or `[0, J'; J, I]` for more equations."""
+    size, wide, rows = point.size, point.size > rhs.size, typical_row_sizes(matrix)
     matvec = _matvec(lambda z: fn(z) / rows, point)
 
     def augmented(pair: Array) -> Array:
@@ -77,4 +163,14 @@ def _solve_rectangular(fn: VectorFunction, point: Array, rhs: Array) -> Array:
 
     padded = jnp.concatenate([jnp.zeros_like(point), rhs / rows])
     origin = jnp.pad(0 * point, (0, rhs.size))
-    return solve_consistent(augmented, origin, padded)[:size]
+    if isinstance(matrix, Entries):
+        matrix = matrix.scaled(rows=1 / rows).augmented(wide, not wide)
+    else:
+        (push, pull), zeros = matrix.scaled(rows=1 / rows).products(), frozen(origin)
+
+        def still(pair: Array) -> Array:
+            step, dual = pair[:size], pair[size:]
+            return jnp.concatenate([pull(dual) + wide * step, push(step) + (not wide) * dual])
+
+        solver, matrix = Krylov(), Operator.of(still, zeros, zeros)
+    return solve_consistent(solver, matrix, augmented, origin, padded)[:size]

@@ -12,7 +12,7 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import while_loop
 from nmjax.core.scale import largest, safe_divisor
-from nmjax.linear.jacobian import VectorFunction, finite, probe
+from nmjax.linear.probing import VectorFunction, finite, probe
 
 SECANT = 1e-2
 """The length of a secant, relative to each variable's size or to 1. Unlike a derivative, a secant

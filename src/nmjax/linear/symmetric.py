@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import while_loop
-from nmjax.linear.jacobian import finite
+from nmjax.linear.elimination import product
 from nmjax.linear.lapack import one_at_a_time
+from nmjax.linear.probing import finite
 
 # Up to this size, elimination in array code beats the call to LAPACK, most of all in a batch.
 _SMALL = 12
@@ -27,6 +28,15 @@ def is_definite(matrix: Array) -> Scalar:
 
     table = while_loop(lambda c: c[0] < len(matrix) - 1, eliminate, (jnp.int32(0), matrix))[1]
     return jnp.all(jnp.diagonal(table) > 0)
+
+
+def schur_complement(matrix: Array, border: int) -> Array:
+    """`S + U U'`, from `[[S, U], [U', -I]]`."""
+    if not border:
+        return matrix
+    return matrix[:-border, :-border] + product(
+        matrix[:-border, -border:], matrix[-border:, :-border]
+    )
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:

@@ -23,6 +23,7 @@ def constrained_system(
     x0: PyTree,
     args: PyTree,
     multipliers: Any,
+    linear_solver: Any,
 ) -> KKTSystem:
     """`functions` are the objective, `ineq` and `eq`. What a set asks beyond bounds is shared."""
     objective, ineq, eq = functions
@@ -47,4 +48,4 @@ def constrained_system(
         )
 
     bounds = None if knapsack is None else (knapsack.lower, knapsack.upper)
-    return KKTSystem(ModelFunction(model, x0, costs=True), x0, bounds, multipliers)
+    return KKTSystem(ModelFunction(model, x0, costs=True), x0, bounds, multipliers, linear_solver)

@@ -15,9 +15,9 @@ from jaxtyping import Array, Scalar
 from nmjax.core.forward import forward_mode
 from nmjax.core.loops import apply_if, while_loop
 from nmjax.core.scale import default_tolerance, largest, safe_divisor
-from nmjax.linear.dense import LinearMap
-from nmjax.linear.jacobian import finite, probe
+from nmjax.linear.elimination import LinearMap
 from nmjax.linear.nearby import sizes_of
+from nmjax.linear.probing import finite, probe
 from nmjax.minimization.evaluation import Evaluation, inner, radius_of
 from nmjax.minimization.landscape import Landscape
 from nmjax.minimization.line_search import Armijo

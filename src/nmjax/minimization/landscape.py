@@ -14,8 +14,8 @@ from nmjax.core.problem import as_scalar
 from nmjax.core.scale import default_tolerance, largest, safe_divisor
 from nmjax.core.system import System
 from nmjax.core.trees import Layout, frozen, ravel, select, trace
-from nmjax.linear.jacobian import finite, probe
 from nmjax.linear.nearby import LAST_DIGITS, nudged, sizes_of
+from nmjax.linear.probing import finite, probe
 from nmjax.minimization.evaluation import Evaluation, evaluate, radius_of
 from nmjax.sets.base import ConvexSet, flat_projection
 from nmjax.sets.box import Box
@@ -72,9 +72,7 @@ class Landscape(System):
 
     def gradient(self, point: Array) -> Array:
         """The gradient alone. It has a forward derivative, unless `hessian_mode` is None."""
-        if self.hessian_mode == "reverse":
-            return with_forward_mode(lambda fn, x: jax.grad(fn)(x), self.fn, point)
-        return jax.grad(self.fn)(point)
+        return gradient_of(self.fn, self.hessian_mode, point)
 
     def hessian(self, point: Array) -> Callable[[Array], Array]:
         """Products with it, for vectors that do not move the variables held on a bound."""
@@ -153,6 +151,12 @@ class Landscape(System):
         reach = radius_of(self.start) * eps**-1.5
         fall = self.first.value - at.value
         return (fall > 0) & ((largest(at.point) > reach) | (fall > self.size * reach / eps**0.5))
+
+
+def gradient_of(fn: Callable[[Array], Scalar], hessian_mode: str | None, point: Array) -> Array:
+    if hessian_mode == "reverse":
+        return with_forward_mode(lambda fn, x: jax.grad(fn)(x), fn, point)
+    return jax.grad(fn)(point)
 
 
 def _survey(

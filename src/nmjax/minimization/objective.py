@@ -3,29 +3,38 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.scale import largest, safe_divisor
 from nmjax.core.system import Iterate
 from nmjax.core.trees import frozen
+from nmjax.linear.algebra import Algebra
 from nmjax.linear.consistent import solve_consistent
-from nmjax.linear.jacobian import probe
+from nmjax.linear.probing import probe
+from nmjax.linear.solver import LinearSolver
 from nmjax.minimization.curvature import confirms_saddle
-from nmjax.minimization.landscape import Landscape
+from nmjax.minimization.landscape import Landscape, gradient_of
 from nmjax.minimization.verdict import judge
 from nmjax.sets.base import ConvexSet
 from nmjax.sets.box import clip
 
-# No minimiser forms a Hessian, so its derivative turns to iterations sooner than others'.
-_DENSE_LIMIT = 2500
-
 
 class Objective(Landscape):
+    algebra: Algebra = eqx.field(static=True)  # Of the derivative: no minimiser forms a Hessian.
+
     def __init__(
-        self, fn: Callable[..., Any], feasible: ConvexSet | None, x0: PyTree, args: PyTree
+        self,
+        fn: Callable[..., Any],
+        feasible: ConvexSet | None,
+        x0: PyTree,
+        args: PyTree,
+        linear_solver: LinearSolver | None,
     ) -> None:
         super().__init__(fn, feasible, x0, args)
+        outline = eqx.Partial(_outline, self.fn, self.projection, self.hessian_mode)
+        self.algebra = Algebra(outline, self.start, self.start.size, linear_solver)
 
     def unpack(self, point: Array) -> tuple[PyTree, None]:
         return self.layout.unravel(point), None
@@ -41,7 +50,9 @@ class Objective(Landscape):
         return confirms_saddle(self, at, judge(self, at))
 
     def solve_tangent(self, point: Array, rhs: Array) -> Array:
-        return solve_consistent(self.conditions, point, rhs, _DENSE_LIMIT)
+        still, at = frozen((self, point))
+        matrix = self.algebra.linearize(still.conditions, at).jacobian(still.conditions)
+        return solve_consistent(self.algebra.solver, matrix, self.conditions, point, rhs)
 
     def rank(self, iterate: Iterate) -> Scalar:
         # The residual decides between values that differ only by rounding.
@@ -67,3 +78,9 @@ class Objective(Landscape):
             return point - self.project(target)
         free = (self.bounds[0] < target) & (target < self.bounds[1])
         return jnp.where(free, gradient, point - clip(frozen(target), *self.bounds))
+
+
+def _outline(fn: Any, project: Any, hessian_mode: Any, point: Array) -> Array:
+    """A function whose Jacobian has entries wherever that of the conditions may."""
+    gradient = gradient_of(fn, hessian_mode, point)
+    return gradient + project(point - gradient)

@@ -43,12 +43,14 @@ class Minimization(Problem):
         check_set(self.feasible)
         check_constraints(self, "ineq", "eq")
 
-    def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> System:
+    def system(
+        self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None
+    ) -> System:
         fn = value_only(self.fn, self.has_aux)
         if self.ineq is None and self.eq is None:
-            return Objective(fn, self.feasible, x0, args)
+            return Objective(fn, self.feasible, x0, args, linear_solver)
         functions = fn, self.ineq, self.eq
-        return constrained_system(functions, self.feasible, x0, args, multipliers)
+        return constrained_system(functions, self.feasible, x0, args, multipliers, linear_solver)
 
     def auxiliary(self, x: PyTree, args: PyTree = None) -> PyTree:
         return self.fn(x, args)[1] if self.has_aux else None

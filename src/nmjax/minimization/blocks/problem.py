@@ -67,12 +67,14 @@ class BlockMinimization(Problem):
             check_set(blocks[label], f"Block {label!r}")
         self._sets, self._positions = stack_alike([_or_free(blocks[label]) for label in labels])
 
-    def system(self, x0: PyTree, args: PyTree = None, multipliers: Any = None) -> BlockObjective:
+    def system(
+        self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None
+    ) -> BlockObjective:
         groups = tuple(
             Group(alike.sets, alike.layout, alike.offsets, f"block {alike.labels[0]!r}")
             for alike in self._sort(x0, jnp)
         )
-        return BlockObjective(self.fn, groups, x0, args)
+        return BlockObjective(self.fn, groups, x0, args, linear_solver)
 
     def check_values(self, x0: PyTree) -> None:
         if is_traced(self._sets):

@@ -39,13 +39,16 @@ class BlockObjective(Objective):
         groups: tuple[Group, ...],
         x0: PyTree,
         args: PyTree,
+        linear_solver: Any,
     ) -> None:
         blocks = Layout(x0)
         point = jnp.stack(jax.tree.leaves(x0)).reshape(-1) if _equal(blocks) else ravel(x0)
         declared = fn if isinstance(fn, tuple) else ()
         terms = tuple(part._bind(point, args) for part in declared)
         flat = _total(terms) if isinstance(fn, tuple) else _on_vector(fn, x0, args, point.dtype)
-        super().__init__(lambda x, _: flat(x), Product(groups).simplified(point), point, None)
+        super().__init__(
+            lambda x, _: flat(x), Product(groups).simplified(point), point, None, linear_solver
+        )
         self.groups, self.terms, self.blocks = groups, terms, blocks
         self.runs = tuple(_plan(groups, declared))
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from nmjax.core.loops import apply_if, while_loop
+from nmjax.core.loops import while_loop
 from nmjax.core.scale import safe_divisor
-from nmjax.linear.lapack import factor_lu, one_at_a_time
+from nmjax.linear.lapack import factor_lu
 
 LinearMap = Callable[[Array], Array]
 
@@ -69,30 +69,3 @@ def factor_shifted(matrix: Array) -> LinearMap:
 
 def invert_shifted(matrix: Array) -> Array:
     return factor_shifted(matrix)(jnp.eye(len(matrix), dtype=matrix.dtype))
-
-
-def factor_least_norm(matrix: Array) -> LinearMap:
-    """The inverse where there is one, and else the pseudo-inverse of the equilibrated matrix."""
-    rows = safe_divisor(jnp.max(jnp.abs(matrix), axis=1))
-    columns = safe_divisor(jnp.max(jnp.abs(matrix / rows[:, None]), axis=0))
-    matrix = matrix / rows[:, None] / columns
-    cutoff = jnp.finfo(matrix.dtype).eps ** 0.75
-
-    @one_at_a_time
-    def pseudo_inverse(matrix: Array, singular: Array) -> Array:
-        zeros = jnp.zeros_like(matrix)
-        return apply_if(singular, lambda _: jnp.linalg.pinv(matrix, rtol=cutoff), zeros)
-
-    probe = jnp.cos(jnp.arange(1, len(rows) + 1, dtype=matrix.dtype) ** 2)
-    regular = jnp.max(jnp.abs((solve := factor(matrix))(probe))) * cutoff < 0.01
-    # The decomposition is far dearer than elimination, so it is made only when needed.
-    singular = ~regular & jnp.all(jnp.isfinite(matrix))
-    inverse = apply_if(singular, lambda _: pseudo_inverse(matrix, singular), jnp.zeros_like(matrix))
-
-    def apply(rhs: Array) -> Array:
-        rhs = rhs / rows
-        # Masking the input too keeps a singular factorisation out of the transposed map.
-        direct = jnp.where(regular, solve(jnp.where(regular, rhs, 0)), 0)
-        return (direct + product(inverse, rhs)) / columns
-
-    return apply

@@ -1,0 +1,169 @@
+"""Large sparse models with nothing declared: against IPOPT, and as they grow."""
+
+import argparse
+import json
+import subprocess
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+import nmjax as nm
+from benchmarks.harness import publish, table, timed, warm_time
+from benchmarks.scaling import peak_megabytes
+from tests.support.testsets import load
+
+MODELS = {
+    "bigmcp": lambda models: models.CASES["bigmcp"],
+    "obstacle(300)": lambda models: models.obstacle(300),
+    "market(50, 168)": lambda models: models.market(50, 168),
+    "market(50, 24)": lambda models: models.market(50, 24),
+    "market(50, 240)": lambda models: models.market(50, 240),
+}
+AGAINST_IPOPT = "obstacle(300)", "market(50, 168)"
+HORIZONS = 25, 50, 100, 200
+STEPS = 12
+
+
+def _problem(case: Any) -> nm.Complementarity:
+    """`args` shifts each row by a fraction of its own, for the derivative."""
+    shifts = np.random.default_rng(0).normal(size=case.lower.size) * 1e-3
+    return nm.Complementarity(lambda x, shift: case.F(x) + shift * shifts, case.lower, case.upper)
+
+
+def measure(name: str) -> dict[str, Any]:
+    models = load("economies")
+    case = MODELS[name](models)
+    problem, start = _problem(case), case.starts[0]
+    weights = np.random.default_rng(1).normal(size=start.size)
+
+    def analyse() -> None:
+        algebra = problem.system(start, 0.0).algebra
+        assert algebra.names
+
+    def solve(x0: Any, shift: float) -> nm.Solution:
+        return nm.solve(problem, x0, shift)
+
+    analysis = timed(lambda: jax.eval_shape(analyse))[0]
+    first, compiled = timed(lambda: jax.jit(solve).lower(start, 0.0).compile())
+    solution = jax.block_until_ready(compiled(start, 0.0))
+    warm, peak = warm_time(lambda: compiled(start, 0.0)), peak_megabytes()
+
+    def change(shift: float) -> jax.Array:
+        options = {"solver": nm.InteriorPoint(), "tol": 1e-12}
+        return jnp.vdot(weights, nm.solve(problem, solution, shift, **options).x - solution.x)
+
+    both, step = jax.jit(jax.value_and_grad(change)), 1e-7
+    difference = (both(step)[0] - both(-step)[0]) / (2 * step)
+    return {
+        "unknowns": start.size,
+        "solver": solution.linear_solver if solution.success else "fails",
+        "steps": int(solution.steps),
+        "residual": models.natural(case, solution.x),
+        "derivative": float(abs(both(0.0)[1] / difference - 1)),
+        "analysis": analysis,
+        "compilation": first - analysis,
+        "warm": warm,
+        "peak": peak,
+        "ipopt": ipopt_seconds(case, solution.x) if name in AGAINST_IPOPT else "",
+    }
+
+
+def ipopt_seconds(case: Any, expected: np.ndarray) -> float:
+    """On the quadratic program behind an affine model. Free unknowns are its prices."""
+    import casadi
+
+    system = nm.Complementarity(lambda x, _: case.F(x), None).system(case.starts[0] * 0)
+    entries, offset = system.first.entries, np.asarray(system.first.value)
+    matrix = scipy.sparse.csr_array((np.asarray(entries.values), entries.places))
+    prices = np.isinf(case.lower)
+    hessian = matrix.multiply(1.0).tocoo()
+    hessian.data *= prices[hessian.row] == prices[hessian.col]
+    hessian.eliminate_zeros()
+    hessian, balance = (casadi.DM(scipy.sparse.csc_matrix(m)) for m in (hessian, matrix[prices]))
+    x = casadi.MX.sym("x", offset.size)
+    program = {"x": x, "f": casadi.bilin(hessian, x, x) / 2 + casadi.dot(offset * ~prices, x)}
+    constant = dict.fromkeys(("hessian_constant", "jac_c_constant", "jac_d_constant"), "yes")
+    options = {"print_time": 0, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-8, **constant}}
+    solver = casadi.nlpsol("ipopt", "ipopt", program | {"g": balance @ x}, options)
+    bounds = {"lbx": case.lower, "ubx": case.upper, "lbg": -offset[prices], "ubg": -offset[prices]}
+    seconds, found = timed(lambda: solver(x0=case.starts[0], **bounds)["x"].full().ravel())
+    assert solver.stats()["success"] and np.abs(found - expected).max() < 1e-2 * np.ptp(expected)
+    return seconds
+
+
+def step_seconds(horizon: int, linear_solver: nm.linear.LinearSolver | None) -> tuple[float, str]:
+    """Of the default's steps on a swap of four players, with its states as variables."""
+    scene = load("trajectories").make("swap", 4, horizon)
+    game, initial = scene.game("states"), scene.sample(0)
+
+    @jax.jit
+    def solve(steps: int) -> nm.Solution:
+        start = scene.start("states", initial)
+        return nm.solve(game, start, initial, max_steps=steps, linear_solver=linear_solver)
+
+    solution = jax.block_until_ready(solve(1000 if linear_solver is None else STEPS))
+    steps = int(solution.steps)
+    return warm_time(lambda: solve(steps), least=1) / steps, solution.linear_solver
+
+
+def models() -> str:
+    def apart(name: str) -> dict[str, Any]:
+        command = [sys.executable, "-m", "benchmarks.sparse_models", "--one", name]
+        return json.loads(subprocess.check_output(command, text=True))
+
+    runs = {name: apart(name) for name in MODELS}
+    header = [
+        *("Model", "Unknowns", "Linear solver", "Steps", "Residual", "Derivative's error"),
+        *("Analysis (s)", "Compilation (s)", "Warm (s)", "Peak (MB)", "IPOPT (s)"),
+    ]
+    ratios = " and ".join(f"{runs[n]['ipopt'] / runs[n]['warm']:.2g}" for n in AGAINST_IPOPT)
+    short, long = runs["market(50, 24)"], runs["market(50, 240)"]
+    return f"""## Sparse models
+
+`python -m benchmarks.sparse_models models` solves a trade model of J. Markusen's, MCPLIB's obstacle
+problem, and a linear power market of so many nodes and hours. Each runs under `jit` in a new
+process, whose peak memory includes Python, JAX and the compiler. The residual is in the model's own
+units, and the derivative is compared with a central difference. Analysis is the detection of the
+pattern, the colouring and the orderings. IPOPT, with MUMPS, gets the quadratic programs with
+constant sparse derivatives, and takes {ratios} times as long. Ten times the hours take
+{long["warm"] / short["warm"]:.3g} times the time and {long["peak"] / short["peak"]:.2g} times the
+memory.
+
+{table(header, ([name, *run.values()] for name, run in runs.items()))}
+"""
+
+
+def horizons() -> str:
+    runs = {horizon: step_seconds(horizon, None) for horizon in HORIZONS}
+    dense = step_seconds(100, nm.linear.Dense())[0]
+    rows = [[horizon, 46 * horizon, name, 1e3 * time] for horizon, (time, name) in runs.items()]
+    return f"""### A trajectory game as it grows
+
+`python -m benchmarks.sparse_models horizons` states a swap of four vehicles as a plain `Game`, with
+the states as variables. At 100 time steps, a step with `Dense` takes {dense / runs[100][0]:.3g}
+times as long.
+
+{table(["Time steps", "Unknowns", "Linear solver", "One step (ms)"], rows)}
+"""
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (models, horizons)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"by default, all of: {', '.join(parts)}")
+    parser.add_argument("--one", choices=MODELS, help="print one row, as JSON")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    if options.one:
+        print(json.dumps(measure(options.one)))
+        return
+    for name in options.names or parts:
+        publish(f"sparse {name}", parts[name]())
+
+
+if __name__ == "__main__":
+    main()

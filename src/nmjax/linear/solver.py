@@ -1,0 +1,50 @@
+"""What a linear solver is, and the plainest one."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Scalar
+
+from nmjax.linear.elimination import factor
+from nmjax.linear.matrix import Matrix
+from nmjax.linear.symmetric import is_definite, schur_complement
+
+
+class LinearSolver(eqx.Module):
+    """Base of the linear solvers. Subclass it with `factor` and `solve` to make your own.
+
+    Its matrices are square and scaled, and may be singular. The library checks what it returns.
+    Both methods must work under `jit` and `vmap`, and neither is ever differentiated.
+    """
+
+    @abc.abstractmethod
+    def factor(self, matrix: Matrix) -> Any:
+        """Whatever `solve` needs."""
+
+    @abc.abstractmethod
+    def solve(self, factors: Any, rhs: Array, transposed: bool = False) -> Array:
+        """The vector whose product with the matrix, or with its transpose, is `rhs`."""
+
+    def is_definite(self, matrix: Matrix, border: int = 0) -> Scalar:
+        """Whether a symmetric matrix is positive definite: the test for convexity.
+
+        With a `border`, the matrix is `[[S, U], [U', -I]]`, and the question is about `S + U U'`.
+        """
+        return is_definite(schur_complement(matrix.to_dense(), border))
+
+    @property
+    def name(self) -> str:
+        """What `Solution.linear_solver` calls it."""
+        return type(self).__name__
+
+
+class Dense(LinearSolver):
+    """LU factorisation of the whole matrix, with partial pivoting. It takes cubic time."""
+
+    def factor(self, matrix: Matrix) -> Any:
+        return factor(matrix.to_dense())
+
+    def solve(self, factors: Any, rhs: Array, transposed: bool = False) -> Array:
+        return jax.linear_transpose(factors, rhs)(rhs)[0] if transposed else factors(rhs)

@@ -1,0 +1,254 @@
+"""Following a tangent through a jaxpr. Whatever is not understood is taken to be dense."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax.extend.core import Literal, jaxpr_as_fun
+from jaxtyping import Array
+
+from nmjax.linear.sparsity import moves
+from nmjax.linear.sparsity.arithmetic import RULES
+from nmjax.linear.sparsity.constants import fold
+from nmjax.linear.sparsity.facts import Fact, either, moved
+from nmjax.linear.sparsity.graph import Graph, TooDense
+from nmjax.linear.sparsity.stored import EXPANSIONS
+
+# The steps of a scan are followed all at once, unless their arrays would have more entries.
+_MOST_AT_ONCE = 100_000_000
+_CALLS = {
+    **dict.fromkeys(("jit", "pjit", "checkpoint", "remat2"), "jaxpr"),
+    **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
+    "custom_vmap_call": "call",
+}
+_RULES: dict[str, Callable[..., Fact | None]] = RULES | {
+    "dynamic_slice": moves.dynamic_slice,
+    "dynamic_update_slice": moves.dynamic_update_slice,
+    "gather": moves.gather,
+    **dict.fromkeys(("scatter", "scatter-add", "scatter-sub", "scatter-mul"), moves.scatter),
+}
+
+
+def detect(
+    fn: Callable[[Any, Array], Array], data: Any, point: Any, most: int
+) -> scipy.sparse.csr_array | None:
+    """Where the Jacobian of `fn(data, point)` can be nonzero; `None` for more than `most` entries.
+
+    It holds for every point and all data of these types.
+    """
+
+    def change(data: Any, point: Array, tangent: Array) -> Array:
+        return jax.jvp(functools.partial(fn, data), (point,), (tangent,))[1]
+
+    program, graph = jax.make_jaxpr(change)(data, point, point), Graph(point.size)
+    unknown = [Fact(kind.shape) for kind in program.in_avals[:-1]]
+    tangent = Fact(point.shape, np.arange(1, point.size + 1, dtype=np.int32))
+    try:
+        (result,) = follow(graph, program, [*unknown, tangent])
+        return graph.reach(result.nodes, most)
+    except TooDense:
+        return None
+
+
+def follow(graph: Graph, program: Any, inputs: Sequence[Fact], only: Any = None) -> list[Fact]:
+    """The facts of a program's outputs; or of `only` some, by their places."""
+    jaxpr = getattr(program, "jaxpr", program)
+    constants = map(Fact.of, getattr(program, "consts", ()))
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+    outputs = jaxpr.outvars if only is None else [jaxpr.outvars[place] for place in only]
+
+    def read(atom: Any) -> Fact:
+        is_literal = isinstance(atom, Literal)
+        return Fact.of(np.asarray(atom.val, atom.aval.dtype)) if is_literal else known[atom]
+
+    for equation, finished in _needed(jaxpr.eqns, outputs):
+        results = _apply(graph, equation, [*map(read, equation.invars)])
+        known.update(zip(equation.outvars, results, strict=True))
+        for variable in finished:
+            del known[variable]
+    return [*map(read, outputs)]
+
+
+def _needed(equations: Sequence[Any], outputs: Sequence[Any]) -> list[tuple[Any, set[Any]]]:
+    """The equations behind the outputs, each with the variables that it is the last to read."""
+    live, kept = {atom for atom in outputs if not isinstance(atom, Literal)}, []
+    for equation in reversed(equations):
+        if not live.isdisjoint(equation.outvars):
+            last = {atom for atom in equation.invars if not isinstance(atom, Literal)} - live
+            live |= last
+            kept.append((equation, last))
+    return kept[::-1]
+
+
+def _apply(graph: Graph, equation: Any, facts: list[Fact]) -> list[Fact]:
+    name, shapes = equation.primitive.name, [variable.aval.shape for variable in equation.outvars]
+    if not any(map(math.prod, shapes)):
+        return [Fact.of(np.zeros(v.aval.shape, _plain(v.aval.dtype))) for v in equation.outvars]
+    if name in _CALLS:
+        return follow(graph, equation.params[_CALLS[name]], facts)
+    if name in _CONTROL:
+        return _CONTROL[name](graph, equation, facts)
+    if name in moves.MOVES:
+        return moves.apply_move(equation, facts)
+    if name in EXPANSIONS:
+        expansion = functools.partial(EXPANSIONS[name], **equation.params)
+        with contextlib.suppress(NotImplementedError):
+            return follow(graph, jax.make_jaxpr(expansion)(*_types(equation.invars)), facts)
+
+    values = [fact.value for fact in facts if fact.value is not None]
+    in_rule = name in ("select_n", "dynamic_slice", "dynamic_update_slice")
+    if len(values) == len(facts) and not in_rule and (results := fold(equation, values)):
+        return [*map(Fact.of, results)]
+    if name in _RULES and (result := _RULES[name](graph, equation, *facts)):
+        return [result]
+    sources = [fact.nodes.ravel() for fact in facts if fact.sources is not None]
+    if not sources:
+        return [Fact(shape) for shape in shapes]
+    everything = graph.merged(np.concatenate(sources), [0]).reshape(())
+    return [Fact(shape, np.broadcast_to(everything, shape)) for shape in shapes]
+
+
+def _plain(dtype: Any) -> Any:
+    return dtype if isinstance(dtype, np.dtype) and dtype.kind in "biufc" else np.float32
+
+
+def _types(atoms: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in atoms]
+
+
+def _cond(graph: Graph, equation: Any, facts: list[Fact]) -> list[Fact]:
+    (which, *operands), branches = facts, equation.params["branches"]
+    if which.value is not None:
+        return follow(graph, branches[int(which.value.clip(0, len(branches) - 1))], operands)
+    results = [follow(graph, branch, operands) for branch in branches]
+    return [either(graph, cases, cases[0].shape) for cases in zip(*results, strict=True)]
+
+
+def _linear_solve(graph: Graph, equation: Any, facts: list[Fact]) -> list[Fact]:
+    lengths = equation.params["const_lengths"]
+    first = lengths.matvec + lengths.vecmat
+    inputs = facts[first : first + lengths.solve] + facts[sum(lengths) :]
+    return follow(graph, equation.params["jaxprs"].solve, inputs)
+
+
+def _settled(step: Callable[[Graph, list[Fact]], list[Fact]], carry: list[Fact]) -> list[Fact]:
+    """The carry, with sources wherever a step can bring them, and values where none spoils them."""
+
+    def outline(facts: list[Fact]) -> list[tuple[bool, bool]]:
+        return [(fact.sources is None, fact.value is None) for fact in facts]
+
+    carry = [Fact(fact.shape, fact.sources, None, fact.value) for fact in carry]
+    while True:
+        pairs = zip(carry, step(Graph(0), carry), strict=True)
+        later = [
+            Fact(old.shape, np.ones(old.shape, np.int32))
+            if old.sources is not None or new.sources is not None
+            else (Fact(old.shape) if new.value is None else old)
+            for old, new in pairs
+        ]
+        if outline(later) == outline(carry):
+            return later
+        carry = later
+
+
+def _while(graph: Graph, equation: Any, facts: list[Fact]) -> list[Fact]:
+    """The graph gets a circle, since the number of steps is not known."""
+    params, count = equation.params, len(equation.outvars)
+    constants, first = facts[params["cond_nconsts"] : -count], facts[-count:]
+
+    def step(graph: Graph, carry: list[Fact]) -> list[Fact]:
+        return follow(graph, params["body_jaxpr"], constants + carry)
+
+    carry = [
+        Fact(fact.shape, None if fact.sources is None else graph.fresh(fact.shape))
+        for fact in _settled(step, [fact._replace(value=None) for fact in first])
+    ]
+    for fact, *origins in zip(carry, first, step(graph, carry), strict=True):
+        graph.link(fact.nodes, np.stack([origin.nodes for origin in origins]))
+    return carry
+
+
+def _scan(graph: Graph, equation: Any, facts: list[Fact]) -> list[Fact]:
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    fixed, carried = _scan_counts(equation)
+    constants, first = facts[:fixed], facts[fixed : fixed + carried]
+    order = slice(None, None, -1 if equation.params["reverse"] else 1)
+    rows = [moved(lambda a: a[order], [fact])[0] for fact in facts[fixed + carried :]]
+    if not length:
+        return first + [Fact(variable.aval.shape) for variable in equation.outvars[carried:]]
+
+    def step(graph: Graph, carry: list[Fact], time: int = 0, only: Any = None) -> list[Fact]:
+        inputs = [moved(lambda a: a[time], [fact])[0] for fact in rows]
+        return follow(graph, body, constants + carry + inputs, only)
+
+    # What a step reads is not constant over the steps, so only counters keep their values.
+    counting = [f if _is_counter(f) else f._replace(value=None) for f in first]
+    outline = _settled(lambda graph, carry: step(graph, carry)[:carried], counting)
+    stacked = _all_steps(equation)
+    sizes = (math.prod(v.aval.shape) for e in stacked.jaxpr.eqns for v in e.outvars)
+    if sum(sizes) + length * sum(math.prod(fact.shape) for fact in first) > _MOST_AT_ONCE:
+        steps = [first]
+        for time in range(length):
+            steps.append(step(graph, steps[-1][:carried], time))
+            steps[-2] = steps[-2][carried:]
+        last, steps[-1] = steps[-1][:carried], steps[-1][carried:]
+        results = [_stack(column) for column in zip(*steps[1:], strict=True)]
+    else:
+        carries = _carries(graph, outline, step, length)
+        results = follow(graph, stacked, constants + carries + rows)
+        for fact, start, new in zip(carries, first, results, strict=False):
+            graph.link(fact.nodes, np.concatenate([start.nodes[None], new.nodes[:-1]]))
+        last = [moved(lambda a: a[-1], [fact])[0] for fact in results[:carried]]
+        results = results[carried:]
+    return last + [moved(lambda a: a[order], [fact])[0] for fact in results]
+
+
+def _scan_counts(equation: Any) -> tuple[int, int]:
+    """How many of a scan's operands are constant, and how many are carried."""
+    if "num_consts" in equation.params:  # Before JAX 0.11.
+        return equation.params["num_consts"], equation.params["num_carry"]
+    constants, carry, _ = equation.params["ft_in"].unpack()
+    return len(constants), len(carry)
+
+
+def _is_counter(fact: Fact) -> bool:
+    return fact.value is not None and fact.value.dtype.kind in "biu"
+
+
+def _all_steps(equation: Any) -> Any:
+    """The body of a scan, with an axis over the steps on all but its constants."""
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    fixed, types = _scan_counts(equation)[0], _types(body.jaxpr.invars)
+    types[fixed:] = [kind.update(shape=(length, *kind.shape)) for kind in types[fixed:]]
+    axes = [None if place < fixed else 0 for place in range(len(types))]
+    return jax.make_jaxpr(jax.vmap(jaxpr_as_fun(body), axes, axis_size=length))(*types)
+
+
+def _carries(
+    graph: Graph, outline: list[Fact], step: Callable[..., Any], length: int
+) -> list[Fact]:
+    """The carry before each step: counters by their values, and tangents by nodes yet unlinked."""
+    counters = [place for place, fact in enumerate(outline) if fact.value is not None]
+    history = [[Fact(fact.shape, value=fact.value) for fact in outline]]
+    for time in range(length - 1 if counters else 0):
+        found = dict(zip(counters, step(Graph(0), history[-1], time, counters), strict=True))
+        history.append([found.get(place, fact) for place, fact in enumerate(history[-1])])
+    shapes = [(length, *fact.shape) for fact in outline]
+    return [
+        _stack([carry[place] for carry in history])._replace(sources=None)
+        if place in counters
+        else Fact(shape, None if fact.sources is None else graph.fresh(shape))
+        for place, (fact, shape) in enumerate(zip(outline, shapes, strict=True))
+    ]
+
+
+def _stack(facts: Sequence[Fact]) -> Fact:
+    return moved(lambda *arrays: np.stack(arrays), facts)[0]
+
+
+_CONTROL = {"cond": _cond, "custom_linear_solve": _linear_solve, "scan": _scan, "while": _while}

@@ -1,0 +1,97 @@
+"""The linear systems of Newton steps."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Scalar
+
+from nmjax.core.loops import while_loop
+from nmjax.core.scale import largest, safe_divisor
+from nmjax.linear.elimination import LinearMap, product
+from nmjax.linear.krylov import Krylov, downhill_by_products, schur_product
+from nmjax.linear.matrix import DenseMatrix, Entries, Matrix
+from nmjax.linear.probing import probe
+from nmjax.linear.solver import LinearSolver
+
+_MAX_SHIFTS = 14
+_MAX_INVERSE_STEPS = 100
+
+
+def factor_newton(solver: LinearSolver, matrix: Matrix, columns: Array) -> LinearMap:
+    """Solves with a matrix, after a shift of its diagonal that is tiny beside each row.
+
+    The shift makes the systems of redundant constraints and ignored variables solvable. `columns`
+    are the sizes of the unknowns. A factorisation that misses the system gives NaN, and so a
+    rejected step. Iterations keep what they have reached, since an inexact step still helps.
+    """
+    if not isinstance(matrix, Entries) or isinstance(solver, Krylov):
+        prepared = solver.factor(matrix)
+        return lambda rhs: solver.solve(prepared, rhs)
+    eps, matrix = float(jnp.finfo(columns.dtype).eps), matrix.scaled(columns=columns)
+    rows = 1 / safe_divisor(matrix.by_row(jnp.abs(matrix.values), "max"))
+    shifted = matrix.scaled(rows=rows).plus_diagonal(jnp.full_like(rows, eps**0.7))
+    factors = solver.factor(shifted)
+
+    def solve(rhs: Array) -> Array:
+        found = solver.solve(factors, rhs := rows * rhs)
+        missed = backward_error(rhs - shifted @ found, found, rhs) > eps**0.2
+        return jnp.where(missed, jnp.nan, columns * found)
+
+    return solve
+
+
+def backward_error(remainder: Array, solution: Array, rhs: Array) -> Scalar:
+    """Of a matrix whose rows have sizes of 1."""
+    return largest(remainder) / safe_divisor(largest(jnp.abs(solution) + jnp.abs(rhs)))
+
+
+def factor_damped(
+    solver: LinearSolver, matrix: Entries
+) -> Callable[[Scalar], Callable[..., Array]]:
+    """For each damping, `(rhs, target) -> inverse(A' A + damping * I) @ (rhs + A' target)`."""
+    columns = matrix.shape[1]
+    if isinstance(matrix, DenseMatrix):
+        normal = DenseMatrix(product(matrix.values.T, matrix.values))
+
+    def with_damping(damping: Scalar) -> Callable[..., Array]:
+        if isinstance(matrix, DenseMatrix):
+            factors = solver.factor(normal.plus_diagonal(jnp.full(columns, damping)))
+            return lambda rhs, target: solver.solve(factors, rhs + matrix.products()[1](target))
+        # The product would fill in around every long row.
+        root = jnp.sqrt(damping)
+        factors = solver.factor(matrix.augmented(root, -root))
+        return lambda rhs, target: solver.solve(factors, jnp.append(rhs / root, target))[:columns]
+
+    return with_damping
+
+
+def downhill(solver: LinearSolver, matrix: Matrix, border: int) -> tuple[Array, Scalar]:
+    """A direction of negative curvature of length 1, and whether one was found.
+
+    The matrix is as for `is_definite`, and has no eigenvalue below -1. The method is inverse
+    iteration, with a shift that only just makes it definite.
+    """
+    if isinstance(solver, Krylov) or not isinstance(matrix, Entries):
+        return downhill_by_products(matrix, border)
+    size, multiply = matrix.shape[0] - border, schur_product(matrix, border)
+    ones = jnp.pad(jnp.ones(size, matrix.values.dtype), (0, border))
+
+    def lower(carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        tests, shift = carry
+        definite = solver.is_definite(matrix.plus_diagonal(shift / 4 * ones), border)
+        return jnp.where(definite, tests + 1, _MAX_SHIFTS), jnp.where(definite, shift / 4, shift)
+
+    shift = while_loop(lambda c: c[0] < _MAX_SHIFTS, lower, (jnp.int32(0), 2 * ones[0]))[1]
+    factors = solver.factor(matrix.plus_diagonal(shift * ones))
+
+    def sharpen(carry: tuple[Scalar, Array, Scalar]) -> tuple[Scalar, Array, Scalar]:
+        image = solver.solve(factors, jnp.pad(carry[1], (0, border)))[:size]
+        image /= jnp.linalg.norm(image)
+        return carry[0] + 1, image, jnp.sum(image * multiply(image))
+
+    def going(carry: tuple[Scalar, Array, Scalar]) -> Scalar:
+        return (carry[0] < _MAX_INVERSE_STEPS) & (carry[2] > -shift / 5)
+
+    first = jnp.int32(0), probe(0, ones[:size]), shift
+    _, direction, curvature = while_loop(going, sharpen, first)
+    return direction, curvature < 0

@@ -1,0 +1,141 @@
+"""The host's side of `SparseLU`. Nothing here calls JAX."""
+
+import contextlib
+import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from nmjax.linear.memory import most_entries
+from nmjax.linear.ordering import least_fill
+from nmjax.linear.pattern import Pattern
+
+_MOST_KEPT = 50_000_000  # Entries of the factors of a batch that are kept for further solves.
+_MAX_REFINEMENTS = 6
+_EXACT = 1e-14  # Backward errors at which refinement stops,
+_GOOD = 1e-12  # and up to which a solution needs no second try, with pivoting.
+_TINY_PIVOT = 1e-11
+
+# The factors of the last call, of any pattern, by member of its batch: a step's solves share them.
+_kept: dict[tuple[int, ...], "_Factored"] = {}
+
+
+@functools.cache
+def _worker(process: int) -> ThreadPoolExecutor:
+    """SciPy frees a factorisation only on the thread that made it, and XLA's threads take turns."""
+    return ThreadPoolExecutor(1, "nmjax-superlu")
+
+
+class Host:
+    """Solves with matrices of one pattern, as a pure function of their values."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        fill = pattern.plan(least_fill, most_entries())
+        self.order, self.places = fill.order, np.argsort(fill.order)
+        rows, columns = self.places[pattern.rows], self.places[pattern.columns]
+        self.entries = np.lexsort((rows, columns))
+        self.rows = rows[self.entries].astype(np.int32)
+        self.starts = np.append(0, np.cumsum(np.bincount(columns))).astype(np.int32)
+        self.diagonal = np.flatnonzero(pattern.on_diagonal[self.entries])
+        self.fits = fill.entries <= most_entries()
+        self.capacity = max(_MOST_KEPT // fill.entries, 1)
+
+    def solve(self, values: np.ndarray, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+        """Both arrays may have leading axes, which broadcast."""
+        return _worker(os.getpid()).submit(self._solve, values, rhs, transposed).result()
+
+    def _solve(self, values: np.ndarray, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+        batch, old = np.broadcast_shapes(values.shape[:-1], rhs.shape[:-1]), _kept.copy()
+        _kept.clear()
+        rhs = np.broadcast_to(rhs, (*batch, rhs.shape[-1]))
+        found = np.empty(rhs.shape, rhs.dtype)
+        if not self.fits:
+            return np.full_like(found, np.nan)
+        for member in np.ndindex(values.shape[:-1]):
+            factored = old.pop(member, None)
+            if factored is None or not factored.is_of(self, values[member]):
+                del factored  # Before its successor takes as much memory again.
+                factored = _Factored(self, values[member])
+            if len(_kept) < self.capacity:
+                _kept[member] = factored
+            shared = zip(member, values.shape, strict=False)
+            part = tuple(slice(None) if length == 1 else index for index, length in shared)
+            columns = rhs[part].reshape(-1, rhs.shape[-1]).T[self.order].astype(float)
+            with np.errstate(all="ignore"):
+                found[part] = factored.solve(columns, transposed)[self.places].T.reshape(
+                    rhs[part].shape
+                )
+        return found
+
+    def negatives(self, values: np.ndarray) -> np.ndarray:
+        """How many eigenvalues of symmetric matrices are not positive, by the pivots' signs."""
+        counts = np.full(values.shape[:-1], -1, np.int32)
+        for member in np.ndindex(counts.shape) if self.fits else ():
+            factors = _factor(self.matrix(values[member]), pivoting=False)
+            if factors is not None and np.array_equal(factors.perm_r, factors.perm_c):
+                counts[member] = np.count_nonzero(~(factors.U.diagonal() > 0))
+        return counts
+
+    def matrix(self, values: np.ndarray, least_pivot: float = 0.0) -> scipy.sparse.csc_array:
+        data, size = values[self.entries].astype(float, copy=False), self.order.size
+        data[self.diagonal[data[self.diagonal] == 0]] = least_pivot
+        matrix = scipy.sparse.csc_array((data, self.rows.copy(), self.starts.copy()), (size, size))
+        matrix.eliminate_zeros()  # Variables that are held make no fill.
+        matrix.has_canonical_format = True
+        return matrix
+
+
+class _Factored:
+    """Pivots on the diagonal keep the planned fill. Only if they fail is the matrix pivoted."""
+
+    def __init__(self, host: Host, values: np.ndarray) -> None:
+        self.host, self.values, self.matrix = host, np.array(values), host.matrix(values)
+        self.norm = np.abs(self.matrix.data).max(initial=0)
+        padded = self.matrix if values[host.entries[host.diagonal]].all() else None
+        self.quick = _factor(host.matrix(values, _TINY_PIVOT) if padded is None else padded, False)
+        self.careful: list[Any] = []
+
+    def is_of(self, host: Host, values: np.ndarray) -> bool:
+        return host is self.host and np.array_equal(values, self.values)
+
+    def solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+        if not (np.isfinite(self.norm) and np.isfinite(rhs).all()):
+            return rhs * np.nan
+        found, error = self._refined(self.quick, rhs, transposed)
+        if error <= _GOOD:
+            return found
+        self.careful = self.careful or [_factor(self.matrix, pivoting=True)]
+        second, second_error = self._refined(self.careful[0], rhs, transposed)
+        return found if error < second_error else second
+
+    def _refined(self, factors: Any, rhs: np.ndarray, transposed: bool) -> tuple[np.ndarray, float]:
+        """The solution, and its backward error."""
+        best, least, remainder = rhs * np.nan, np.inf, rhs
+        matrix, found = self.matrix.T if transposed else self.matrix, 0
+        for _ in range(0 if factors is None else _MAX_REFINEMENTS):
+            found = found + factors.solve(remainder, "T" if transposed else "N")
+            remainder = rhs - matrix @ found
+            sizes = self.norm * np.abs(found).max(0) + np.abs(rhs).max(0) + np.finfo(float).tiny
+            error, before = (np.abs(remainder).max(0) / sizes).max(), least
+            if error < least:
+                best, least = found, error
+            if not _EXACT < error < before / 4:
+                break
+        return best, least
+
+
+def _factor(matrix: scipy.sparse.csc_array, pivoting: bool) -> Any:
+    """`None` for a matrix that is singular, or whose factors do not fit in memory."""
+    from scipy.sparse.linalg import splu
+
+    if np.isfinite(matrix.data).all():
+        with contextlib.suppress(RuntimeError, MemoryError):
+            if pivoting:
+                return splu(matrix, "COLAMD", diag_pivot_thresh=0.1)
+            # Narrow panels are a quarter quicker than SuperLU's default on such sparse factors.
+            settings = {"panel_size": 2, "relax": 1, "options": {"SymmetricMode": True}}
+            return splu(matrix, "NATURAL", diag_pivot_thresh=0, **settings)
+    return None
