@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest lint docs benchmarks
+.PHONY: demo test test-all test-lowest lint docs benchmarks
 .SECONDARY:
 
 demo: $(VENV)/has-core
 	$(BIN)/nmjax demo
 
 test: $(VENV)/has-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+
+test-all: $(VENV)/has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 # The core, with the lowest versions that pyproject.toml allows.

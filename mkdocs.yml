@@ -45,6 +45,7 @@ nav:
   - tutorial.md
   - Problems:
       - games.md
+      - dynamic.md
       - aggregative.md
       - variational.md
       - equations.md

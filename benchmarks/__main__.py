@@ -10,7 +10,7 @@ from importlib.metadata import version
 from benchmarks.harness import publish
 
 NAMES = (
-    *("real_models", "sparse_models", "constrained"),
+    *("real_models", "dynamic_games", "sparse_models", "constrained"),
     *("games", "trust_region", "batches", "scaling"),
     *("traffic_speed", "traffic_rules", "traffic_large", "traffic_gradient"),
     *("traffic_planning", "traffic_estimation"),

@@ -15,6 +15,7 @@ from benchmarks import hock_schittkowski
 from benchmarks.harness import publish, table, timed, warm_time
 from benchmarks.hock_schittkowski import Problem
 from benchmarks.symbolic import symbolic
+from nmjax.core.compiled import QUICK_COMPILE
 
 SOLVED = 1e-6
 BUDGET = 0.05
@@ -71,10 +72,9 @@ class Peer:
 def run_nmjax(problem: Problem, judge: Callable, solver: nm.Solver | None = None) -> Run:
     cost, ineq, eq = (lambda x, _, i=i: problem.functions(x)[i] for i in range(3))
     stated = nm.Minimization(cost, nm.Box(problem.lower, problem.upper), ineq=ineq, eq=eq)
-    solve, start = (
-        jax.jit(lambda x0: nm.solve(stated, x0, solver=solver)),
-        jax.device_put(problem.start),
-    )
+    # The compiler's settings are those of a plain call, which compiles three times faster.
+    solve = jax.jit(lambda x0: nm.solve(stated, x0, solver=solver), compiler_options=QUICK_COMPILE)
+    start = jax.device_put(problem.start)
     setup, solution = timed(lambda: solve(start))
     good, value = judge(np.asarray(solution.x))
     seconds = warm_time(lambda: solve(start), BUDGET)
@@ -130,7 +130,7 @@ def filter_against_penalty(problems: list[Problem]) -> str:
         jax.clear_caches()
     return f"""### The filter
 
-`python -m benchmarks.constrained filter` runs `BarrierDescent` alone on every other one of them.
+`python -m benchmarks.constrained filter` runs `BarrierDescent` alone on every third of them.
 
 {side_by_side(("Penalty", "Filter"), runs)}
 """
@@ -146,7 +146,7 @@ def main() -> None:
     if options.part != "filter":
         show("constrained", against_ipopt(problems))
     if options.part != "ipopt":
-        show("filter", filter_against_penalty(problems if options.only else problems[::2]))
+        show("filter", filter_against_penalty(problems if options.only else problems[::3]))
 
 
 if __name__ == "__main__":

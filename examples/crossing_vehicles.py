@@ -1,4 +1,4 @@
-"""Two vehicles negotiate a crossing, by solving a trajectory game again at every time step.
+"""Two vehicles negotiate a crossing, by solving a dynamic game again at every time step.
 
 Each plans its accelerations to follow its lane at its own speed, and both must keep their
 distance. Only the first move of each plan is made. The whole drive is one `lax.scan`, in which
@@ -7,7 +7,6 @@ each solve is warm started from the last.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,46 +31,44 @@ START = {
 }
 
 
-def roll_out(now: Motion, accelerations: Array) -> Motion:
-    velocities = now.velocity + TIME_STEP * jnp.cumsum(accelerations, axis=0)
-    return Motion(now.position + TIME_STEP * jnp.cumsum(velocities, axis=0), velocities)
+def accelerate(now: Motion, acceleration: Array, t: Array, args: dict) -> Motion:
+    velocity = now.velocity + TIME_STEP * acceleration
+    return Motion(now.position + TIME_STEP * velocity, velocity)
 
 
-def driver(name: str) -> nm.Player:
+def driver(name: str) -> nm.Agent:
     cruise = START[name].velocity
     sideways = np.array([-cruise[1], cruise[0]]) / np.linalg.norm(cruise)
 
-    def discomfort(plans: dict[str, Array], now: dict[str, Motion]) -> Array:
-        path = roll_out(now[name], plans[name])
-        off_lane, off_speed = path.position @ sideways, path.velocity - cruise
-        return 4 * jnp.sum(off_lane**2) + jnp.sum(off_speed**2) + jnp.sum(plans[name] ** 2)
+    def astray(motions: dict, args: dict) -> Array:
+        position, velocity = motions[name]
+        return 4 * (position @ sideways) ** 2 + jnp.sum((velocity - cruise) ** 2)
 
-    return nm.Player(discomfort, lower=-MAX_ACCELERATION, upper=MAX_ACCELERATION)
+    def discomfort(motions: dict, accelerations: dict, t: Array, args: dict) -> Array:
+        return astray(motions, args) + jnp.sum(accelerations[name] ** 2)
 
-
-def too_close(plans: dict[str, Array], now: dict[str, Motion]) -> Array:
-    first, second = (roll_out(now[name], plans[name]).position for name in START)
-    return SAFE_DISTANCE - jnp.linalg.norm(first - second, axis=1)
+    limits = {"lower": -MAX_ACCELERATION, "upper": MAX_ACCELERATION}
+    return nm.Agent(discomfort, accelerate, final_cost=astray, **limits)
 
 
-CROSSING = nm.Game({name: driver(name) for name in START}, shared_ineq=too_close)
+def too_close(motions: dict, accelerations: dict, t: Array, args: dict) -> Array:
+    first, second = (motion.position for motion in motions.values())
+    return SAFE_DISTANCE - jnp.linalg.norm(first - second)
 
 
-def move(carry: tuple[dict, nm.Solution], _: None) -> tuple[tuple[dict, nm.Solution], tuple]:
-    now, last = carry
-    solution = nm.solve(CROSSING, last, now)
-    paths = {name: roll_out(now[name], solution.x[name]) for name in now}
-    later = jax.tree.map(lambda path: path[0], paths)
-    rest = jax.tree.map(lambda plan: jnp.concatenate([plan[1:], plan[-1:]]), solution.x)
-    warm_start = eqx.tree_at(lambda solution: solution.x, solution, rest)
-    return (later, warm_start), (now, solution.success, solution.steps)
+CROSSING = nm.DynamicGame({n: driver(n) for n in START}, lambda now: now, shared_ineq=too_close)
+
+
+def move(last: nm.Solution, _: None) -> tuple[nm.Solution, tuple]:
+    now = jax.tree.map(lambda path: path[1], last.states)
+    solution = nm.solve(CROSSING, CROSSING.shift(last), now)
+    return solution, (now, solution.success, solution.steps)
 
 
 def main(small: bool = False) -> dict:
     horizon, duration = (8, 24) if small else (12, 28)
-    now = jax.tree.map(jnp.asarray, START)
-    first = nm.solve(CROSSING, {name: jnp.zeros((horizon, 2)) for name in START}, now, throw=True)
-    _, (motions, solved, steps) = jax.lax.scan(move, (now, first), length=duration)
+    first = nm.solve(CROSSING, {name: jnp.zeros((horizon, 2)) for name in START}, START, throw=True)
+    _, (motions, solved, steps) = jax.lax.scan(move, first, length=duration)
 
     motions = jax.device_get(motions)
     distance = np.linalg.norm(

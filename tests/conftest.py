@@ -1,10 +1,14 @@
+import gc
 import os
+import re
+from pathlib import Path
 
 # Test processes share the cores, and LAPACK's threads spin while they wait for one.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 
 import jax
+import pytest
 from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
@@ -18,6 +22,10 @@ if jax.__version_info__ < (0, 11):
     _QUICK.append("--xla_cpu_use_fusion_emitters=false")  # As a plain `solve` chooses.
 os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK))
 
+gc.set_threshold(
+    100_000
+)  # Tracing makes objects so fast that collecting takes a tenth of its time.
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -27,3 +35,17 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    slow = "|".join(Path(__file__).with_name("slow.txt").read_text().splitlines()[1:])
+    for item in items:
+        if re.search(slow, item.nodeid):
+            item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _forget_programs():
+    """Each takes hundreds of memory maps, and a process may have only 65,530."""
+    yield
+    jax.clear_caches()

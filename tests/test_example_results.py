@@ -5,7 +5,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from examples import crossing_vehicles, learn_costs, river_tax, vehicle_charging
+from examples import (
+    crossing_vehicles,
+    learn_costs,
+    river_tax,
+    sticky_prices,
+    vehicle_charging,
+)
 
 
 @pytest.fixture
@@ -15,7 +21,7 @@ def run(tmp_path, monkeypatch):
     def run(example):
         results = example.main(small=True)
         example.plot(results)
-        assert (tmp_path / Path(example.__file__).with_suffix(".png").name).stat().st_size
+        assert next(tmp_path.glob(f"{Path(example.__file__).stem}.*")).stat().st_size
         return results
 
     return run
@@ -63,3 +69,13 @@ def test_vehicles_cross_at_the_safe_distance(run):
     for motion in results["motions"].values():
         assert motion.position[-1].max() > 10
         assert abs(motion.position[-1]).min() < 0.2
+
+
+def test_sticky_prices_settle_at_the_closed_form_and_lower_with_feedback(run):
+    results = run(sticky_prices)
+    # A firm holds back by what one more unit would take from the value of its later sales.
+    speed, discount = sticky_prices.SPEED, sticky_prices.DISCOUNT
+    restraint = 1 + speed * discount / (1 - discount * (1 - speed))
+    output = (sticky_prices.DEMAND - sticky_prices.COST) / (2 + restraint)
+    assert results["Open loop"].x[0, 20] == pytest.approx(output, rel=2e-3)
+    assert results["Feedback"].states[20] < results["Open loop"].states[20] - 0.05

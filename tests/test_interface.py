@@ -71,7 +71,7 @@ def describe(name, value):
 RECEIVED = {
     *("Solution", "Stats", "History", "Multipliers", "PlayerMultipliers", "SolverState"),
     *("EquilibriumCheck", "SearchInfo", "Assignment", "Comparison"),
-    *("System", "Iterate", "Matrix"),
+    *("System", "Iterate", "Matrix", "DynamicMultipliers"),
 }
 
 

@@ -21,6 +21,15 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: .ci/run
+  slow:
+    runs-on: ubuntu-latest
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: make test-all
   lowest:
     runs-on: ubuntu-latest
     timeout-minutes: 45

@@ -19,6 +19,9 @@ from nmjax.equations.spectral_residual import SpectralResidual
 from nmjax.equations.trust_region import TrustRegion
 from nmjax.equilibria.aggregative import AggregativeGame
 from nmjax.equilibria.check import EquilibriumCheck, check_equilibrium
+from nmjax.equilibria.dynamic.agent import Agent
+from nmjax.equilibria.dynamic.game import DynamicGame
+from nmjax.equilibria.dynamic.multipliers import DynamicMultipliers
 from nmjax.equilibria.game import Game, Player
 from nmjax.equilibria.variational import QVI, Complementarity
 from nmjax.kkt.descent import BarrierDescent
@@ -46,6 +49,7 @@ __version__ = "0.1.0"
 __all__ = [
     "LBFGS",
     "QVI",
+    "Agent",
     "AggregativeGame",
     "Armijo",
     "ArmijoQuadratic",
@@ -60,6 +64,8 @@ __all__ = [
     "Condition",
     "ConvexSet",
     "Diagnosis",
+    "DynamicGame",
+    "DynamicMultipliers",
     "Equations",
     "EquilibriumCheck",
     "FrankWolfe",

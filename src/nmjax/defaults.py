@@ -5,6 +5,8 @@ from nmjax.core.system import System
 from nmjax.equations.problem import EquationSystem
 from nmjax.equations.spectral_residual import SpectralResidual
 from nmjax.equations.trust_region import TrustRegion
+from nmjax.equilibria.dynamic.feedback import FeedbackSystem
+from nmjax.equilibria.dynamic.iteration import IteratedRiccati
 from nmjax.kkt.descent import BarrierDescent
 from nmjax.kkt.interior import InteriorPoint
 from nmjax.kkt.least_squares import LeastSquares
@@ -12,6 +14,7 @@ from nmjax.kkt.low_rank import LowRank
 from nmjax.kkt.pivoting import Pivoting
 from nmjax.kkt.system import KKTSystem
 from nmjax.linear.krylov import Krylov
+from nmjax.linear.solver import Structured
 from nmjax.minimization.blocks.gradient import BlockGradient
 from nmjax.minimization.blocks.system import BlockObjective
 from nmjax.minimization.lbfgs import LBFGS
@@ -29,6 +32,8 @@ _PIVOTED = 2000
 def default_solver(system: System) -> Solver:
     if isinstance(system, KKTSystem):
         return _for_kkt(system)
+    if isinstance(system, FeedbackSystem):
+        return IteratedRiccati()
     if isinstance(system, EquationSystem):
         return _for_equations(system)
     assert isinstance(system, Objective)
@@ -38,8 +43,9 @@ def default_solver(system: System) -> Solver:
 def _for_kkt(system: KKTSystem) -> Solver:
     """Each stage is quicker than the next, and fails on problems that the next one solves."""
     algebra, costs = system.algebra, system.function.costs
-    if isinstance(algebra.solver, LowRank):
-        return Chain(InteriorPoint(), BarrierDescent())
+    if isinstance(algebra.solver, Structured):
+        many = isinstance(algebra.solver, LowRank)
+        return Chain(InteriorPoint(convex_only=not many), BarrierDescent())
     stages: list[Solver] = [InteriorPoint(convex_only=bool(costs))]
     if costs:
         stages.append(BarrierDescent())

@@ -17,6 +17,7 @@ from nmjax.core.solution import Solution, Status
 from nmjax.core.solver import split_start
 from nmjax.core.trees import Layout, entry_text, is_traced, ravel
 from nmjax.equations.problem import Equations
+from nmjax.equilibria.dynamic.feedback import FeedbackSystem, StepNames
 from nmjax.equilibria.game import Game
 from nmjax.kkt.evidence import conflict
 from nmjax.kkt.fitting import fit_multipliers
@@ -94,7 +95,7 @@ class _Rows(NamedTuple):
     unknowns: Array
     lower: Array
     upper: Array
-    names: Names | Layout
+    names: Names | StepNames | Layout
 
 
 def examine(problem: Problem, solution_or_x: PyTree, args: PyTree, count: int) -> Diagnosis:
@@ -111,7 +112,7 @@ def examine(problem: Problem, solution_or_x: PyTree, args: PyTree, count: int) -
 
     subject = "its function is"
     if has_cost:
-        subject = "its cost has slope" if isinstance(rows.names, Names) else "the slope is"
+        subject = "its cost has slope" if callable(rows.names) else "the slope is"
     conditions = []
     for row in worst:
         name = _name(problem, rows.names, row)
@@ -145,7 +146,11 @@ def _rows(
         return _Rows(jnp.abs(values), -values, values, -free, free, Layout(tree)), False
     system = problem.system(x, args, multipliers, MATRIX_FREE if matrix_free else None)
     if isinstance(system, KKTSystem):
-        return _kkt_rows(system, point, infeasible), bool(system.function.costs)
+        return _kkt_rows(system, infeasible), bool(system.function.costs)
+    if isinstance(system, FeedbackSystem):
+        point, free = system.start, jnp.full_like(system.start, jnp.inf)
+        values = system.rows(point, model := system.model(point))
+        return _Rows(system.errors(point, model), values, point, -free, free, system.names), True
     inside = system.project(point)
     slopes, free = system.operator(inside), jnp.full_like(point, jnp.inf)
     errors = jnp.abs(point - system.project(inside - slopes))
@@ -153,9 +158,9 @@ def _rows(
     return _Rows(errors, slopes, point, *bounds, Layout(x)), True
 
 
-def _kkt_rows(system: KKTSystem, x: Array, infeasible: bool) -> _Rows:
-    function, scaled, n = system.function, system.scaled, x.size
-    point = system.start.at[:n].set(system.given / scaled.unit[:n])
+def _kkt_rows(system: KKTSystem, infeasible: bool) -> _Rows:
+    function, scaled, n = system.function, system.scaled, system.given.size
+    point = system.at_given()
     if infeasible:
         found = conflict(scaled, point)
         point = jnp.pad(found.x, (0, point.size - n))
@@ -167,14 +172,14 @@ def _kkt_rows(system: KKTSystem, x: Array, infeasible: bool) -> _Rows:
         errors = jnp.abs(found.violations)
         errors = jnp.where(errors > 1e-3 * jnp.max(errors), errors * scaled.scale, 0)
         return _Rows(errors, raw.value, raw.point, *system.box, function.names)
-    unknowns = raw.point.at[:n].set(x)
+    unknowns = raw.point.at[:n].set(system.given)
     outside = jnp.abs(unknowns - clip(unknowns, *system.box))
     errors = jnp.maximum(system.yardstick.errors(function, raw, system.box), outside)
     return _Rows(errors, raw.value, unknowns, *system.box, function.names)
 
 
-def _name(problem: Problem, names: Names | Layout, row: int) -> Name:
-    if isinstance(names, Names):
+def _name(problem: Problem, names: Names | StepNames | Layout, row: int) -> Name:
+    if not isinstance(names, Layout):
         return names(row)
     if isinstance(problem, Equations):
         return Name("", "fn" + entry_text(*names.locate(row)), "eq")
@@ -199,9 +204,9 @@ def _fault(
 def _undefined_costs(game: Game, x: PyTree, args: PyTree) -> list[Condition]:
     """One undefined cost spoils every player's rows, so the culprits are sought one by one."""
     x = jax.tree.map(jnp.asarray, x)
-    costs = [float(jnp.sum(player.objective(x, args))) for player in game._members]
+    costs = [float(jnp.sum(player.objective(x, args))) for player in game._roster.members]
     return [
         Condition(math.inf, name, "objective", f"is {cost}")
-        for name, cost in zip(game._names, costs, strict=True)
+        for name, cost in zip(game._roster.names, costs, strict=True)
         if not math.isfinite(cost)
     ]

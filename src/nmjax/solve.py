@@ -4,7 +4,6 @@ import dataclasses
 import numbers
 import warnings
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,8 +13,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from nmjax.core.compiled import compiled, tracing
 from nmjax.core.driver import Settings, drive
-from nmjax.core.implicit import at_solution, with_derivative
-from nmjax.core.kernel import in_one_kernel
+from nmjax.core.implicit import at_solution, gated, with_derivative
 from nmjax.core.packing import cut_on_host, join, join_on_host
 from nmjax.core.problem import Problem, check_problem
 from nmjax.core.scale import default_tolerance
@@ -25,7 +23,6 @@ from nmjax.core.trees import Layout, frozen, is_traced
 from nmjax.defaults import default_solver
 from nmjax.diagnosis import examine
 from nmjax.linear.solver import LinearSolver
-from nmjax.minimization.objective import Objective
 
 # Compile time grows with each input and output, so past this many they travel as one vector.
 _MANY_LEAVES = 64
@@ -126,12 +123,14 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
     )
     used = stages[:1] if options.first_stage_only else stages
     still = frozen(system).with_tolerance(settings.tol)
-    run = partial(drive, used, still, settings, explain=len(used) == len(stages))
-    outcome = in_one_kernel(run) if type(system) is Objective else run()
+    outcome = drive(used, still, settings, explain=len(used) == len(stages))
     success = outcome.status == Status.SUCCESS
     point = with_derivative(system, outcome.best.point, success)
     names = tuple(stage.name for stage in stages)
-    x, multipliers = system.unpack(point)
+    # Multipliers, initial states and gains depend on `args` directly too.
+    x, multipliers = (solved := gated(success, system)).unpack(point)
+    multipliers, paths = gated(success, (multipliers, solved.over_time(point)))
+    algebra = getattr(system, "algebra", None)
     return Solution(
         x if options.packed is None else (join(x), Layout(x)),
         multipliers,
@@ -143,11 +142,12 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
             outcome.derivatives,
             outcome.best.stage,
             names,
-            system.algebra.names,
+            algebra and algebra.names,
         ),
         outcome.history,
         outcome.best.saddle,
         at_solution(lambda x: problem.auxiliary(x, args), x, success),
+        *paths,
     )
 
 

@@ -35,7 +35,7 @@ def test_a11_follows_the_published_table_and_then_converges_superlinearly(solver
     norms = np.abs(trail.value).max(axis=1)
     assert_allclose(norms[:9], TABLE, rtol=rtol)
     assert norms[9] < norms[8] ** 1.7 and norms[10] < norms[9] ** 1.7
-    assert np.linalg.svd(trail.matrix[-1], compute_uv=False)[-1] < 1e-12
+    assert np.linalg.svd(trail.entries.values[-1], compute_uv=False)[-1] < 1e-12
     assert last.residual < 1e-12
 
 

@@ -130,3 +130,26 @@ def test_strategies_may_be_the_rows_of_one_array():
     assert_allclose(solution.x, [[2.5, 10 / 3], [1.5, 7 / 3]], atol=1e-8)
     assert_allclose(solution.multipliers.players[1].lower, [0, 0])
     assert nm.check_equilibrium(game, solution, caps).best_response.shape == (2, 2)
+
+
+@jax.custom_vjp
+def grow(x):
+    return jnp.exp(x)
+
+
+grow.defvjp(lambda x: (grow(x), x), lambda x, pull: (pull * grow(x),))
+
+
+@pytest.mark.parametrize(
+    "game",
+    [
+        one_player(lambda x, price: jnp.sum(grow(x) - price * x), ineq=lambda x, _: grow(x[0]) - 9),
+        nm.AggregativeGame(lambda own, total, trait, price: grow(own) - price * own),
+    ],
+    ids=["players", "aggregative"],
+)
+def test_costs_and_constraints_may_have_a_reverse_rule_only(game):
+    def best(price):
+        return nm.solve(game, jnp.zeros(1), price, solver=nm.InteriorPoint()).x[0]
+
+    assert_allclose(jax.value_and_grad(best)(2.0), [np.log(2), 0.5], rtol=1e-7)

@@ -30,3 +30,11 @@ def test_a_singular_system_with_badly_scaled_rows_is_solved(size, seed):
     found = solve_singular(rows[:, None] * matrix, rows * (matrix @ truth))
     assert_allclose(matrix @ found, matrix @ truth, atol=1e-8)
     assert np.linalg.norm(found) < 10 * np.linalg.norm(truth)
+
+
+def test_an_ill_conditioned_float32_system_is_not_taken_for_a_singular_one():
+    turn = np.array([[1, 1], [1, -1]], np.float32) / np.float32(2**0.5)
+    for least in 1e-3, 1e-5, 2e-6:
+        matrix, rhs = turn * np.float32([1, least]) @ turn, np.float32([1, 0])
+        found, truth = solve_singular(matrix, rhs), np.linalg.solve(matrix.astype(float), rhs)
+        assert np.allclose(found, truth, rtol=0.02) or (least < 1e-5 and np.isnan(found).all())

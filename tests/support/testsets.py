@@ -6,6 +6,7 @@ import os
 import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 
 import nmjax as nm
@@ -46,3 +47,36 @@ def economy_solver(case, **options):
 
 def own_units(case):
     return np.ones_like(case.lower), np.ones_like(case.lower)
+
+
+def dynamic_game(scene):
+    """A scene of the trajectory games, whose `args` are the initial states."""
+
+    def unicycle(state, control, t, args):
+        return jnp.stack(scene.step(state, control))
+
+    def agent(i):
+        def cost(states, controls, t, args):
+            return scene.state_cost(i, states) + scene.control_cost(controls[i])
+
+        def road(states, controls, t, args):
+            return scene.road(i, states[i])
+
+        return nm.Agent(
+            cost,
+            unicycle,
+            # The scenes pay for the states after each step.
+            final_cost=lambda states, _: (
+                scene.state_cost(i, states) + scene.final_cost(i, states[i])
+            ),
+            lower=-scene.limit,
+            upper=scene.limit,
+            ineq=None if scene.name == "swap" else road,
+        )
+
+    def apart(states, controls, t, args):
+        x, y = jnp.stack(states)[:, :2].T
+        i, j = np.transpose(scene.pairs)
+        return scene.distance**2 - (x[i] - x[j]) ** 2 - (y[i] - y[j]) ** 2
+
+    return nm.DynamicGame([*map(agent, range(scene.players))], lambda args: args, shared_ineq=apart)

@@ -27,7 +27,7 @@ _ARRAYS = (jax.Array, np.ndarray)
 _INTEGERS = (int, np.integer)
 _NUMBERS = (float, np.generic, *_INTEGERS)
 # JAX 0.10 still has XLA's older CPU code generator, which compiles a solve three times faster.
-_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
@@ -64,7 +64,7 @@ class _Program:
         run.__name__ = fn.__name__
         # Only the outermost `jit` may set compiler options.
         self.nested = jax.jit(run)
-        self.outermost = jax.jit(run, compiler_options=_QUICK_COMPILE)
+        self.outermost = jax.jit(run, compiler_options=QUICK_COMPILE)
         objects = [_revived(leaf) for leaf in static if leaf is not None]
         self.watch = Watch([*objects, *_hidden_in(treedef)])
         # By the types of the values: the arithmetic on its integers; None if tracing them fails.

@@ -35,18 +35,22 @@ def with_forward_mode(fn: Function, data: PyTree, point: Array) -> Array:
     return wrapped(arrays, floats, point)
 
 
+def has_custom_vjp(fn: Callable[..., Any], *inputs: Any) -> bool:
+    return _contains(jax.make_jaxpr(fn)(*inputs).jaxpr, "custom_vjp_call")
+
+
 def _pushes_forward(fn: Callable[[Array], Array], point: Array) -> bool:
     try:
         program = jax.make_jaxpr(lambda x: jax.jvp(fn, (x,), (x,)))(point).jaxpr
     except (TypeError, ValueError, NotImplementedError):
         return False
-    return not _awaits_transposition(program)
+    # JAX traces the forward derivative of a `custom_vjp`, and refuses it only when it lowers.
+    return not _contains(program, "custom_lin")
 
 
-def _awaits_transposition(jaxpr: Any) -> bool:
-    """JAX traces the forward derivative of a `custom_vjp`, and refuses it only when it lowers."""
+def _contains(jaxpr: Any, primitive: str) -> bool:
     return any(
-        equation.primitive.name == "custom_lin"
-        or any(map(_awaits_transposition, jaxprs_in_params(equation.params)))
+        equation.primitive.name == primitive
+        or any(_contains(inner, primitive) for inner in jaxprs_in_params(equation.params))
         for equation in jaxpr.eqns
     )

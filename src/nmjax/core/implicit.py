@@ -18,15 +18,16 @@ def with_derivative(system: System, point: Array, success: Scalar) -> Array:
     parameters, rest = eqx.partition(system, eqx.is_inexact_array)
     arrays, static = eqx.partition(rest, eqx.is_array)
     # Both ends are gated, so that NaN from a failed solve leaks out in neither mode.
-    return _gated(success, _solution(static, arrays, _gated(success, parameters), point))
+    return gated(success, _solution(static, arrays, gated(success, parameters), point))
 
 
 def at_solution(fn: Callable[[PyTree], PyTree], x: PyTree, success: Scalar) -> PyTree:
     """`fn(x)`. After a failure it has no derivative, even in what `fn` closes over."""
-    return _gated(success, _gated(success, trace(fn, x))(x))
+    return gated(success, gated(success, trace(fn, x))(x))
 
 
-def _gated(success: Scalar, tree: PyTree) -> PyTree:
+def gated(success: Scalar, tree: PyTree) -> PyTree:
+    """`tree`, with no derivative after a failure."""
     floats, rest = eqx.partition(tree, eqx.is_inexact_array)
     return eqx.combine(select(success, floats, frozen(floats)), rest)
 

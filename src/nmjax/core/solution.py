@@ -113,6 +113,11 @@ class Solution(eqx.Module):
     direction of descent of second order. False after a failure, and for problems without costs."""
     aux: PyTree = None
     """With `has_aux=True`, the auxiliary data that the problem's function returns at `x`."""
+    states: PyTree = None
+    """Of a `DynamicGame`: the initial states and those after each step, along a leading axis."""
+    gains: PyTree = None
+    """With `feedback=True`: for each agent, d control / d state by step, of shape (T, its controls,
+    all states). Both are flat, in the order of `jax.tree.leaves`."""
 
     @property
     def success(self) -> Array:

@@ -1,7 +1,7 @@
 """What a solver is: a pure `begin` and `advance` over a state pytree."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, PyTree, Scalar
@@ -88,10 +88,19 @@ class Solver(eqx.Module):
         return _expose(system, state._start, self.advance(system, state._inner))
 
 
+class WarmPaths(NamedTuple):
+    """What the solution of a dynamic game brings to the next solve."""
+
+    multipliers: Any
+    states: PyTree
+    gains: PyTree
+
+
 def split_start(x0: PyTree) -> tuple[PyTree, Any]:
     """The starting point, and the multipliers that a warm start brings."""
     if isinstance(x0, Solution):
-        return device_varying(as_floats(x0.x)), x0.multipliers
+        paths = WarmPaths(x0.multipliers, x0.states, x0.gains)
+        return device_varying(as_floats(x0.x)), x0.multipliers if x0.states is None else paths
     return device_varying(as_floats(x0)), None
 
 

@@ -48,6 +48,10 @@ class System(eqx.Module):
     def solve_tangent(self, point: Array, rhs: Array) -> Array:
         """Solve the linearised `conditions`. Linear in `rhs`, and differentiable."""
 
+    def over_time(self, point: Array) -> tuple[PyTree, PyTree]:
+        """The states and the gains of a dynamic game, or `None`."""
+        return None, None
+
     def is_saddle(self, point: Array) -> Scalar:
         """Whether some cost falls, to second order, along a feasible direction from a solution."""
         return jnp.bool_(False)

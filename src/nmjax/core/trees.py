@@ -29,6 +29,12 @@ class Layout(eqx.Module):
         """A pytree of these shapes that holds no data."""
         return self.treedef.unflatten(np.broadcast_to(0.0, shape) for shape in self.shapes)
 
+    def places(self) -> PyTree:
+        """A pytree of these shapes that holds each entry's place in the vector."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes], dtype=int)
+        pieces = np.split(np.arange(self.size), ends[:-1])
+        return self.treedef.unflatten(map(np.reshape, pieces, self.shapes))
+
     def locate(self, place: int) -> tuple[Any, tuple[int, ...]]:
         """The path of the leaf that holds an entry of the vector, and the index within it."""
         for path, leaf in jax.tree.leaves_with_path(self.like()):

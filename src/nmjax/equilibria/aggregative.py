@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.constraints import check_constraints, evaluate
+from nmjax.core.forward import has_custom_vjp
 from nmjax.core.problem import Problem, as_scalar, check_callable
 from nmjax.core.trees import Layout, ravel, trace
 from nmjax.kkt.aggregate import AggregativeFunction
@@ -81,9 +82,12 @@ class AggregativeGame(Problem):
             private = jax.tree.map(lambda v: np.broadcast_to(v, (count, *v.shape)), found[name])
             return Layout(Constraints(private, found["shared_" + name]))
 
+        traced = trace(player, vector, vector, trait)
+        shared = trace(lambda total: constraints("shared_", own.unravel(total)), vector)
         return AggregativeFunction(
-            player=trace(player, vector, vector, trait),
-            shared=trace(lambda total: constraints("shared_", own.unravel(total)), vector),
+            player=traced,
+            shared=shared,
+            reverse_only=has_custom_vjp(lambda: (traced(vector, vector, trait), shared(vector))),
             traits=jax.tree.map(jnp.asarray, self.traits),
             x=Layout(x0),
             ineq=layout("ineq"),

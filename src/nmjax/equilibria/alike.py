@@ -108,13 +108,14 @@ def _slice_at(array: Array, start: Array, shape: tuple[int, ...]) -> Array:
     return jax.lax.dynamic_slice(array, list(start), shape, allow_negative_indices=False)
 
 
-def evaluate_all(programs: Sequence[Program], pool: Array) -> Array:
-    """The programs' outputs, in one vector."""
+def evaluate_all(programs: Sequence[Program], pool: Array, least: int | None = None) -> Array:
+    """The programs' outputs, in one vector. As few as `least` that are alike make a batch."""
     groups = defaultdict(list)
     for index, program in enumerate(programs):
         if program.layout.size:
             groups[program.key].append(index)
-    least = _LEAST_BATCH if any(w.shape for w in programs[0].inputs) else _LEAST_SCALAR_BATCH
+    if least is None:
+        least = _LEAST_BATCH if any(w.shape for w in programs[0].inputs) else _LEAST_SCALAR_BATCH
     batches = [part for g in groups.values() for part in ([g] if len(g) >= least else zip(g))]
     batches.sort(key=lambda batch: batch[0])
 

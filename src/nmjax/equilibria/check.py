@@ -11,10 +11,12 @@ from jaxtyping import Array, PyTree
 from nmjax.core.compiled import compiled
 from nmjax.core.scale import default_tolerance
 from nmjax.core.solution import summary
-from nmjax.core.solver import split_start
+from nmjax.core.solver import WarmPaths, split_start
 from nmjax.core.trees import Layout, frozen, is_traced, ravel, trace
 from nmjax.equilibria.aggregative import AggregativeGame
 from nmjax.equilibria.best_response import Deviation, Response, best_response
+from nmjax.equilibria.dynamic.deviations import over_controls
+from nmjax.equilibria.dynamic.game import DynamicGame
 from nmjax.equilibria.game import Game
 from nmjax.kkt.function import Flat
 from nmjax.kkt.multipliers import by_player
@@ -54,7 +56,11 @@ class EquilibriumCheck(eqx.Module):
 
 
 def check_equilibrium(
-    game: Game | AggregativeGame, x: PyTree, args: PyTree = None, *, tol: float | None = None
+    game: Game | AggregativeGame | DynamicGame,
+    x: PyTree,
+    args: PyTree = None,
+    *,
+    tol: float | None = None,
 ) -> EquilibriumCheck:
     """Search for each player's best response to `x`.
 
@@ -64,22 +70,25 @@ def check_equilibrium(
     that is not convex it may miss one.
 
     Args:
-        game: A `Game` or an `AggregativeGame`.
+        game: A `Game`, an `AggregativeGame` or a `DynamicGame`. In a feedback equilibrium, the
+            others follow their gains while an agent deviates.
         x: The strategies, or a `Solution`.
         args: As for `solve`.
         tol: The gain and violation that count as none, relative to the slope and curvature of the
             function. By default 1e-6 in float64 and 1e-3 in float32.
     """
-    if not isinstance(game, Game | AggregativeGame):
+    if not isinstance(game, Game | AggregativeGame | DynamicGame):
         raise TypeError(f"Only a game has players to check, but this is a {type(game).__name__}.")
-    x, _ = split_start(x)
+    x, warm = split_start(x)
     game.check_values(x)
-    return _check(None, game, x, args, tol)
+    return _check(None, game, x, args, tol, warm if isinstance(warm, WarmPaths) else None)
 
 
 @compiled
 def _check(_: None, *inputs: Any) -> EquilibriumCheck:
-    game, x, args, tol = frozen(inputs)
+    game, x, args, tol, warm = frozen(inputs)
+    if isinstance(game, DynamicGame):
+        game, x = over_controls(game, x, warm, args)
     if tol is None:
         tol = default_tolerance(ravel(x).dtype) ** 0.75
     return (_check_players if isinstance(game, Game) else _check_population)(game, x, args, tol)
@@ -87,7 +96,7 @@ def _check(_: None, *inputs: Any) -> EquilibriumCheck:
 
 def _check_players(game: Game, x: PyTree, args: PyTree, tol: float) -> EquilibriumCheck:
     """Every player's problem is padded to one size, so that one search is compiled for all."""
-    structure, strategies = game._by_player(x, "x")
+    structure, strategies = game._roster.split(x, "x")
     x = x if eqx.is_array(x) else structure.unflatten(strategies)
     point, layout = ravel(x), Layout(x)
     lower, upper = game._bounds(strategies) or Box()._flat(x)

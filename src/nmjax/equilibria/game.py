@@ -13,6 +13,7 @@ from nmjax.core.constraints import check_constraints, evaluate
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.trees import Layout, is_traced, ravel
 from nmjax.equilibria.moves import Moves
+from nmjax.equilibria.roster import Roster
 from nmjax.kkt.function import ModelFunction
 from nmjax.kkt.multipliers import Constraints
 from nmjax.kkt.system import KKTSystem
@@ -67,71 +68,32 @@ class Game(Problem):
     weights: PyTree = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.players, list | tuple | dict) or not self.players:
-            raise TypeError(
-                f"`players` must be a list or dict of at least one nm.Player, not {self.players!r}."
-            )
-        for name, player in zip(self._names, self._members, strict=True):
-            if not isinstance(player, Player):
-                raise TypeError(f"{name.capitalize()} is {player!r}. Wrap it: nm.Player(cost).")
+        Roster(self.players, Player)
         check_constraints(self, "shared_ineq", "shared_eq")
         if self.weights is not None and not self.variational:
             raise ValueError("`weights` tie the players' multipliers. Drop `variational=False`.")
 
     @property
-    def _structure(self) -> Any:
-        return jax.tree.structure(self.players, is_leaf=lambda node: node is not self.players)
-
-    @property
-    def _members(self) -> list[Player]:
-        return self._structure.flatten_up_to(self.players)
-
-    @property
-    def _names(self) -> list[str]:
-        if isinstance(self.players, dict):
-            keys = self._structure.flatten_up_to(type(self.players)((k, k) for k in self.players))
-            return [f"player {key!r}" for key in keys]
-        return [f"player {index}" for index in range(len(self.players))]
-
-    def _by_player(self, tree: PyTree, name: str) -> tuple[Any, list[PyTree]]:
-        """The container of `tree`, and its entry for each player."""
-        entries, structure = jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
-        if isinstance(self.players, dict):
-            wanted = f"a dict with the keys {list(self.players)}"
-            fits = isinstance(tree, dict) and tree.keys() == self.players.keys()
-            if fits:
-                tree = type(self.players)((key, tree[key]) for key in self.players)
-                structure, entries = self._structure, self._structure.flatten_up_to(tree)
-        else:
-            wanted = f"a list of {len(self.players)}, or an array with that many rows"
-            if eqx.is_array(tree) and tree.shape[:1] == (len(self.players),):
-                return self._structure, list(tree)
-            fits = isinstance(tree, list | tuple) and len(tree) == len(self.players)
-        if not fits:
-            count = f"{len(tree)} entries of " if isinstance(tree, list | tuple | dict) else ""
-            raise ValueError(
-                f"The game has {len(self.players)} players, but `{name}` has {count}shape "
-                f"{jax.tree.map(np.shape, tree)}. Pass {wanted}: one entry for each player."
-            )
-        return structure, entries
+    def _roster(self) -> Roster:
+        return Roster(self.players, Player)
 
     def _bounds(self, strategies: list[PyTree]) -> tuple[Array, Array] | None:
-        if all(player.lower is None and player.upper is None for player in self._members):
+        if all(player.lower is None and player.upper is None for player in self._roster.members):
             return None
         # Known numbers stay in NumPy, where they cost no operation for each player.
-        players = zip(self._names, self._members, strategies, strict=True)
+        players = zip(self._roster.names, self._roster.members, strategies, strict=True)
         boxes = [(Box(player.lower, player.upper), x, name) for name, player, x in players]
         pairs = [box._spread(x, name, jnp if is_traced(box) else np) for box, x, name in boxes]
         dtype = jax.tree.leaves(strategies)[0].dtype
         return ravel([pair[0] for pair in pairs], dtype), ravel([pair[1] for pair in pairs], dtype)
 
     def _weights(self) -> list[Any]:
-        return self._by_player(self.weights, "weights")[1]
+        return self._roster.split(self.weights, "weights")[1]
 
     def system(
         self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None
     ) -> KKTSystem:
-        structure, strategies = self._by_player(x0, "x0")
+        structure, strategies = self._roster.split(x0, "x0")
         x0 = x0 if eqx.is_array(x0) else structure.unflatten(strategies)
         layout = Layout(x0)
 
@@ -165,15 +127,24 @@ class Game(Problem):
         )
 
     def _moves(self, layout: Layout, y: Array, x: Array, args: PyTree) -> Moves:
-        return Moves(self, dict(zip(self._names, self._members, strict=True)), layout, y, x, args)
+        return Moves(
+            self,
+            dict(zip(self._roster.names, self._roster.members, strict=True)),
+            layout,
+            y,
+            x,
+            args,
+        )
 
     def check_values(self, x0: PyTree) -> None:
-        strategies = self._by_player(x0, "x0")[1]
-        for name, player, strategy in zip(self._names, self._members, strategies, strict=True):
+        strategies = self._roster.split(x0, "x0")[1]
+        for name, player, strategy in zip(
+            self._roster.names, self._roster.members, strategies, strict=True
+        ):
             Box(player.lower, player.upper)._check_values(strategy, name)
         if self.weights is not None and not is_traced(self.weights):
             with jax.ensure_compile_time_eval():
-                for name, weight in zip(self._names, self._weights(), strict=True):
+                for name, weight in zip(self._roster.names, self._weights(), strict=True):
                     if not (np.ndim(weight) == 0 and weight > 0):
                         raise ValueError(
                             f"The weight of {name} is {weight}. Make it a positive number."

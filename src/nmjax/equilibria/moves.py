@@ -21,6 +21,8 @@ from nmjax.kkt.function import Flat
 class Moves:
     """For every player, the point `x` with its own strategy taken from `y` instead."""
 
+    least_batch: int | None = None
+
     def __init__(
         self, game: Any, players: dict[str, Any], layout: Layout, y: Array, x: Array, args: PyTree
     ) -> None:
@@ -77,4 +79,4 @@ class Moves:
             for name, view in zip(self.players, self.views, strict=True)
         ]
         like = jax.tree.unflatten(self.structure, (program.layout.like() for program in programs))
-        return Flat(evaluate_all(programs, self.pool), like)
+        return Flat(evaluate_all(programs, self.pool, self.least_batch), like)

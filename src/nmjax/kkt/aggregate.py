@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,7 +15,6 @@ from nmjax.kkt.function import KKTFunction, kkt_rows
 from nmjax.kkt.low_rank import LowRank
 from nmjax.kkt.naming import Names
 from nmjax.linear.algebra import dense_jacobian
-from nmjax.linear.solver import LinearSolver
 
 
 class _Parts(NamedTuple):
@@ -33,8 +32,11 @@ class AggregativeFunction(KKTFunction):
     ineq: Layout
     eq: Layout
     costs: int = eqx.field(static=True)
+    reverse_only: bool = eqx.field(static=True)
 
-    own_solver: ClassVar[LinearSolver] = LowRank()
+    @property
+    def own_solver(self) -> LowRank:
+        return LowRank()
 
     @property
     def count(self) -> int:
@@ -84,12 +86,22 @@ class AggregativeFunction(KKTFunction):
 
     def own_rows(self, row: Array, total: Array, trait: PyTree) -> Array:
         """A player's part of K, without the price of the shared constraints."""
-        own = row[: self.width]
-        return kkt_rows(lambda y: self.player(y, total + (y - own), trait), row, self.width)
+        width = self.width
+
+        def rows(data: Any, row: Array) -> Array:
+            player, total, trait = data
+            return kkt_rows(lambda y: player(y, total + (y - row[:width]), trait), row, width)
+
+        return self.rows_of(rows, (self.player, total, trait), row)
 
     def market(self, state: Array) -> Array:
         """From the total and the shared multipliers: their price, and the shared part of K."""
-        return kkt_rows(lambda total: (0, *self.shared(total)), state, self.width)
+        width = self.width
+
+        def rows(shared: Any, state: Array) -> Array:
+            return kkt_rows(lambda total: (0, *shared(total)), state, width)
+
+        return self.rows_of(rows, self.shared, state)
 
     def split(self, point: Array) -> _Parts:
         pieces = jax.lax.split(point, [size for size, _ in self._pieces])

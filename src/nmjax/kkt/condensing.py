@@ -11,7 +11,7 @@ from jaxtyping import Array, Scalar
 
 from nmjax.linear.elimination import product
 from nmjax.linear.matrix import DenseMatrix, Matrix, Operator
-from nmjax.linear.pattern import Assembly, Pattern, take
+from nmjax.linear.pattern import Assembly, Pattern, pairs, take
 from nmjax.linear.sparse import SparseMatrix
 
 # A constraint on more variables goes to a border, since its product would fill the matrix.
@@ -19,11 +19,16 @@ _LONG = 48
 
 
 def condensed(
-    matrix: Matrix, owners: np.ndarray, weights: Array, alone: Scalar | bool
+    matrix: Matrix, owners: np.ndarray, weights: Array, alone: Scalar | bool, longest: float = _LONG
 ) -> tuple[Matrix, int]:
-    """From the Jacobian of $K$ and the player of each variable; with the size of its border."""
+    """From the Jacobian of $K$ and the player of each variable; with the size of its border.
+
+    If that is sparse, there may be weights for the first constraints only.
+    """
     if isinstance(matrix, SparseMatrix):
-        plan = matrix.pattern.plan(_Condensation, owners.astype(np.int64).tobytes())
+        plan = matrix.pattern.plan(
+            _Condensation, owners.astype(np.int64).tobytes(), weights.size, longest
+        )
         return plan(matrix.values, weights, alone), plan.border
     if isinstance(matrix, DenseMatrix):
         n = owners.size
@@ -39,23 +44,19 @@ def same_owner(owners: np.ndarray) -> Array:
 
 
 class _Condensation:
-    def __init__(self, pattern: Pattern, owner_bytes: bytes) -> None:
+    def __init__(self, pattern: Pattern, owner_bytes: bytes, count: int, longest: float) -> None:
         owners, rows, columns = np.frombuffer(owner_bytes, np.int64), pattern.rows, pattern.columns
         n, players = owners.size, owners.max() + 1
         self.hessian = np.flatnonzero((rows < n) & (columns < n))
-        pull = np.flatnonzero((rows < n) & (columns >= n))
-        self.pull = pull = pull[np.argsort(columns[pull], kind="stable")]
+        self.pull = pull = np.flatnonzero((rows < n) & (columns >= n) & (columns < n + count))
         variables, self.constraints = rows[pull], columns[pull] - n
         lengths = np.bincount(self.constraints, minlength=1)
 
-        # Every pair of entries of one short constraint.
-        counts = np.where(lengths <= _LONG, lengths, 0)[self.constraints]
-        self.first = np.repeat(np.arange(pull.size), counts)
-        offsets = np.arange(self.first.size) - np.repeat(np.cumsum(counts) - counts, counts)
-        self.second = (np.cumsum(lengths) - lengths)[self.constraints[self.first]] + offsets
+        is_long = lengths[self.constraints] > longest
+        short, long = np.flatnonzero(~is_long), np.flatnonzero(is_long)
+        self.first, self.second = (short[side] for side in pairs(*[self.constraints[short]] * 2))
 
         # A long one has a column for all players together, and one for each alone.
-        long = np.flatnonzero(counts == 0)
         self.long = np.tile(long, 1 + (players > 1))
         self.is_own = np.arange(self.long.size) >= long.size
         player = np.where(self.is_own, owners[variables[self.long]], players)
@@ -81,8 +82,8 @@ class _Condensation:
         pull = jnp.pad(take(values, self.pull) * roots, (0, 1))
         beside = jnp.where(self.is_own == (alone & self.several), take(pull, self.long), 0)
         half = jnp.concatenate([take(values, self.hessian) / 2, beside])
-        pairs = take(pull, self.first) * take(pull, self.second)
-        parts = half, half, pairs, jnp.full(self.border, -1, values.dtype)
+        products = take(pull, self.first) * take(pull, self.second)
+        parts = half, half, products, jnp.full(self.border, -1, values.dtype)
         total = self.assembly.add_up(jnp.concatenate(parts))
         return SparseMatrix(jnp.where(self.across & alone, 0, total), self.assembly.pattern)
 

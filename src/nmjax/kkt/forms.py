@@ -13,6 +13,7 @@ from nmjax.kkt.scaled import FAR_CONSTRAINT, Scaled, scaling_at
 from nmjax.linear.algebra import Algebra
 from nmjax.linear.matrix import Linearization, Matrix
 from nmjax.linear.probing import finite
+from nmjax.linear.solver import Structured
 
 # The published start of the multipliers and slacks.
 _FIRST = 10.0
@@ -44,7 +45,8 @@ class FischerBurmeisterForm(_KKTForm):
 
     def algebra_for(self, u: Array) -> Algebra:
         shared = self.system.algebra
-        return shared if shared.formed else super().algebra_for(u)
+        general = shared.formed and not isinstance(shared.solver, Structured)
+        return shared if general else super().algebra_for(u)
 
     def value(self, u: Array) -> Array:
         return self._errors(u, self.scaled.value(u))

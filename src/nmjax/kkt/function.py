@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.compiled import shared_trace
+from nmjax.core.forward import has_custom_vjp, with_forward_mode
 from nmjax.core.trees import Layout, ravel, trace
 from nmjax.kkt.multipliers import Constraints, by_player
 from nmjax.kkt.naming import Names
 from nmjax.linear.algebra import Algebra, dense_jacobian
 from nmjax.linear.matrix import DenseMatrix, Linearization
-from nmjax.linear.solver import LinearSolver
+from nmjax.linear.solver import Structured
 
 Model = Callable[[Array, Array], tuple[Scalar, Constraints, Constraints]]
 """From flat `y` and `x` to `(potential, ineq, eq)`. $F$ is the potential's `y`-gradient at `x`."""
@@ -45,8 +46,12 @@ class KKTFunction(eqx.Module):
     eq: eqx.AbstractVar[Layout]
 
     costs: eqx.AbstractVar[int]  # How many players have one: none for an operator.
+    reverse_only: eqx.AbstractVar[bool]  # Whether the user's functions have a `custom_vjp`.
 
-    own_solver: ClassVar[LinearSolver | None] = None  # One that knows the Jacobian's structure.
+    @property
+    def own_solver(self) -> Structured | None:
+        """One that knows the Jacobian's structure."""
+        return None
 
     @abc.abstractmethod
     def __call__(self, point: Array) -> Array: ...
@@ -54,6 +59,10 @@ class KKTFunction(eqx.Module):
     @abc.abstractmethod
     def outcome(self, moved: Array, x: Array) -> tuple[Scalar, Array]:
         """The sum of the costs, each with its own player at `moved`, and the constraints."""
+
+    def rows_of(self, fn: Callable[[Any, Array], Array], data: Any, point: Array) -> Array:
+        """`fn(data, point)`, in a form that has a forward derivative."""
+        return with_forward_mode(fn, data, point) if self.reverse_only else fn(data, point)
 
     def linearize(self, point: Array, algebra: Algebra) -> Linearization:
         return algebra.linearize(self, point)
@@ -87,8 +96,9 @@ class ModelFunction(KKTFunction):
     ineq: Layout
     eq: Layout
     costs: int = eqx.field(static=True)
+    reverse_only: bool = eqx.field(static=True)
     players: Any = eqx.field(static=True)
-    weighted: bool = eqx.field(static=True)
+    weighted: bool = eqx.field(static=True)  # Whether gradients differ from the true slopes.
 
     def __init__(
         self, model: Model, x0: PyTree, costs: bool, players: Any = None, weighted: bool = False
@@ -106,10 +116,15 @@ class ModelFunction(KKTFunction):
 
         self.model = trace(flat_model, *[ravel(x0)] * 2)
         self.ineq, self.eq = layouts
+        self.reverse_only = has_custom_vjp(self.model, *[ravel(x0)] * 2)
 
     def __call__(self, point: Array) -> Array:
-        x = point[: self.x.size]
-        return kkt_rows(lambda y: self.model(y, x), point, x.size, bool(self.costs))
+        size, costs = self.x.size, bool(self.costs)
+
+        def rows(model: Any, point: Array) -> Array:
+            return kkt_rows(lambda y: model(y, point[:size]), point, size, costs)
+
+        return self.rows_of(rows, self.model, point)
 
     def outcome(self, moved: Array, x: Array) -> tuple[Scalar, Array]:
         potential, *constraints = self.model(moved, x)

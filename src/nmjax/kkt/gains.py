@@ -11,10 +11,8 @@ from nmjax.core.loops import while_loop
 from nmjax.core.scale import largest
 from nmjax.kkt.acceptance import Filter, Outlook, Penalty, Trial
 from nmjax.kkt.barrier import Barrier, Direction
-from nmjax.kkt.condensing import condensed
 from nmjax.kkt.players import Block, Players, cost_gradient, penalty
 from nmjax.kkt.scaled import Local, Scaled
-from nmjax.linear.matrix import Entries
 from nmjax.linear.probing import finite
 from nmjax.rules import Rule
 
@@ -44,16 +42,12 @@ def convexifying_shift(
     def least_shift(block: Block, stiffness: Array, lower: Array, upper: Array) -> Scalar:
         n, free = block.owners.size, (lower < upper).astype(stiffness.dtype)
         weights = jnp.where(lower[n:] < 0, penalty(stiffness.dtype), 1 / stiffness[n:])
-        matrix, border = condensed(block.matrix.scaled(free, free), block.owners, weights, own)
-        diagonal = stiffness[:n] + 1 - free[:n]
-        # The diagonal gets a margin for the rounding of its own terms.
-        terms = diagonal + (matrix.diagonal()[:n] if isinstance(matrix, Entries) else 0)
-        diagonal += eps**0.63 + 16 * eps * terms
+        is_convex = block._replace(matrix=block.matrix.scaled(free, free)).convexity(weights, own)
+        diagonal = stiffness[:n] + 1 - free[:n] + eps**0.63
 
         def test(carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
             tests, shift = carry
-            shifted = matrix.plus_diagonal(jnp.pad(diagonal + shift, (0, border)))
-            convex = block.solver.is_definite(shifted, border)
+            convex = is_convex(diagonal + shift)
             larger = jnp.where(tests == 0, second, _GROWTH * shift)
             return jnp.where(convex, _MAX_SHIFTS, tests + 1), jnp.where(convex, shift, larger)
 
@@ -96,15 +90,20 @@ def search(
     longest = jnp.minimum(longest, _REACH * (1 + largest(x)) / largest(step[:n]))
     falls = jnp.sum(direction.gap_rates[:, :n]) - jnp.sum(slack_step / slacks)
     slope = jnp.sum(cost_gradient(system, here) * step[:n]) + mu * falls
+    multipliers = (here.point + step)[n:]
+    if system.function.costs > 1:
+        # What rivals do to a player's constraints is no part of what it gains by its own move.
+        push, pull = here.matrix.products()
+        slope += jnp.sum(multipliers * (push(step * is_x) + pull(step * is_x))[n:])
     violations = jnp.abs(jnp.pad(slacks, (0, p)) - here.value[n:])
-    outlook = Outlook(slope, violations, (here.point + step)[n:], jnp.zeros_like(slope))
+    outlook = Outlook(slope, violations, multipliers, jnp.zeros_like(slope))
     judge = judge.facing(outlook)
 
     def attempt(carry: tuple[Scalar, Scalar, Trial, Array]) -> tuple[Scalar, Scalar, Trial, Array]:
         trials, _, last, _ = carry
         size = last.size / 2
         point = system.project(here.point + size * jnp.where(is_x, step, 0))
-        gain, rounding, constraints = _gain(system, x * unit, point[:n] * unit)
+        gain, rounding, constraints = _gain(system, x * unit, point[:n] * unit, multipliers)
         room = jnp.maximum(slacks + size * slack_step, -constraints[:m])
         logs = jnp.sum(jnp.log(barrier.gaps(point) / gaps)) + jnp.sum(jnp.log(room / slacks))
         trial = Trial(size, gain + mu * logs, jnp.abs(constraints + jnp.pad(room, (0, p))))
@@ -121,7 +120,9 @@ def search(
     return Step(point, duals, good * trial.size, longest, judge.after(rule, outlook, trial), trials)
 
 
-def _gain(system: Scaled, old: Array, new: Array) -> tuple[Scalar, Scalar, Array]:
+def _gain(
+    system: Scaled, old: Array, new: Array, multipliers: Array
+) -> tuple[Scalar, Scalar, Array]:
     """What the players gain by a move, its rounding error, and the constraints after it.
 
     A player's gain is the mean of what it gains by moving first and by moving last. To second
@@ -135,4 +136,9 @@ def _gain(system: Scaled, old: Array, new: Array) -> tuple[Scalar, Scalar, Array
     costs, constraints = jax.vmap(function.outcome)(jnp.stack(moved), jnp.stack(rest))
     costs /= jnp.max(system.unit[:n] * system.scale[:n])
     rounding = 16 * jnp.finfo(old.dtype).eps * (1 + largest(costs))
-    return jnp.mean(costs[::2] - costs[1::2]), rounding, constraints[-1] / system.scale[n:]
+    constraints /= system.scale[n:]
+    gain = jnp.mean(costs[::2] - costs[1::2])
+    if function.costs > 1:
+        by_rivals = ((constraints[2] - constraints[0]) + (constraints[3] - constraints[1])) / 2
+        gain += jnp.sum(multipliers * by_rivals)
+    return gain, rounding, constraints[-1]

@@ -38,7 +38,7 @@ _TO_BOUNDARY = 0.995
 _REACH = 10.0  # The longest interior step, over the size of x.
 _ARMIJO = 1e-4
 _PATIENCE = 20  # Interior steps without a tenth off the merit.
-_JAMMED = 1e-8  # A step this short counts as five of those.
+_JAMMED, _MOST_JAMS = 1e-8, 4  # It gives up too after so many steps that are this short.
 
 
 class _Path(NamedTuple):
@@ -73,6 +73,7 @@ class _State(NamedTuple):
     excursion: Excursion
     sides: Array  # The bounds that an active-set step would hold.
     on_path: Scalar
+    jams: Scalar
 
 
 class InteriorPoint(Solver):
@@ -116,7 +117,9 @@ class InteriorPoint(Solver):
         raw = system.raw_at(point)
         path, excursion, sides = self._afresh(system.scaled, raw)
         iterate = first_iterate(point, system.residual(raw), excursion.record, derivatives=1)
-        return _State(iterate, raw, system.scaling, path, excursion, sides, jnp.bool_(False))
+        return _State(
+            iterate, raw, system.scaling, path, excursion, sides, jnp.bool_(False), jnp.int32(0)
+        )
 
     def _afresh(self, system: Scaled, raw: Linearization) -> tuple[_Path, Excursion, Array]:
         here = system.of(raw)
@@ -155,6 +158,8 @@ class InteriorPoint(Solver):
         runaway = stepped & (largest(point[:n]) > RUNAWAY**1.5 * (1 + largest(system.start[:n])))
         contracts = explored & (excursion.lives == state.excursion.lives)
         nonconvex = move.concave & ~contracts & ~(system.warm & explored)
+        jams = state.jams + (move.walking & (move.size < _JAMMED))
+        stuck = (path.idle >= _PATIENCE) | (jams >= _MOST_JAMS)
         iterate = Iterate(
             point=point,
             residual=jnp.where(moved, residual, old.residual),
@@ -163,7 +168,7 @@ class InteriorPoint(Solver):
             step_size=jnp.where(move.walking, move.size, 1) * moved,
             evaluations=old.evaluations + 1,
             derivatives=old.derivatives + 1,
-            status=give_up(((path.idle >= _PATIENCE) | runaway | nonconvex, Status.STALLED)),
+            status=give_up((stuck | runaway | nonconvex, Status.STALLED)),
         )
 
         def rescale(_: Any) -> tuple[Scaling, _Path, Excursion, Array]:
@@ -175,7 +180,7 @@ class InteriorPoint(Solver):
             far, rescale, (state.scaling, path, excursion, sides)
         )
         return _State(
-            iterate, raw, scaling, path, excursion, sides, ~move.exploring & visited & ~far
+            iterate, raw, scaling, path, excursion, sides, ~move.exploring & visited & ~far, jams
         )
 
     def at_saddle(self, system: KKTSystem, state: _State) -> Scalar:
@@ -228,7 +233,6 @@ class InteriorPoint(Solver):
         memory = self.rule.update(path.memory, Progress(decrease, move.size, merit))
         # Where the functions are undefined at the path's first point, it retreats to the start.
         waiting = jnp.where(move.entering, (path.point + 3 * start) / 4, path.point)
-        jammed = move.walking & (move.size < _JAMMED)
         progress = arrived & (merit < 0.9 * path.milestone)
         path = _Path(
             point=jnp.where(arrived, there.point, waiting),
@@ -237,7 +241,7 @@ class InteriorPoint(Solver):
             memory=select(stepped, memory, path.memory),
             damping=jnp.where(move.walking & ~stepped, path.damping / 2, 1),
             milestone=jnp.where(progress, merit, path.milestone),
-            idle=jnp.where(progress, 0, path.idle + ~move.exploring + 4 * jammed),
+            idle=jnp.where(progress, 0, path.idle + ~move.exploring),
         )
         return path, stepped, barrier.mean_product(gaps, duals)
 

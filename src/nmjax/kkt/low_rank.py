@@ -9,10 +9,10 @@ from jaxtyping import Array, PyTree
 from nmjax.linear.algebra import dense_jacobian
 from nmjax.linear.elimination import LinearMap, factor_shifted, invert_shifted, product
 from nmjax.linear.matrix import Matrix, Operator
-from nmjax.linear.solver import LinearSolver
+from nmjax.linear.solver import Structured
 
 
-class LowRank(LinearSolver):
+class LowRank(Structured):
     """Eliminates the players' blocks, which leaves a system in the total and shared multipliers."""
 
     def factor(self, matrix: Matrix) -> LinearMap:

@@ -23,18 +23,22 @@ class Names(eqx.Module):
     players: Literal["path", "index"] | None = eqx.field(static=True)
 
     def __call__(self, row: int) -> Name:
-        if row < self.x.size:
-            path, index = self.x.locate(row)
-            return Name(self._split(path, index)[0], "x" + entry_text(path, index), "variable")
-        row -= self.x.size
-        kind: Kind = "ineq" if row < self.ineq.size else "eq"
-        layout, row = (self.ineq, row) if kind == "ineq" else (self.eq, row - self.ineq.size)
-        (part, *path), index = layout.locate(row)
+        kind, path, index = self.locate(row)
+        if kind == "variable":
+            return Name(self._split(path, index)[0], "x" + entry_text(path, index), kind)
+        part, *path = path
         if part.name == "shared":
             label = f"shared_{kind}" if self.players else "feasible"
             return Name("", label + entry_text(path, index), kind)
         owner, entry = self._split(path, index)
         return Name(owner, "shared_" * (part.name == "copies") + kind + entry, kind)
+
+    def locate(self, row: int) -> tuple[Kind, Any, tuple[int, ...]]:
+        if row < self.x.size:
+            return "variable", *self.x.locate(row)
+        if (row := row - self.x.size) < self.ineq.size:
+            return "ineq", *self.ineq.locate(row)
+        return "eq", *self.eq.locate(row - self.ineq.size)
 
     def _split(self, path: Any, index: tuple[int, ...]) -> tuple[str, str]:
         """The owner, and the rest of the entry."""
@@ -42,5 +46,9 @@ class Names(eqx.Module):
             return "", entry_text(path, index)
         if self.players == "index" or not path:
             return f"player {index[0]}", entry_text(path, index[1:])
-        key = path[0].key if hasattr(path[0], "key") else getattr(path[0], "idx", path[0])
-        return f"player {key!r}", entry_text(path[1:], index)
+        return f"player {key_of(path[0])!r}", entry_text(path[1:], index)
+
+
+def key_of(entry: Any) -> Any:
+    """The key or the position that an entry of a path stands for."""
+    return entry.key if hasattr(entry, "key") else getattr(entry, "idx", entry)

@@ -14,6 +14,7 @@ from nmjax.kkt.scaled import Local, Scaled
 from nmjax.linear.matrix import DenseMatrix, Entries, Matrix, Reduction, reduce
 from nmjax.linear.pattern import Segments, take
 from nmjax.linear.solver import Dense, LinearSolver
+from nmjax.linear.stagewise import Stagewise
 
 
 def penalty(dtype: Any) -> float:
@@ -35,6 +36,24 @@ class Block(NamedTuple):
         if isinstance(self.matrix, DenseMatrix):
             return reduce(jnp.where(same_owner(self.owners), values, 0), reduction, 1)
         return take(Segments(self.owners, self.owners.max() + 1)(values, reduction), self.owners)
+
+    def convexity(self, weights: Array, alone: Scalar | bool) -> Callable[[Array], Scalar]:
+        """Whether the condensed matrix is definite, once a diagonal is added to it."""
+        solver, eps = self.solver, float(jnp.finfo(weights.dtype).eps)
+        if isinstance(solver, Stagewise):
+            weights = weights[: solver.stages.ineq.size]
+            matrix, _ = condensed(self.matrix, self.owners, weights, alone, longest=np.inf)
+            test = solver.convexity(matrix, self.matrix)
+        else:
+            matrix, border = condensed(self.matrix, self.owners, weights, alone)
+
+            def test(diagonal: Array) -> Scalar:
+                shifted = matrix.plus_diagonal(jnp.pad(diagonal, (0, border)))
+                return solver.is_definite(shifted, border)
+
+        # The diagonal gets a margin for the rounding of its own terms.
+        terms = matrix.diagonal()[: self.owners.size] if isinstance(matrix, Entries) else 0
+        return lambda diagonal: test(diagonal + 16 * eps * (diagonal + terms))
 
     def bends(self, step: Array) -> tuple[Array, Array]:
         """Each variable's part in its own player's curvature along a step, and that part's size."""

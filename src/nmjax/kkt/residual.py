@@ -46,8 +46,10 @@ class Yardstick(NamedTuple):
         ceiling = jnp.maximum(self.rows, 1) * growth
         value = raw.value / jnp.minimum(residual_unit(safe_divisor(terms), terms), ceiling)
         # A row that fades away as its unknown grows has underflowed, and is not solved.
-        faded = terms < 1e6 * jnp.finfo(terms.dtype).tiny
-        faded &= (self.rows > 0) & (jnp.abs(raw.point) > 2 * self.start + self.floor)
+        tiny, size = float(jnp.finfo(terms.dtype).tiny), jnp.abs(raw.point)
+        nearly = (terms > 0) | (self.rows < tiny**0.5)
+        faded = (terms < 1e6 * tiny) & (self.rows > 0)
+        faded &= size > jnp.where(nearly, 1, 2) * self.start + self.floor
         gaps = [(raw.point - bound) / self.gap_unit(raw.point) for bound in box]
         errors = jnp.abs(jnp.clip(value, gaps[1], gaps[0]))
         return jnp.where(faded & (gaps[0] > 0) & (gaps[1] < 0), jnp.inf, errors)

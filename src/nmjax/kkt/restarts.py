@@ -17,6 +17,7 @@ from nmjax.kkt.saddles import is_saddle
 from nmjax.kkt.scaled import Local, Scaled
 from nmjax.kkt.system import KKT_PROBLEMS, KKTSystem
 from nmjax.linear.matrix import Linearization
+from nmjax.linear.solver import Structured
 from nmjax.rules import Progress, Rule
 from nmjax.rules.base import check_rule
 
@@ -83,10 +84,10 @@ class Restarting(Solver):
 
     def begin(self, system: Any, point: Array) -> _State:
         self._require(system, KKTSystem, KKT_PROBLEMS)
-        if not system.algebra.formed:
+        if not system.algebra.formed or isinstance(system.algebra.solver, Structured):
             raise ValueError(
-                f"{self.name} needs the entries of the Jacobian, which the linear solver "
-                f"{system.algebra.solver.name} does not form. Use nm.InteriorPoint(), or pass "
+                f"{self.name} needs a linear solver that factors any matrix, which "
+                f"{system.algebra.solver.name} does not. Use nm.InteriorPoint(), or pass "
                 "another `linear_solver`."
             )
         residual = system.residual(system.first)

@@ -1,7 +1,7 @@
 """Whether a point that meets the first-order conditions is a local minimum for every player."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from nmjax.kkt.scaled import Local, Scaled
 from nmjax.linear.elimination import product
 from nmjax.linear.krylov import schur_product
 from nmjax.linear.matrix import DenseMatrix, Entries, Matrix
+from nmjax.linear.stagewise import Stagewise
 from nmjax.linear.steps import downhill
 from nmjax.linear.symmetric import eigh
 
@@ -59,8 +60,14 @@ def is_saddle(system: Scaled, here: Local, residual: Scalar) -> Scalar:
 
     def examine(block: Block, *vectors: Array) -> Scalar:
         model, cone = _second_order(block, residual, *vectors)
-        clear = block.solver.is_definite(*model.matrix(cone, 1, penalty(residual.dtype)))
-        doubtful = ~clear & (residual < jnp.inf)
+        staged = isinstance(block.solver, Stagewise)
+        weight = _steep(residual.dtype) if staged else penalty(residual.dtype)
+        binding, held = (weight * mask.astype(residual.dtype) for mask in (cone.binding, cone.held))
+        doubtful = ~model.block.convexity(binding, True)(model.margin + held) & (residual < jnp.inf)
+        if staged:
+            # That test follows the dynamics exactly. It errs only where several constraints are
+            # active with no multiplier, and then towards a saddle.
+            return doubtful
         return apply_if(doubtful, lambda _: _finds_descent(model, cone), doubtful)
 
     vectors = here.point, here.value, system.lower, system.upper
@@ -132,8 +139,12 @@ def _by_eigenvectors(model: _Model, cone: _Cone) -> tuple[Array, Scalar]:
     return product(basis, vectors[:, 0]), curvatures[0] < 0
 
 
+def _steep(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps) ** -0.5
+
+
 def _by_penalty(model: _Model, cone: _Cone) -> tuple[Array, Scalar]:
-    weight = float(jnp.finfo(model.margin.dtype).eps) ** -0.5
+    weight = _steep(model.margin.dtype)
     direction, down = downhill(model.block.solver, *model.matrix(cone, 1, weight))
     bend, excess = (
         jnp.sum(direction * schur_product(*model.matrix(cone, *parts))(direction))

@@ -51,7 +51,7 @@ class KKTSystem(System):
     scaling: Scaling
     yardstick: Yardstick
     first: Linearization  # Raw, at the start.
-    given: Array  # The variables of `x0`, within the bounds. The start may lie further inside.
+    given: Array  # The variables of `x0`. The start lies inside the bounds.
     start: Array
     layout: MultiplierLayout = eqx.field(static=True)
     warm: bool = eqx.field(static=True)
@@ -79,7 +79,7 @@ class KKTSystem(System):
         self.algebra = Algebra(function, like, like.size, linear_solver, function.own_solver)
 
         function, lower, upper = frozen((function, lower, upper))
-        self.given = given = clip(x, lower, upper)
+        self.given, given = x, clip(x, lower, upper)
         if multipliers is None:
             x = jnp.where((lower < x) & (x < upper), x, inset(x, lower, upper, _INSET))
             duals = jnp.zeros(m + p, x.dtype)
@@ -125,10 +125,15 @@ class KKTSystem(System):
     def raw_at(self, point: Array) -> Linearization:
         return self.first if point is self.start else self.scaled.raw_at(point)
 
+    def at_given(self) -> Array:
+        """The start, with its variables as near to `x0` as the bounds allow."""
+        n = self.given.size
+        return self.project(self.start.at[:n].set(self.given / self.scaling.unit[:n]))
+
     def fitted_start(self) -> Array:
         """`x0` with the multipliers that suit it, unless the functions are undefined there."""
         scaled = self.scaled
-        point = fit_multipliers(scaled, self.given / scaled.unit[: self.given.size], _LENIENT)
+        point = fit_multipliers(scaled, self.at_given()[: self.given.size], _LENIENT)
         return jnp.where(jnp.all(jnp.isfinite(scaled.value(point))), point, self.start)
 
     def residual(self, raw: Linearization) -> Scalar:

@@ -18,10 +18,9 @@ from nmjax.linear.memory import BYTES_PER_ENTRY, most_entries
 from nmjax.linear.ordering import band, least_fill
 from nmjax.linear.pattern import Pattern
 from nmjax.linear.probing import VectorFunction, finite
-from nmjax.linear.solver import Dense, LinearSolver
+from nmjax.linear.solver import Dense, LinearSolver, Structured
 from nmjax.linear.sparse import augmentation
 from nmjax.linear.sparse_lu import SparseLU, substitute
-from nmjax.linear.sparsity.detection import detect
 
 MATRIX_FREE = Krylov()
 """What `matrix_free=True` asks for. A problem with a direct solver of its own may keep that."""
@@ -50,7 +49,7 @@ class Algebra:
         point: Array,
         rows: int,
         wanted: LinearSolver | None,
-        own: LinearSolver | None = None,
+        own: Structured | None = None,
     ) -> None:
         """`fn` is a pytree of the arrays that it reads. It may have a solver of its `own`."""
         if not (wanted is None or isinstance(wanted, LinearSolver)):
@@ -99,7 +98,9 @@ class Algebra:
         wanted, size = self.wanted, max(self.shape)
         dense_entries = _DENSE_COPIES * size**2
         if self._own is not None and (wanted is None or wanted is MATRIX_FREE):
-            return _Choice(self._own, formed=False)
+            places = self._own.places(functools.partial(self._detect, most_entries() // 8))
+            colouring = None if places is None else self._coloured(places)
+            return _Choice(self._own, colouring is not None, colouring)
         if isinstance(wanted, Krylov):
             return _Choice(wanted, formed=False)
         if isinstance(wanted, Dense):
@@ -126,26 +127,30 @@ class Algebra:
         given, (rows, columns) = getattr(self.wanted, "pattern", None), self.shape
         # Unless it is asked for, a pattern that is a quarter full is not worth having.
         most = min(rows * columns // (4 if self.wanted is None else 1), most_entries() // 8)
-
-        def fn(traced: Any, point: Array) -> Array:
-            return eqx.combine(traced, self._constants)(point)
-
         if given is None:
-            found = detect(fn, self._types[0], self._types[1], most)
-            if found is None:
+            if (found := self._detect(most)) is None:
                 return None
-            places = found.nonzero()
-        elif given.shape == self.shape:
-            places = given.places
-        else:
+            colouring = self._coloured(found.nonzero())
+            return colouring if self.wanted is not None or colouring.cost <= _MOST_COLOURS else None
+        if given.shape != self.shape:
             raise ValueError(
                 f"`pattern` has shape {given.shape}, but the Jacobian has shape {self.shape}. It "
                 "has a row and a column for each variable, and for each constraint."
             )
+        return self._coloured(given.places)
+
+    def _evaluate(self, traced: Any, point: Array) -> Array:
+        return eqx.combine(traced, self._constants)(point)
+
+    def _detect(self, most: int) -> Any:
+        from nmjax.linear.sparsity.detection import detect  # It brings SciPy, which is slow.
+
+        return detect(self._evaluate, self._types[0], self._types[1], most)
+
+    def _coloured(self, places: Any) -> Colouring:
         pattern = Pattern(places[0], places[1], self.shape)
         has_long_rows = np.bincount(pattern.rows).max(initial=0) > 16
-        colouring = Colouring(pattern, has_long_rows and _is_reversible(fn, *self._types))
-        return colouring if self.wanted is not None or colouring.cost <= _MOST_COLOURS else None
+        return Colouring(pattern, has_long_rows and _is_reversible(self._evaluate, *self._types))
 
     def _within_memory(self, solver: LinearSolver, entries: int) -> LinearSolver:
         if entries > most_entries():

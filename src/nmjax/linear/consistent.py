@@ -15,7 +15,7 @@ from nmjax.linear.krylov import Krylov, solve_exactly, typical_row_sizes
 from nmjax.linear.lapack import one_at_a_time
 from nmjax.linear.matrix import DenseMatrix, Entries, Matrix, Operator
 from nmjax.linear.probing import VectorFunction, probe
-from nmjax.linear.solver import LinearSolver
+from nmjax.linear.solver import LinearSolver, Structured
 from nmjax.linear.steps import backward_error
 
 _MAX_REFINEMENTS = 8
@@ -45,14 +45,15 @@ def solve_consistent(
         rows = safe_divisor(matrix.by_row(jnp.abs(matrix.values), "max"))
         matrix = matrix.scaled(rows=1 / rows)
         columns = safe_divisor(matrix.by_column(jnp.abs(matrix.values), "max"))
-        solve = _least_norm(solver, matrix.scaled(columns=1 / columns))
+        matrix = matrix.scaled(columns=1 / columns)
     else:
         rows, columns = typical_row_sizes(matrix), jnp.ones_like(rhs)
-        factors = solver.factor(matrix.scaled(rows=1 / rows))
-
-        def solve(matvec: LinearMap, rhs: Array, transposed: bool) -> Array:
-            return _refined(lambda b: solver.solve(factors, b, transposed), matvec, rhs)
-
+        matrix = matrix.scaled(rows=1 / rows)
+    solve = (
+        _by_refining(solver, matrix)
+        if isinstance(solver, Structured)
+        else _least_norm(solver, matrix)
+    )
     matvec = _matvec(fn, point)
     return _attach(lambda vector: matvec(vector / columns) / rows, rhs / rows, solve) / columns
 
@@ -69,8 +70,19 @@ def _matvec(fn: VectorFunction, point: Array) -> LinearMap:
     return lambda vector: jax.jvp(fn, (point,), (vector + 0 * point * vector,))[1]
 
 
-def _least_norm(solver: LinearSolver, matrix: Entries) -> _Solve:
+def _by_refining(solver: Structured, matrix: Matrix) -> _Solve:
+    factors = solver.factor(matrix)
+
+    def solve(matvec: LinearMap, rhs: Array, transposed: bool) -> Array:
+        inverse = functools.partial(solver.solve, factors, transposed=transposed)
+        return _refined(inverse, matvec, rhs, solver.refinements)
+
+    return solve
+
+
+def _least_norm(solver: LinearSolver, matrix: Matrix) -> _Solve:
     """By the inverse where there is one, and else by the pseudo-inverse."""
+    assert isinstance(matrix, Entries)
     factors, like = solver.factor(matrix), jnp.zeros(matrix.shape[0], matrix.values.dtype)
     cutoff = float(jnp.finfo(like.dtype).eps) ** 0.75
     regular = largest(image := solver.solve(factors, probe(0, like))) * cutoff < 0.01
@@ -83,41 +95,45 @@ def _least_norm(solver: LinearSolver, matrix: Entries) -> _Solve:
             otherwise = functools.partial(_by_singular_values, matrix.values, ~regular)
         else:
             otherwise = functools.partial(_by_damping, solver, matrix, matvec)
-        found = _refined(lambda b: solver.solve(factors, b, transposed), matvec, rhs, regular)
+        inverse = functools.partial(solver.solve, factors, transposed=transposed)
+        found = _refined(inverse, matvec, rhs, regular * _MAX_REFINEMENTS)
         return apply_if(~regular, lambda _: otherwise(rhs, transposed), found)
 
     return solve
 
 
-def _refined(
-    inverse: LinearMap, matvec: LinearMap, rhs: Array, wanted: Scalar | bool = True
-) -> Array:
+def _refined(inverse: LinearMap, matvec: LinearMap, rhs: Array, limit: Scalar | int) -> Array:
     eps = float(jnp.finfo(rhs.dtype).eps)
 
     def refine(carry: tuple[Scalar, Array, Array, Scalar]) -> tuple[Scalar, Array, Array, Scalar]:
-        rounds, solution, remainder, old = carry
+        left, solution, remainder, old = carry
         solution += inverse(remainder)
         remainder = rhs - matvec(solution)
         error = backward_error(remainder, solution, rhs)
-        more = (error > eps**0.9) & (error < old / 2)
-        return jnp.where(more, rounds + 1, _MAX_REFINEMENTS), solution, remainder, error
+        more = error > jnp.where(error < old / 2, eps**0.9, eps**0.75)
+        return jnp.where(more, left - 1, 0), solution, remainder, error
 
-    rounds = jnp.where(wanted, jnp.int32(0), _MAX_REFINEMENTS)
-    first = rounds, jnp.zeros_like(rhs), rhs, jnp.full((), jnp.inf, rhs.dtype)
-    _, solution, remainder, error = while_loop(lambda c: c[0] < _MAX_REFINEMENTS, refine, first)
+    first = jnp.int32(limit), jnp.zeros_like(rhs), rhs, jnp.full((), jnp.inf, rhs.dtype)
+    _, solution, remainder, error = while_loop(lambda carry: carry[0] > 0, refine, first)
     return jnp.where((error <= eps**0.7) & jnp.all(jnp.isfinite(remainder)), solution, jnp.nan)
 
 
 def _by_singular_values(matrix: Array, singular: Scalar, rhs: Array, transposed: bool) -> Array:
-    cutoff = float(jnp.finfo(rhs.dtype).eps) ** 0.75
+    eps = float(jnp.finfo(rhs.dtype).eps)
 
     @one_at_a_time
-    def pseudo_inverse(matrix: Array, singular: Scalar) -> Array:
+    def decompose(matrix: Array, singular: Scalar) -> tuple[Array, ...]:
         # In a batch, the regular members are spared the decomposition.
-        return apply_if(singular, lambda _: jnp.linalg.pinv(matrix, rtol=cutoff), matrix)
+        blank: tuple[Array, ...] = matrix, matrix[0], matrix
+        return apply_if(singular, lambda _: tuple(jnp.linalg.svd(matrix)), blank)
 
-    inverse = pseudo_inverse(matrix, singular)
-    return product(inverse.T if transposed else inverse, rhs)
+    left, values, right = decompose(matrix, singular)
+    left, right = (right.T, left.T) if transposed else (left, right)
+    parts, kept = product(left.T, rhs), values > eps**0.75 * values[0]
+    # A value that is too small to divide by, but more than rounding, may not be zero at all.
+    doubtful = ~kept & (values > 4 * eps * values[0]) & (jnp.abs(parts) > eps**0.5 * largest(parts))
+    found = product(right.T, jnp.where(kept, parts / values, 0))
+    return jnp.where(jnp.any(doubtful), jnp.nan, found)
 
 
 def _by_damping(
@@ -128,22 +144,22 @@ def _by_damping(
     damping = eps**0.5
     factors = solver.factor(matrix.augmented(-damping, damping))
 
-    def damped(rhs: Array) -> tuple[Array, Array]:
+    def damped(rhs: Array, turned: bool) -> tuple[Array, Array]:
         """The damped solution, and its remainder."""
-        pair = solver.solve(factors, jnp.pad(rhs, (0, size) if transposed else (size, 0)))
+        pair = solver.solve(factors, jnp.pad(rhs, (0, size) if turned else (size, 0)))
         first, second = jnp.split(pair, 2)
-        return (second, -damping * first) if transposed else (first, damping * second)
+        return (second, -damping * first) if turned else (first, damping * second)
 
-    def filter_once(carry: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
-        return carry[0] + 1, damped(carry[1])[1]
+    def within_range(vector: Array, turned: bool) -> Array:
+        rest = jax.lax.fori_loop(0, _FILTERS, lambda _, part: damped(part, turned)[1], vector)
+        return vector - rest
 
-    unmet = while_loop(lambda c: c[0] < _FILTERS, filter_once, (jnp.int32(0), rhs))[1]
-    met, found = rhs - unmet, jnp.zeros_like(rhs)
+    def refine(_: Scalar, found: Array) -> Array:
+        return found + damped(met - matvec(found), transposed)[0]
 
-    def refine(carry: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
-        return carry[0] + 1, carry[1] + damped(met - matvec(carry[1]))[0]
-
-    found = while_loop(lambda c: c[0] < _MAX_REFINEMENTS, refine, (jnp.int32(0), found))[1]
+    met = within_range(rhs, transposed)
+    found = jax.lax.fori_loop(0, _MAX_REFINEMENTS, refine, 0 * met)
+    found = within_range(found, not transposed)  # Rounding has drifted into the null space.
     slope = matrix.products()[not transposed](rhs - matvec(found))
     stationary = (backward_error(slope, found, rhs) <= eps**0.7) & jnp.all(jnp.isfinite(slope))
     return jnp.where(stationary, found, jnp.nan)

@@ -20,7 +20,7 @@ def factor(matrix: Array) -> LinearMap:
     """`rhs -> inverse(matrix) @ rhs`, for a vector or a matrix. Non-finite if it is singular."""
     if len(matrix) > _SMALL:
         return factor_lu(matrix)
-    inverse = _invert(matrix)
+    inverse = invert(matrix)
     return lambda rhs: product(inverse, rhs)
 
 
@@ -31,7 +31,7 @@ def product(matrix: Array, other: Array) -> Array:
     return jnp.matmul(matrix, other, precision="highest")
 
 
-def _invert(matrix: Array) -> Array:
+def invert(matrix: Array) -> Array:
     """Gauss-Jordan elimination in place, with partial pivoting."""
     size = len(matrix)
     index = jnp.arange(size, dtype=jnp.int32)

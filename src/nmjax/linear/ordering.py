@@ -1,9 +1,8 @@
 """Orders of the unknowns that keep a factorisation small, and how small it is then."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from nmjax.linear.pattern import Pattern
 
@@ -59,6 +58,7 @@ class Fill(NamedTuple):
 
 def least_fill(pattern: Pattern, limit: int) -> Fill:
     """SuperLU's minimum degree order, with crowded unknowns last, since they would slow it down."""
+    import scipy.sparse
     from scipy.sparse.linalg import spilu
 
     graph = pattern.graph()
@@ -76,7 +76,7 @@ def least_fill(pattern: Pattern, limit: int) -> Fill:
     return Fill(order[_postorder(heirs)], entries, flops)
 
 
-def _count(upper: scipy.sparse.csr_array, limit: int) -> tuple[int, float, list[int]]:
+def _count(upper: Any, limit: int) -> tuple[int, float, list[int]]:
     """Eliminate in symbols: an unknown's later neighbours pass to the first, its heir."""
     ends, neighbours, size = upper.indptr.tolist(), upper.indices.tolist(), upper.shape[0]
     inherited: dict[int, set[int]] = {}

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array
 
 from nmjax.linear.matrix import Reduction, reduce
@@ -16,9 +15,20 @@ Plan = TypeVar("Plan")
 
 
 def take(vector: Array, places: np.ndarray) -> Array:
+    if not np.size(places):
+        return jnp.zeros(np.shape(places), vector.dtype)
     # The barrier keeps XLA from folding a large gather of constants, which it does very slowly.
     places = jax.lax.optimization_barrier(np.asarray(places, np.int32))
     return jnp.asarray(vector).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def pairs(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The places in two arrays of labels of every pair that has the same label."""
+    order = np.argsort(right, kind="stable")
+    starts, ends = (np.searchsorted(right[order], left, side) for side in ("left", "right"))
+    counts = ends - starts
+    first = np.repeat(np.arange(left.size), counts)
+    return first, order[np.arange(first.size) + (ends - np.cumsum(counts))[first]]
 
 
 class Segments:
@@ -71,6 +81,12 @@ class Pattern:
         """The numbers of the entries at these places."""
         return np.searchsorted(self._keys, rows.astype(np.int64) * self.shape[1] + columns)
 
+    def locate(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Like `find`, with `size` for a place that has no entry, or a negative index."""
+        found = np.minimum(self.find(rows, columns), self.size - 1)
+        present = (self.rows[found] == rows) & (self.columns[found] == columns)
+        return np.where(present, found, self.size)
+
     def plan(self, make: Callable[..., Plan], *settings: Hashable) -> Plan:
         """`make(pattern, *settings)`, which is worked out once."""
         if (key := (make, settings)) not in self._plans:
@@ -89,8 +105,10 @@ class Pattern:
     def on_diagonal(self) -> np.ndarray:
         return self.rows == self.columns
 
-    def graph(self) -> scipy.sparse.csr_array:
+    def graph(self) -> Any:
         """Of a square matrix: unknowns are neighbours if either's row has the other's column."""
+        import scipy.sparse  # Here, because it is slow to import and small problems never need it.
+
         links = scipy.sparse.csr_array((~self.on_diagonal, (self.rows, self.columns)), self.shape)
         return links + links.T
 

@@ -1,10 +1,12 @@
 """What a linear solver is, and the plainest one."""
 
 import abc
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Scalar
 
 from nmjax.linear.elimination import factor
@@ -48,3 +50,16 @@ class Dense(LinearSolver):
 
     def solve(self, factors: Any, rhs: Array, transposed: bool = False) -> Array:
         return jax.linear_transpose(factors, rhs)(rhs)[0] if transposed else factors(rhs)
+
+
+class Structured(LinearSolver):
+    """The solver of one kind of problem, which can factor that problem's Newton systems only.
+
+    It copes with singular ones by itself, and may be inexact: derivatives refine what it gives.
+    """
+
+    refinements: ClassVar[int] = 30
+
+    def places(self, detect: Callable[[], Any]) -> tuple[np.ndarray, np.ndarray] | None:
+        """The entries of the Jacobian to form, or `None` if it works with the function itself."""
+        return None

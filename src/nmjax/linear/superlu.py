@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from nmjax.linear.memory import most_entries
 from nmjax.linear.ordering import least_fill
@@ -79,10 +78,12 @@ class Host:
                 counts[member] = np.count_nonzero(~(factors.U.diagonal() > 0))
         return counts
 
-    def matrix(self, values: np.ndarray, least_pivot: float = 0.0) -> scipy.sparse.csc_array:
+    def matrix(self, values: np.ndarray, least_pivot: float = 0.0) -> Any:
+        from scipy.sparse import csc_array
+
         data, size = values[self.entries].astype(float, copy=False), self.order.size
         data[self.diagonal[data[self.diagonal] == 0]] = least_pivot
-        matrix = scipy.sparse.csc_array((data, self.rows.copy(), self.starts.copy()), (size, size))
+        matrix = csc_array((data, self.rows.copy(), self.starts.copy()), (size, size))
         matrix.eliminate_zeros()  # Variables that are held make no fill.
         matrix.has_canonical_format = True
         return matrix
@@ -127,7 +128,7 @@ class _Factored:
         return best, least
 
 
-def _factor(matrix: scipy.sparse.csc_array, pivoting: bool) -> Any:
+def _factor(matrix: Any, pivoting: bool) -> Any:
     """`None` for a matrix that is singular, or whose factors do not fit in memory."""
     from scipy.sparse.linalg import splu
 

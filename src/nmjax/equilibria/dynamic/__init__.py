@@ -1,0 +1,1 @@
+"""Games over time, declared by stage."""

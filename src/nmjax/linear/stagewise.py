@@ -1,0 +1,270 @@
+r"""The Riccati recursion, for the Newton systems of problems over time.
+
+Step $t$ has controls $u$, the states $s'$ after it, multipliers $\lambda$ of its inequalities and
+costates $\nu$ of its dynamics. Once $\lambda$ is eliminated, a sweep backwards writes $\nu$ as an
+affine function of $z = (s, u)$, and a sweep forwards follows the dynamics. Nothing is symmetric.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Scalar
+
+from nmjax.core.loops import device_varying, while_loop
+from nmjax.linear.elimination import invert, product
+from nmjax.linear.matrix import Matrix
+from nmjax.linear.pattern import Assembly, Pattern, pairs, take
+from nmjax.linear.solver import Structured
+from nmjax.linear.sparse import SparseMatrix
+
+
+class Stages:
+    """The places of the unknowns, with a row for each step. The variables come first."""
+
+    def __init__(
+        self, controls: np.ndarray, states: np.ndarray, ineq: np.ndarray, costates: np.ndarray
+    ) -> None:
+        self.controls, self.states, self.ineq, self.costates = controls, states, ineq, costates
+        self.earlier = np.vstack([np.full_like(states[:1], -1), states[:-1]])
+        self.given = np.hstack([self.earlier, controls])
+        self.variables = controls.size + states.size
+        everything = np.hstack([controls, states, ineq, costates])
+        self.order = np.argsort(everything, axis=None)
+        self.times = self.order // everything.shape[1]
+
+    def __hash__(self) -> int:
+        return hash(self.order.size)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Stages) and all(
+            np.array_equal(getattr(self, name), getattr(other, name))
+            for name in ("controls", "states", "ineq", "costates")
+        )
+
+    def possible(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every entry that the Jacobian of such a problem may have."""
+        after = np.hstack([self.controls, self.states, self.ineq])
+        blocks = (self.given, self.given), (after, after), (self.given, self.costates)
+        rows, columns = np.hstack(
+            [np.reshape(np.broadcast_arrays(a[:, :, None], b[:, None]), (2, -1)) for a, b in blocks]
+            + [np.array([self.states.ravel(), self.costates.ravel()])]
+        )
+        real = (rows >= 0) & (columns >= 0)
+        return np.append(rows[real], columns[real]), np.append(columns[real], rows[real])
+
+
+def _blocks(matrix: SparseMatrix, rows: np.ndarray, columns: np.ndarray) -> Array | None:
+    """For each step, the entries in its rows and columns; `None` if they are all zero."""
+    places = matrix.pattern.locate(rows[:, :, None], columns[:, None])
+    return (
+        take(jnp.pad(matrix.values, (0, 1)), places)
+        if np.any(places < matrix.pattern.size)
+        else None
+    )
+
+
+def _full(matrix: SparseMatrix, rows: np.ndarray, columns: np.ndarray) -> Array:
+    found = _blocks(matrix, rows, columns)
+    return jnp.zeros((*rows.shape, columns.shape[1]), matrix.dtype) if found is None else found
+
+
+def _diagonals(matrix: SparseMatrix, rows: np.ndarray, columns: np.ndarray) -> Array:
+    return take(jnp.pad(matrix.values, (0, 1)), matrix.pattern.locate(rows, columns))
+
+
+class _Elimination:
+    """The entries among the variables, less those that the inequalities' rows add to them."""
+
+    def __init__(self, pattern: Pattern, stages: Stages) -> None:
+        rows, columns, n = pattern.rows, pattern.columns, stages.variables
+        self.kept = np.flatnonzero((rows < n) & (columns < n))
+        pull = np.flatnonzero((rows < n) & (columns >= n) & (columns < n + stages.ineq.size))
+        slopes = np.flatnonzero((columns < n) & (rows >= n) & (rows < n + stages.ineq.size))
+        first, second = pairs(columns[pull], rows[slopes])
+        self.pull, self.slopes = pull[first], slopes[second]
+        self.assembly = Assembly(
+            np.append(rows[self.kept], rows[self.pull]),
+            np.append(columns[self.kept], columns[self.slopes]),
+            (n, n),
+        )
+
+    def __call__(self, matrix: SparseMatrix, weights: Array) -> SparseMatrix:
+        values = matrix.values
+        added = take(values, self.pull) * take(values, self.slopes)
+        added *= take(weights, matrix.pattern.rows[self.slopes])
+        total = self.assembly.add_up(jnp.concatenate([take(values, self.kept), -added]))
+        return SparseMatrix(total, self.assembly.pattern)
+
+
+class _Step(NamedTuple):
+    """The blocks of one step, with the costates' coefficient in the rows of $s'$ scaled to 1."""
+
+    hessian: Array  # Rows and columns of z, without those of s alone.
+    after: Array  # Rows and columns of s'.
+    motion: Array  # The slopes of s' in z,
+    pull: Array  # and the costates' pull on the rows of z.
+    # Only a constraint on both the controls and the states gives these.
+    controls_by_states: Array | None
+    states_by_controls: Array | None
+
+
+class _Sweep(NamedTuple):
+    curvature: Array  # Of the costates in s',
+    slopes: Array  # and in z.
+    inverse: Array  # Of the controls' block,
+    gains: Array
+    leak: Array  # and its columns in the rows of s.
+
+
+class _Factors(NamedTuple):
+    matrix: SparseMatrix
+    weights: Array  # One over the diagonal of each inequality's row, and else zero.
+    state_rows: Array
+    costate_rows: Array
+    steps: _Step
+    sweep: _Sweep
+
+
+class Stagewise(Structured):
+    """Time linear in the horizon, in array code.
+
+    An active constraint or state bound would have a zero pivot, so it becomes a steep penalty.
+    """
+
+    stages: Stages = eqx.field(static=True)
+
+    def places(self, detect: Callable[[], Any]) -> tuple[np.ndarray, np.ndarray]:
+        if (found := detect()) is None:
+            return self.stages.possible()
+        (rows, columns), times = found.nonzero(), self.stages.times
+        near = np.abs(times[rows] - times[columns]) <= 1
+        return rows[near], columns[near]
+
+    def factor(self, matrix: Matrix) -> _Factors:
+        assert isinstance(matrix, SparseMatrix)
+        at, n = self.stages, self.stages.variables
+        least, index = float(jnp.finfo(matrix.dtype).eps) ** 0.5, np.arange(matrix.shape[0])
+        pivots = jnp.maximum(_diagonals(matrix, index, index), least)
+        weights = jnp.where((n <= index) & (index < n + at.ineq.size), 1 / pivots, 0)
+        hessian = matrix.pattern.plan(_Elimination, at)(matrix, weights)
+
+        state_rows = 1 / jnp.maximum(_diagonals(matrix, at.states, at.costates), least)
+        costate_rows = -1 / _diagonals(matrix, at.costates, at.states)
+        rows = jnp.hstack([jnp.roll(state_rows, 1, 0), jnp.ones(at.controls.shape, matrix.dtype)])
+        motion = costate_rows[:, :, None] * _full(matrix, at.costates, at.given)
+        pull = -rows[:, :, None] * _full(matrix, at.given, at.costates)
+        steps = self._steps(hessian, motion, pull, rows, state_rows)
+        width = at.states.shape[1]
+
+        def eliminate(ahead: Array, step: _Step) -> tuple[Array, _Sweep]:
+            curvature, slopes, table = _table(step, ahead)
+            inverse, leak = invert(table[width:, width:]), table[:width, width:]
+            gains = product(inverse, table[width:, :width])
+            behind = table[:width, :width] - product(leak, gains)
+            return behind, _Sweep(curvature, slopes, inverse, gains, leak)
+
+        last = device_varying(jnp.zeros((width, width), matrix.dtype))
+        sweep = jax.lax.scan(eliminate, last, steps, reverse=True)[1]
+        return _Factors(matrix, weights, state_rows, costate_rows, steps, sweep)
+
+    def _steps(
+        self, hessian: SparseMatrix, motion: Array, pull: Array, rows: Any, state_rows: Any
+    ) -> _Step:
+        at = self.stages
+        is_state = np.arange(at.given.shape[1]) < at.states.shape[1]
+        places = hessian.pattern.locate(at.given[:, :, None], at.given[:, None])
+        places[:, is_state[:, None] & is_state] = hessian.pattern.size
+        mixed = _blocks(hessian, at.states, at.controls)
+        return _Step(
+            rows[..., None] * take(jnp.pad(hessian.values, (0, 1)), places),
+            state_rows[..., None] * _full(hessian, at.states, at.states),
+            motion,
+            pull,
+            _blocks(hessian, at.controls, at.states),
+            None if mixed is None else state_rows[..., None] * mixed,
+        )
+
+    def solve(self, factors: _Factors, rhs: Array, transposed: bool = False) -> Array:
+        if transposed:
+            return jax.vjp(lambda b: self.solve(factors, b), jnp.zeros_like(rhs))[1](rhs)[0]
+        at, (matrix, weights, _, _, steps, sweep) = self.stages, factors
+        width, reduced = at.states.shape[1], rhs - matrix @ (weights * rhs)
+        drift = -factors.costate_rows * take(rhs, at.costates)
+        on_states = factors.state_rows * take(reduced, at.states) - _times(sweep.curvature, drift)
+        on_controls = take(reduced, at.controls)
+        if steps.controls_by_states is not None:
+            on_controls -= _times(steps.controls_by_states, drift)
+
+        def backwards(ahead: Array, step: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+            pull, inverse, leak, on_states, on_controls = step
+            forces = _times(pull, costates := on_states - ahead)
+            offset = _times(inverse, on_controls + forces[width:])
+            return _times(leak, offset) - forces[:width], (offset, costates)
+
+        def forwards(states: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+            gains, motion, offset, drift = step
+            given = jnp.concatenate([states, offset - _times(gains, states)])
+            return _times(motion, given) + drift, given
+
+        zeros = device_varying(jnp.zeros(width, rhs.dtype))
+        inputs = steps.pull, sweep.inverse, sweep.leak, on_states, on_controls
+        offsets, costates = jax.lax.scan(backwards, zeros, inputs, reverse=True)[1]
+        last, given = jax.lax.scan(forwards, zeros, (sweep.gains, steps.motion, offsets, drift))
+        states, blank = jnp.vstack([given[1:, :width], last]), jnp.zeros(at.ineq.shape, rhs.dtype)
+        parts = given[:, width:], states, blank, costates - _times(sweep.slopes, given)
+        found = take(jnp.hstack(parts).ravel(), at.order)
+        return found + weights * (rhs - matrix @ found)
+
+    def convexity(self, hessian: Matrix, jacobian: Matrix) -> Callable[[Array], Scalar]:
+        """Whether a symmetric matrix plus a diagonal is definite along the dynamics."""
+        assert isinstance(hessian, SparseMatrix) and isinstance(jacobian, SparseMatrix)
+        at, one = self.stages, jnp.ones((), hessian.dtype)
+        least, width = float(jnp.finfo(hessian.dtype).eps) ** 0.5, at.states.shape[1]
+        own = jnp.maximum(_diagonals(jacobian, at.states, at.costates), least)
+        pull = -_full(jacobian, at.given, at.costates) / own[:, None]
+        steps = self._steps(hessian, pull.swapaxes(1, 2), pull, one, one)
+        size = at.given.shape[1]
+
+        def eliminate(
+            carry: tuple[Array, Scalar], inputs: Any
+        ) -> tuple[tuple[Array, Scalar], None]:
+            step, on_states, on_controls = inputs
+            table = _table(step, carry[0] + jnp.diag(on_states))[2]
+            table += jnp.diag(jnp.pad(on_controls, (width, 0)))
+
+            def pivot(state: tuple[Scalar, Array, Scalar]) -> tuple[Scalar, Array, Scalar]:
+                k, table, definite = state
+                row = jax.lax.dynamic_index_in_dim(table, k, 0, False, allow_negative_indices=False)
+                entry = jax.lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
+                return k + 1, table - row[:, None] * row / entry, definite & (entry > 0)
+
+            first = jnp.int32(width), table, carry[1]
+            _, table, definite = while_loop(lambda state: state[0] < size, pivot, first)
+            return (table[:width, :width], definite), None
+
+        def test(diagonal: Array) -> Scalar:
+            first = device_varying((jnp.zeros((width, width), hessian.dtype), jnp.bool_(True)))
+            inputs = steps, take(diagonal, at.states), take(diagonal, at.controls)
+            return jax.lax.scan(eliminate, first, inputs, reverse=True)[0][1]
+
+        return test
+
+
+def _table(step: _Step, ahead: Array) -> tuple[Array, Array, Array]:
+    """How the costates depend on $s'$ and on $z$, and the rows of $z$ with them put in."""
+    curvature, width = step.after + ahead, len(ahead)
+    slopes = product(curvature, step.motion)
+    if step.states_by_controls is not None:
+        slopes += jnp.pad(step.states_by_controls, ((0, 0), (width, 0)))
+    table = step.hessian + product(step.pull, slopes)
+    if step.controls_by_states is not None:
+        table += jnp.pad(product(step.controls_by_states, step.motion), ((width, 0), (0, 0)))
+    return curvature, slopes, table
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return jnp.sum(matrices * vectors[..., None, :], axis=-1)
