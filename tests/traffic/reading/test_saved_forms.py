@@ -9,7 +9,7 @@ import zipfile
 
 import pytest
 
-from nmjax.traffic import ReadError, read_demand, read_network
+from nmjax.traffic import ReadError, read_classes, read_demand, read_network
 from nmjax.traffic.reading import errors
 from tests.support import road_files as files
 from tests.support.road_files import links_of, pairs_of, save
@@ -130,3 +130,11 @@ def test_the_size_limit_counts_unpacked_bytes(tmp_path, monkeypatch, form):
     monkeypatch.setattr(errors, "MAX_TEXT_BYTES", 1000)
     with pytest.raises(ReadError, match="limit of 1,000 bytes"):
         read_network(save(tmp_path, FORMS[form](files.NET_CSV + "\n" * 1000)))
+
+
+def test_a_class_named_in_a_legacy_code_page_is_not_garbled_in_silence(tmp_path):
+    path = tmp_path / "classes.csv"
+    path.write_bytes("origin,destination,class,trips\n1,2,bus,3\n1,2,фургон,4\n".encode("cp1251"))
+    with pytest.warns(UserWarning, match="line 3.*Windows-1252.*`encoding`"):
+        read_classes(path)
+    assert set(read_classes(path, encoding="cp1251")) == {"bus", "фургон"}

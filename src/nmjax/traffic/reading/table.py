@@ -74,7 +74,9 @@ class Table:
     def texts(self, field: str) -> list[str]:
         """A column as trimmed text, which is empty for a missing value or a missing column."""
         cells = _as_text(self.columns[field]) if field in self.columns else [""] * len(self)
-        trimmed = {cell: "" if _is_blank(cell) else cell.strip() for cell in set(cells)}
+        trimmed = {cell: "" if _is_blank(cell) else cell.strip() for cell in dict.fromkeys(cells)}
+        if field != "node":  # Those get their warning as ids.
+            self._warn_of_code_page(trimmed.values(), [cells])
         return [trimmed[cell] for cell in cells]
 
     def values_of(self, field: str) -> set[Decimal | str]:
@@ -236,14 +238,17 @@ class Table:
                     f"{self.position(_first_row(columns, other))}? Spell them alike if so, and "
                     "otherwise give one of them another name.",
                 )
-        guessed = [name for name in counts if self.encoding_is_guess and not name.isascii()]
+        self._warn_of_code_page(counts, columns)
+        return {cell: usual[cell.strip()] for cell in cells}
+
+    def _warn_of_code_page(self, names: Iterable[str], columns: list[list[str]]) -> None:
+        guessed = [name for name in names if self.encoding_is_guess and not name.isascii()]
         if guessed:
             warn(
                 f"{self.place(_first_row(columns, guessed[0]))}: the file is not Unicode, and was "
                 f"read as Windows-1252, which gives {quoted(guessed[0])}. Confirm it as cp1252, "
                 f"or give another code page, with {option('encoding')}."
             )
-        return {cell: usual[cell.strip()] for cell in cells}
 
     def _convert(self, cells: list[str], convert: Callable[[str], Any], dtype: Any) -> np.ndarray:
         values: dict[str, Any] = dict.fromkeys(cells)
