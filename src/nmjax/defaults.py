@@ -10,7 +10,6 @@ from nmjax.equilibria.dynamic.iteration import IteratedRiccati
 from nmjax.kkt.descent import BarrierDescent
 from nmjax.kkt.interior import InteriorPoint
 from nmjax.kkt.least_squares import LeastSquares
-from nmjax.kkt.low_rank import LowRank
 from nmjax.kkt.pivoting import Pivoting
 from nmjax.kkt.system import KKTSystem
 from nmjax.linear.krylov import Krylov
@@ -44,8 +43,7 @@ def _for_kkt(system: KKTSystem) -> Solver:
     """Each stage is quicker than the next, and fails on problems that the next one solves."""
     algebra, costs = system.algebra, system.function.costs
     if isinstance(algebra.solver, Structured):
-        many = isinstance(algebra.solver, LowRank)
-        return Chain(InteriorPoint(convex_only=not many), BarrierDescent())
+        return Chain(InteriorPoint(convex_only=not system.function.many_players), BarrierDescent())
     stages: list[Solver] = [InteriorPoint(convex_only=bool(costs))]
     if costs:
         stages.append(BarrierDescent())

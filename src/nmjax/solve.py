@@ -130,7 +130,6 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
     # Multipliers, initial states and gains depend on `args` directly too.
     x, multipliers = (solved := gated(success, system)).unpack(point)
     multipliers, paths = gated(success, (multipliers, solved.over_time(point)))
-    algebra = getattr(system, "algebra", None)
     return Solution(
         x if options.packed is None else (join(x), Layout(x)),
         multipliers,
@@ -142,7 +141,7 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
             outcome.derivatives,
             outcome.best.stage,
             names,
-            algebra and algebra.names,
+            system.linear_solvers,
         ),
         outcome.history,
         outcome.best.saddle,

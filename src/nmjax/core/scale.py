@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
@@ -34,3 +35,10 @@ def largest(vector: Array) -> Scalar:
 def safe_divisor(size: Array, otherwise: Array | float = 1.0) -> Array:
     """`size` where it can be divided by."""
     return jnp.where((size > 0) & jnp.isfinite(size), size, otherwise)
+
+
+def power_of_two(size: Array) -> Array:
+    """The nearest one, from the bits of the exponent: `exp2` is not exact."""
+    info = jnp.finfo(size.dtype)
+    bits = jax.lax.bitcast_convert_type(size * 2**0.5, jnp.dtype(f"int{info.bits}"))
+    return jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)

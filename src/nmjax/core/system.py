@@ -60,6 +60,11 @@ class System(eqx.Module):
         """Whether a search from a point finds evidence that the constraints cannot be met."""
         return jnp.bool_(False)
 
+    @property
+    def linear_solvers(self) -> tuple[str, str] | None:
+        """The names of the one that runs on a CPU and on an accelerator, if any has been used."""
+        return None
+
     def rank(self, iterate: "Iterate") -> Scalar:
         """Orders iterates: a failed solve returns the lowest."""
         return iterate.residual

@@ -183,6 +183,10 @@ class EquationSystem(System, EquationForm):
 
         return plain if u is self.start else apply_if(plain <= self.tol, look_again, plain)
 
+    @property
+    def linear_solvers(self) -> tuple[str, str] | None:
+        return self.algebra.names
+
     def unpack(self, point: Array) -> tuple[PyTree, None]:
         return self.layout.unravel(point), None
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.core.scale import largest, safe_divisor
+from nmjax.core.scale import largest, power_of_two, safe_divisor
 from nmjax.equations.form import EquationForm
 from nmjax.linear.algebra import Algebra
 from nmjax.linear.matrix import Linearization
@@ -51,8 +51,4 @@ def balanced_units(here: Linearization, each_column: bool) -> tuple[Array, Array
     if each_column:
         columns = 1 / safe_divisor(sizes.by_column(sizes.scaled(rows=1 / rows).values, "max"))
     reach = safe_divisor(largest(here.value / rows))
-    return _power_of_two(reach * rows), _power_of_two(reach * columns)
-
-
-def _power_of_two(size: Array) -> Array:
-    return safe_divisor(size / jnp.frexp(size)[0])
+    return safe_divisor(power_of_two(reach * rows)), safe_divisor(power_of_two(reach * columns))

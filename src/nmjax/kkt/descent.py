@@ -18,10 +18,11 @@ from nmjax.kkt.barrier import Barrier, NewtonSystem
 from nmjax.kkt.evidence import RUNAWAY, falls_for_ever
 from nmjax.kkt.excursion import Excursion, is_sound
 from nmjax.kkt.gains import FIRST_SHIFT, Step, convexifying_shift, search
-from nmjax.kkt.restarts import is_saddle_if_near, noise_like
+from nmjax.kkt.restarts import is_saddle_if_near
 from nmjax.kkt.scaled import Local, Scaled, Scaling, inset
 from nmjax.kkt.system import KKT_PROBLEMS, KKTSystem
 from nmjax.linear.matrix import Linearization
+from nmjax.linear.probing import noise
 from nmjax.rules import MaxOfRecent, Rule
 from nmjax.rules.base import check_rule
 
@@ -116,7 +117,7 @@ class BarrierDescent(Solver):
         scaled = system.scaled_by(scaling)
         point, value, _ = scaled.of(raw)
         shake = jnp.asarray(_SHAKES, point.dtype)[attempt]
-        x = inset(point[:n] + shake * noise_like(point[:n], attempt), *_box(scaled, n), _INSET)
+        x = inset(point[:n] + shake * noise(attempt, point[:n]), *_box(scaled, n), _INSET)
         mu, zero, count = jnp.full((), _FIRST_MU, x.dtype), jnp.zeros((), x.dtype), jnp.int32(0)
         point = jnp.concatenate([x, mu / _first_slacks(value[n : n + m]), jnp.zeros(p, x.dtype)])
         barrier = Barrier(scaled)

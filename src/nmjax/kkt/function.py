@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -47,6 +47,8 @@ class KKTFunction(eqx.Module):
 
     costs: eqx.AbstractVar[int]  # How many players have one: none for an operator.
     reverse_only: eqx.AbstractVar[bool]  # Whether the user's functions have a `custom_vjp`.
+
+    many_players: ClassVar[bool] = False  # Whether a test of each at every step would be slow.
 
     @property
     def own_solver(self) -> Structured | None:

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from nmjax.linear.algebra import dense_jacobian
-from nmjax.linear.elimination import LinearMap, factor_shifted, invert_shifted, product
-from nmjax.linear.matrix import Matrix, Operator
-from nmjax.linear.solver import Structured
+from nmjax.linear.elimination import LinearMap, factor, product
+from nmjax.linear.matrix import DenseMatrix, Matrix, Operator
+from nmjax.linear.solver import Structured, apply
+from nmjax.linear.steps import balanced_and_shifted
 
 
 class LowRank(Structured):
@@ -30,9 +31,8 @@ class LowRank(Structured):
                 return game.own_rows(both[width:], both[:width], trait)
 
             slopes = rows[:, None] * dense_jacobian(own_rows, jnp.concatenate([total, own]))[1]
-            return invert_shifted(slopes[:, width:] * columns + jnp.diag(diagonal)), slopes[
-                :, :width
-            ]
+            solve_own = _factor_shifted(slopes[:, width:] * columns + jnp.diag(diagonal))
+            return solve_own(jnp.eye(own.size, dtype=own.dtype)), slopes[:, :width]
 
         inverses, coupling = jax.vmap(eliminate)(
             point.rows, game.traits, rows.rows, columns.rows, diagonal.rows
@@ -48,7 +48,7 @@ class LowRank(Structured):
         balance = eye[:width] * unit + product(by_total, eye[:width] * unit)
         balance += product(by_price, market[:width])
         shared_rows = rows.common[:, None] * market[width:] + diagonal.common[:, None] * eye[width:]
-        solve_small = factor_shifted(jnp.concatenate([balance, shared_rows]))
+        solve_small = _factor_shifted(jnp.concatenate([balance, shared_rows]))
 
         def solve(rhs: Array) -> Array:
             parts = game.split(rhs)
@@ -64,4 +64,10 @@ class LowRank(Structured):
         return solve
 
     def solve(self, factors: LinearMap, rhs: Array, transposed: bool = False) -> Array:
-        return jax.linear_transpose(factors, rhs)(rhs)[0] if transposed else factors(rhs)
+        return apply(factors, rhs, transposed)
+
+
+def _factor_shifted(matrix: Array) -> LinearMap:
+    rows, shifted = balanced_and_shifted(DenseMatrix(matrix))
+    solve = factor(shifted.values)
+    return lambda rhs: solve((rhs.T * rows).T)

@@ -17,6 +17,7 @@ from nmjax.kkt.saddles import is_saddle
 from nmjax.kkt.scaled import Local, Scaled
 from nmjax.kkt.system import KKT_PROBLEMS, KKTSystem
 from nmjax.linear.matrix import Linearization
+from nmjax.linear.probing import noise
 from nmjax.linear.solver import Structured
 from nmjax.rules import Progress, Rule
 from nmjax.rules.base import check_rule
@@ -164,16 +165,8 @@ def is_saddle_if_near(system: Scaled, raw: Linearization, residual: Scalar) -> S
 def _restart(system: Scaled, start: Array, factor: Scalar, spread: Scalar, seed: Scalar) -> Array:
     base = jnp.where(system.upper < jnp.inf, system.upper, 0)
     base = jnp.where(system.lower > -jnp.inf, system.lower, base)
-    offset, noise = start - base, noise_like(start, seed)
+    offset, random = start - base, noise(seed, start)
     # An entry that starts at its bound has no distance to stretch, so it is given one.
-    direction = jnp.where(base == system.lower, 1, jnp.where(base == system.upper, -1, noise))
+    direction = jnp.where(base == system.lower, 1, jnp.where(base == system.upper, -1, random))
     offset = jnp.where((spread > 0) & (jnp.abs(offset) < 0.1), direction, offset)
-    return system.project(base + offset * factor * jnp.exp(spread * noise))
-
-
-def noise_like(like: Array, seed: Scalar) -> Array:
-    """Fixed numbers that pass for independent and uniform, with mean 0 and variance 1."""
-    bits = jnp.arange(like.size, dtype=jnp.uint32) + (seed + 1).astype(jnp.uint32) * 1_000_003
-    for _ in range(3):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(2654435761)
-    return (bits.astype(like.dtype) / 2.0**32 - 0.5) * 12**0.5
+    return system.project(base + offset * factor * jnp.exp(spread * random))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from nmjax.core.scale import largest, safe_divisor
+from nmjax.core.scale import largest, power_of_two, safe_divisor
 from nmjax.kkt.function import KKTFunction, evaluate, linearized
 from nmjax.linear.algebra import Algebra
 from nmjax.linear.matrix import Linearization, Matrix
@@ -86,13 +86,6 @@ def _is_monotone_like(raw: Linearization) -> Scalar:
     weights = jnp.abs(probe(0, raw.point))
     rows, columns = push(weights), pull(weights)
     return jnp.all(jnp.abs(rows - columns) <= 1e-3 * rows)
-
-
-def power_of_two(size: Array) -> Array:
-    """The nearest one, from the bits of the exponent: `exp2` is not exact."""
-    info = jnp.finfo(size.dtype)
-    bits = jax.lax.bitcast_convert_type(size * 2**0.5, jnp.dtype(f"int{info.bits}"))
-    return jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)
 
 
 class Local(NamedTuple):

@@ -181,6 +181,10 @@ class KKTSystem(System):
         matrix = with_unit_rows(here.matrix, jnp.logical_or(*still._held(at, still.operator(at))))
         return solve_consistent(self.algebra.solver, matrix, self.conditions, point, rhs)
 
+    @property
+    def linear_solvers(self) -> tuple[str, str] | None:
+        return self.algebra.names
+
     def unpack(self, point: Array) -> tuple[PyTree, Multipliers]:
         n, scaled = self.function.x.size, self.scaled
         x, *parts = jnp.split(point * scaled.unit, [n])

@@ -15,7 +15,7 @@ from nmjax.linear.lapack import one_at_a_time
 from nmjax.linear.matrix import Matrix
 from nmjax.linear.ordering import band
 from nmjax.linear.pattern import Pattern, take
-from nmjax.linear.solver import LinearSolver
+from nmjax.linear.solver import LinearSolver, apply
 from nmjax.linear.sparse import SparseMatrix, as_sparse
 from nmjax.linear.symmetric import eigh
 
@@ -93,9 +93,7 @@ class Banded(LinearSolver):
         return _factor(as_sparse(matrix))
 
     def solve(self, factors: Any, rhs: Array, transposed: bool = False) -> Array:
-        if transposed:
-            return jax.vjp(lambda b: _solve(factors, b), jnp.zeros_like(rhs))[1](rhs)[0]
-        return _solve(factors, rhs)
+        return apply(lambda b: _solve(factors, b), rhs, transposed)
 
     def is_definite(self, matrix: Matrix, border: int = 0) -> Scalar:
         return _negatives(as_sparse(matrix), by_cholesky=not border) == border

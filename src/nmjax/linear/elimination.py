@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import safe_divisor
 from nmjax.linear.lapack import factor_lu
 
 LinearMap = Callable[[Array], Array]
@@ -54,18 +53,3 @@ def invert(matrix: Array) -> Array:
     _, table, column_of = while_loop(lambda carry: carry[0] < size, exchange, start)
     row_of = jnp.sum(jnp.where(column_of == index[:, None], index, 0), axis=1)
     return table.at[row_of[:, None], column_of].get(mode="promise_in_bounds")
-
-
-def factor_shifted(matrix: Array) -> LinearMap:
-    """Like `factor`, after a shift of the diagonal that is tiny beside each row.
-
-    The shift makes the Newton systems of redundant constraints and ignored variables solvable.
-    """
-    rows = safe_divisor(jnp.max(jnp.abs(matrix), axis=1))
-    shift = jnp.finfo(matrix.dtype).eps ** 0.7 * jnp.eye(len(matrix), dtype=matrix.dtype)
-    solve = factor(matrix / rows[:, None] + shift)
-    return lambda rhs: solve((rhs.T / rows).T)
-
-
-def invert_shifted(matrix: Array) -> Array:
-    return factor_shifted(matrix)(jnp.eye(len(matrix), dtype=matrix.dtype))

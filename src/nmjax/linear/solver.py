@@ -6,10 +6,11 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from nmjax.linear.elimination import factor
+from nmjax.linear.elimination import LinearMap, factor
 from nmjax.linear.matrix import Matrix
 from nmjax.linear.symmetric import is_definite, schur_complement
 
@@ -49,7 +50,7 @@ class Dense(LinearSolver):
         return factor(matrix.to_dense())
 
     def solve(self, factors: Any, rhs: Array, transposed: bool = False) -> Array:
-        return jax.linear_transpose(factors, rhs)(rhs)[0] if transposed else factors(rhs)
+        return apply(factors, rhs, transposed)
 
 
 class Structured(LinearSolver):
@@ -63,3 +64,8 @@ class Structured(LinearSolver):
     def places(self, detect: Callable[[], Any]) -> tuple[np.ndarray, np.ndarray] | None:
         """The entries of the Jacobian to form, or `None` if it works with the function itself."""
         return None
+
+
+def apply(inverse: LinearMap, rhs: Array, transposed: bool) -> Array:
+    """`inverse(rhs)`, or the same with its transpose."""
+    return jax.vjp(inverse, jnp.zeros_like(rhs))[1](rhs)[0] if transposed else inverse(rhs)

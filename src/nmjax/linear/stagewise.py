@@ -18,7 +18,7 @@ from nmjax.core.loops import device_varying, while_loop
 from nmjax.linear.elimination import invert, product
 from nmjax.linear.matrix import Matrix
 from nmjax.linear.pattern import Assembly, Pattern, pairs, take
-from nmjax.linear.solver import Structured
+from nmjax.linear.solver import Structured, apply
 from nmjax.linear.sparse import SparseMatrix
 
 
@@ -189,8 +189,9 @@ class Stagewise(Structured):
         )
 
     def solve(self, factors: _Factors, rhs: Array, transposed: bool = False) -> Array:
-        if transposed:
-            return jax.vjp(lambda b: self.solve(factors, b), jnp.zeros_like(rhs))[1](rhs)[0]
+        return apply(lambda b: self._solve(factors, b), rhs, transposed)
+
+    def _solve(self, factors: _Factors, rhs: Array) -> Array:
         at, (matrix, weights, _, _, steps, sweep) = self.stages, factors
         width, reduced = at.states.shape[1], rhs - matrix @ (weights * rhs)
         drift = -factors.costate_rows * take(rhs, at.costates)

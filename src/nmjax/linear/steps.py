@@ -18,19 +18,16 @@ _MAX_INVERSE_STEPS = 100
 
 
 def factor_newton(solver: LinearSolver, matrix: Matrix, columns: Array) -> LinearMap:
-    """Solves with a matrix, after a shift of its diagonal that is tiny beside each row.
+    """Solves with a matrix, whose unknowns have the sizes in `columns`.
 
-    The shift makes the systems of redundant constraints and ignored variables solvable. `columns`
-    are the sizes of the unknowns. A factorisation that misses the system gives NaN, and so a
-    rejected step. Iterations keep what they have reached, since an inexact step still helps.
+    A factorisation that misses the system gives NaN, and so a rejected step. Iterations keep what
+    they have reached, since an inexact step still helps.
     """
     if not isinstance(matrix, Entries) or isinstance(solver, Krylov):
         prepared = solver.factor(matrix)
         return lambda rhs: solver.solve(prepared, rhs)
-    eps, matrix = float(jnp.finfo(columns.dtype).eps), matrix.scaled(columns=columns)
-    rows = 1 / safe_divisor(matrix.by_row(jnp.abs(matrix.values), "max"))
-    shifted = matrix.scaled(rows=rows).plus_diagonal(jnp.full_like(rows, eps**0.7))
-    factors = solver.factor(shifted)
+    rows, shifted = balanced_and_shifted(matrix.scaled(columns=columns))
+    factors, eps = solver.factor(shifted), float(jnp.finfo(columns.dtype).eps)
 
     def solve(rhs: Array) -> Array:
         found = solver.solve(factors, rhs := rows * rhs)
@@ -38,6 +35,16 @@ def factor_newton(solver: LinearSolver, matrix: Matrix, columns: Array) -> Linea
         return jnp.where(missed, jnp.nan, columns * found)
 
     return solve
+
+
+def balanced_and_shifted(matrix: Entries) -> tuple[Array, Entries]:
+    """The factors that give each row a size of 1, and that matrix with a tiny shift.
+
+    The shift makes the systems of redundant constraints and ignored variables solvable.
+    """
+    rows = 1 / safe_divisor(matrix.by_row(jnp.abs(matrix.values), "max"))
+    shift = jnp.full_like(rows, jnp.finfo(rows.dtype).eps ** 0.7)
+    return rows, matrix.scaled(rows=rows).plus_diagonal(shift)
 
 
 def backward_error(remainder: Array, solution: Array, rhs: Array) -> Scalar:

@@ -36,6 +36,10 @@ class Objective(Landscape):
         outline = eqx.Partial(_outline, self.fn, self.projection, self.hessian_mode)
         self.algebra = Algebra(outline, self.start, self.start.size, linear_solver)
 
+    @property
+    def linear_solvers(self) -> tuple[str, str] | None:
+        return self.algebra.names
+
     def unpack(self, point: Array) -> tuple[PyTree, None]:
         return self.layout.unravel(point), None
 

@@ -18,7 +18,7 @@ from nmjax.kkt.naming import Name, key_of
 from nmjax.linear.consistent import solve_consistent
 from nmjax.linear.elimination import LinearMap, product
 from nmjax.linear.matrix import Matrix, Operator
-from nmjax.linear.solver import Structured
+from nmjax.linear.solver import Structured, apply
 
 
 class StepNames(eqx.Module):
@@ -151,4 +151,4 @@ class _ByModel(Structured):
         return solve
 
     def solve(self, factors: LinearMap, rhs: Array, transposed: bool = False) -> Array:
-        return jax.vjp(factors, jnp.zeros_like(rhs))[1](rhs)[0] if transposed else factors(rhs)
+        return apply(factors, rhs, transposed)

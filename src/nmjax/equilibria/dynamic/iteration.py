@@ -14,8 +14,9 @@ from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
 from nmjax.equilibria.dynamic.coupled import Model, linear_paths, offsets
 from nmjax.equilibria.dynamic.feedback import FeedbackSystem
-from nmjax.kkt.restarts import NEARLY_SOLVED, noise_like
+from nmjax.kkt.restarts import NEARLY_SOLVED
 from nmjax.linear.elimination import product
+from nmjax.linear.probing import noise
 
 _MAX_TRIALS = 20
 _SHAKE = 1e-2
@@ -86,7 +87,7 @@ def _search(system: FeedbackSystem, state: _State) -> tuple[Array, Scalar, Scala
     pushes = offsets(model, system.owners, -model.slopes, gaps)
     # On a saddle the model asks for no change, so the controls are shaken.
     shake = _SHAKE * (now.saddle & (now.residual < 2 * NEARLY_SOLVED)) * (1 + jnp.abs(controls))
-    pushes += shake * noise_like(controls.ravel(), now.derivatives).reshape(controls.shape)
+    pushes += shake * noise(now.derivatives, controls.ravel()).reshape(controls.shape)
 
     def costs(point: Array) -> Array:
         running = jax.vmap(system.stage)(system.given(point), times)[0]
