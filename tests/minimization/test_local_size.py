@@ -110,3 +110,54 @@ def test_equations_are_measured_where_they_end(solver, dtype, scale):
     for kind in 3, 4:
         multiple = solve(kind, 3)
         assert multiple.success and abs(multiple.x - 1) < 0.02
+
+
+def valley(x, units):
+    y = x / units[1]
+    return units[0] * jnp.array([10 * (y[1] - y[0] ** 2), 1 - y[0]])
+
+
+VALLEYS = {
+    "equations": nm.Equations(valley),
+    "minimisation": nm.Minimization(lambda x, units: jnp.sum(valley(x, units) ** 2)),
+}
+
+
+@pytest.mark.parametrize("kind", VALLEYS)
+@pytest.mark.parametrize("start", [[0.0, 0.0], [-1.2, 1.0]])
+@pytest.mark.parametrize("sizes", [[1e-6, 1e-6], [1e-9, 1e-9], [1, 1e-6], [1e-15, 1e-15]])
+def test_a_tiny_function_of_tiny_variables_is_solved_in_their_own_units(kind, start, sizes):
+    sizes = np.array(sizes)
+    solution = nm.solve(VALLEYS[kind], start * sizes, (sizes[1], sizes), throw=True)
+    assert_allclose(solution.x, sizes, rtol=1e-5)
+
+
+def test_a_tiny_double_root_is_not_taken_for_zero():
+    solution = nm.solve(nm.Equations(lambda x, _: (x - 1e-9) ** 2), 0.0, throw=True)
+    assert_allclose(solution.x, 1e-9, rtol=1e-3)
+
+
+def test_a_tiny_variable_that_is_added_to_larger_numbers_is_allowed_their_rounding():
+    problem = nm.Minimization(lambda x, c: jnp.exp(x) - x + x**2 / 2 - c * x)
+    slopes = np.geomspace(1e-8, 1e-3, 100).astype(np.float32)
+    solutions = jax.vmap(lambda c: nm.solve(problem, np.float32(0), c))(slopes)
+    assert solutions.success.all()
+    assert_allclose(solutions.x, slopes / 2, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("problem", "wrap"),
+    [
+        (nm.Minimization(lambda x, fn: fn(x)), float),
+        (nm.Game([nm.Player(lambda x, fn: fn(x[0]), lower=0.0)]), lambda x: [x]),
+    ],
+    ids=["minimisation", "game"],
+)
+def test_a_start_where_the_gradient_underflows_is_no_solution(problem, wrap):
+    assert jax.grad(loss)(1e4) == 0
+    assert_allclose(nm.solve(problem, wrap(1e4), loss, throw=True).x, PRICE, rtol=1e-6)
+
+
+def test_a_start_beyond_a_hinge_stays():
+    solution = nm.solve(nm.Minimization(lambda x, _: jnp.maximum(1 - x, 0) ** 3), 50.0)
+    assert solution.success and solution.x == 50

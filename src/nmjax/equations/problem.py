@@ -20,7 +20,7 @@ from nmjax.equations.form import EquationForm, moderated
 from nmjax.linear.algebra import Algebra
 from nmjax.linear.consistent import solve_consistent
 from nmjax.linear.matrix import Linearization, Matrix
-from nmjax.linear.nearby import SECANT, Surroundings, look_around, sizes_of
+from nmjax.linear.nearby import SECANT, Surroundings, look_around, own_sizes, sizes_of
 from nmjax.linear.probing import finite, probe
 from nmjax.sets.base import ConvexSet, check_set, flat_projection
 from nmjax.sets.box import Box
@@ -73,6 +73,7 @@ class EquationSystem(System, EquationForm):
     layout: Layout
     start: Array
     size: Array  # Of each equation, around the start.
+    close_size: Array  # The same, within the own sizes of tiny variables.
     scale: Array  # The user's equations over ours.
     tol: Scalar  # A residual within it gets a second look.
     boxed: bool = eqx.field(static=True)
@@ -94,11 +95,12 @@ class EquationSystem(System, EquationForm):
         start = project(frozen(ravel(x0)))
 
         # Secants need no derivative, and are not misled by one that happens to vanish.
-        reach = SECANT * sizes_of(start) * probe(0, start)
-        points = jax.lax.map(project, start + jnp.array([[0], [1], [-1]], start.dtype) * reach)
+        reach = SECANT * jnp.stack([sizes_of(start), own_sizes(start, start)]) * probe(0, start)
+        aims = start + jnp.stack([0 * start, reach[0], -reach[0], reach[1], -reach[1]])
+        points = jax.lax.map(project, aims)
         values = jnp.abs(jax.lax.map(fn, points))
-        secants = jnp.max(finite(jnp.abs(values[1:] - values[0])), axis=0) / SECANT
-        size = jnp.maximum(finite(values[0]), secants)
+        secants = finite(jnp.abs(values[1:] - values[0])).reshape(2, 2, -1).max(axis=1) / SECANT
+        size, self.close_size = jnp.maximum(finite(values[0]), secants)
         largest = safe_divisor(jnp.max(size))
         self.size = safe_divisor(size, largest)
         self.scale = jnp.minimum(largest, _SPREAD * self.size) / moderated(largest)
@@ -116,7 +118,7 @@ class EquationSystem(System, EquationForm):
 
         # Where `fn` is undefined on the boundary, a neighbour in the set may do.
         defined = jnp.all(jnp.isfinite(values), axis=1)
-        on_boundary = jnp.any(points[1:] != start + jnp.stack([reach, -reach]))
+        on_boundary = jnp.any(points[1:3] != aims[1:3])
         inside = project((points[1] + points[2]) / 2)
         self.start = jnp.where(~defined[0] & on_boundary, inside, start)
 
@@ -179,9 +181,15 @@ class EquationSystem(System, EquationForm):
             def enough(around: Surroundings) -> Scalar:
                 return local(around) <= self.tol
 
-            return local(look_around(lambda u: (self.fn(u), True), self.project, u, value, enough))
+            def fn(u: Array) -> tuple[Array, bool]:
+                return self.fn(u), True
 
-        return plain if u is self.start else apply_if(plain <= self.tol, look_again, plain)
+            sizes = own_sizes(u, self.start)
+            return local(look_around(fn, self.project, u, value, sizes, enough))
+
+        if u is self.start:
+            return jnp.max(jnp.abs(value) / jnp.minimum(unit, safe_divisor(self.close_size)))
+        return apply_if(plain <= self.tol, look_again, plain)
 
     @property
     def linear_solvers(self) -> tuple[str, str] | None:

@@ -19,7 +19,7 @@ from nmjax.equations.form import EquationForm
 from nmjax.kkt.evidence import conflict
 from nmjax.kkt.fitting import fit_multipliers
 from nmjax.kkt.forms import FORMS
-from nmjax.kkt.function import KKTFunction, linearized
+from nmjax.kkt.function import KKTFunction, evaluate, linearized
 from nmjax.kkt.multipliers import MultiplierLayout, Multipliers
 from nmjax.kkt.residual import Yardstick
 from nmjax.kkt.saddles import is_saddle
@@ -28,6 +28,7 @@ from nmjax.kkt.sizes import grown, sizes_at_start
 from nmjax.linear.algebra import Algebra
 from nmjax.linear.consistent import solve_consistent
 from nmjax.linear.matrix import Linearization, with_unit_rows
+from nmjax.linear.plateaus import off_plateaus
 from nmjax.linear.probing import finite
 from nmjax.linear.solver import LinearSolver
 from nmjax.sets.box import Box, clip
@@ -83,6 +84,8 @@ class KKTSystem(System):
         if multipliers is None:
             x = jnp.where((lower < x) & (x < upper), x, inset(x, lower, upper, _INSET))
             duals = jnp.zeros(m + p, x.dtype)
+            inside, x = x, _off_plateaus(function, x, lower, upper)
+            given = jnp.where(x == inside, given, x)
         else:
             x, duals = given, self._warm_multipliers(multipliers).astype(x.dtype)
         self.first = linearized(function, jnp.concatenate([x, duals]), self.algebra)
@@ -193,3 +196,10 @@ class KKTSystem(System):
             forces = jnp.abs(value) * scaled.scale
             parts += [jnp.where(at, forces, 0)[:n] for at in scaled.sides(point, value)]
         return self.function.x.unravel(x), Multipliers(jnp.concatenate(parts), self.layout)
+
+
+def _off_plateaus(function: KKTFunction, x: Array, lower: Array, upper: Array) -> Array:
+    def gradient(x: Array) -> Array:
+        return evaluate(function, jnp.pad(x, (0, sum(function.sizes[1:]))))[: x.size]
+
+    return off_plateaus(gradient, lambda y: clip(y, lower, upper), x)

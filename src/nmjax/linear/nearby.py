@@ -11,16 +11,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import largest, safe_divisor
+from nmjax.core.scale import default_tolerance, largest, safe_divisor
 from nmjax.linear.probing import VectorFunction, finite, probe
 
 SECANT = 1e-2
-"""The length of a secant, relative to each variable's size or to 1. Unlike a derivative, a secant
-does not vanish at a multiple root."""
+"""The length of a secant, relative to each variable's size. Unlike a derivative, a secant does
+not vanish at a multiple root."""
 LAST_DIGITS = 64
 """Rounding errors are probed this many units in the last place away."""
 # Two secants come first, then four looks at the last digits, then two more secants.
 _TURNS = 8
+# A variable below this has a size of its own. Above it, the user's unit stands.
+_TINY = 1e-2
+_LOST = 1e-8
+_LINE = 8  # Points on the line along which the rounding of such variables is found.
 
 
 class Surroundings(NamedTuple):
@@ -34,13 +38,23 @@ class Surroundings(NamedTuple):
         return safe_divisor(jnp.maximum(size, 4 * self.noise / safe_divisor(tol)), jnp.inf)
 
 
-def nudged(point: Array, pattern: Array) -> Array:
-    """A point that differs from this one in the last digits only."""
-    return point + LAST_DIGITS * jnp.finfo(point.dtype).eps * sizes_of(point) * pattern
+def nudged(point: Array, pattern: Array, sizes: Array) -> Array:
+    """A point that differs from this one in the last digits of `sizes` only."""
+    return point + LAST_DIGITS * jnp.finfo(point.dtype).eps * sizes * pattern
 
 
 def sizes_of(point: Array) -> Array:
     return jnp.maximum(jnp.abs(point), 1)
+
+
+def own_sizes(point: Array, start: Array) -> Array:
+    """`sizes_of`, but less for a variable that has been tiny both here and at the start."""
+    seen = jnp.maximum(jnp.abs(point), jnp.abs(start))
+    most = jnp.minimum(largest(seen), 1)
+    # One that is lost beside the others is taken for a zero, which tells nothing of a size.
+    seen = jnp.where(seen > _LOST * most, seen, _LOST / default_tolerance(point.dtype) * most)
+    least = float(jnp.finfo(point.dtype).eps) ** 2
+    return jnp.where(seen < _TINY, jnp.maximum(seen, least), sizes_of(point))
 
 
 def look_around(
@@ -48,35 +62,58 @@ def look_around(
     project: VectorFunction,
     point: Array,
     value: Array,
+    sizes: Array,
     enough: Callable[[Surroundings], Scalar],
 ) -> Surroundings:
     """Evaluate `fn` on both sides of the point, and then further until that is `enough`.
 
-    `fn` returns its value, and whether a change of that may be put down to rounding.
+    `fn` returns its value, and whether a change of that may be put down to rounding. A tiny
+    variable may be added to larger numbers, and lose its digits there. The last looks find that
+    error from the differences along a line, after More and Wild (2011), SIAM J. Sci. Comput. 33.
     """
+    tiny, length = sizes < _TINY, _LINE * float(jnp.finfo(point.dtype).eps) ** 0.5
+    line = project(point + tiny * length * probe(0, point)) - point
 
-    def visit(seen: Surroundings) -> Surroundings:
+    def visit(carry: tuple[Surroundings, Array]) -> tuple[Surroundings, Array]:
+        seen, recent = carry
         turn = seen.evaluations
-        far = (turn < 2) | (turn >= _TURNS - 2)
+        on_line = turn >= _TURNS
+        far = (turn < 2) | ((turn >= _TURNS - 2) & ~on_line)
         # The two ends have opposite signs but other lengths, so that no row cancels at both.
         signs = jnp.sign(probe(turn // 2, point)) * jnp.where(turn % 2 == 0, 1, -1)
         pattern = signs * jnp.abs(probe(turn + _TURNS, point))
-        secant = point + SECANT * sizes_of(point) * pattern
-        place = project(jnp.where(far, secant, nudged(point, pattern)))
+        place = jnp.where(far, point + SECANT * sizes * pattern, nudged(point, pattern, sizes))
+        # Even steps could be whole multiples of the rounding.
+        share = (turn - _TURNS).astype(point.dtype) / _LINE
+        along = point + share * (0.9 + share / 10) * line
+        place = project(jnp.where(on_line, along, place))
         found, is_rounding = fn(place)
-        change = jnp.abs(found - value)
+        change, recent = jnp.abs(found - value), jnp.concatenate([recent[1:], found[None]])
+        noise = jnp.where(turn >= _TURNS + 4, _roughness(recent), 0)
+        noise = jnp.where(~far & ~on_line & is_rounding, change, noise)
         # A narrow set shortens the secant.
-        length = jnp.minimum(largest((place - point) / sizes_of(point)), SECANT)
+        length = jnp.minimum(largest((place - point) / sizes), SECANT)
         usable_secant = far & jnp.isfinite(change / length)
-        return Surroundings(
+        seen = Surroundings(
             jnp.where(usable_secant, jnp.fmax(seen.change, change / length), seen.change),
-            jnp.where(~far & is_rounding, jnp.maximum(seen.noise, finite(change)), seen.noise),
+            jnp.maximum(seen.noise, finite(noise)),
             seen.vanishes | (far & (found == 0)),
             turn + 1,
         )
+        return seen, recent
 
-    def going(seen: Surroundings) -> Scalar:
-        return (seen.evaluations < 2) | ((seen.evaluations < _TURNS) & ~enough(seen))
+    def going(carry: tuple[Surroundings, Array]) -> Scalar:
+        turn, turns = carry[0].evaluations, _TURNS + _LINE * jnp.any(tiny)
+        return (turn < 2) | ((turn < turns) & ~enough(carry[0]))
 
     zeros = jnp.zeros_like(value)
-    return while_loop(going, visit, Surroundings(zeros + jnp.nan, zeros, zeros != 0, jnp.int32(0)))
+    first = Surroundings(zeros + jnp.nan, zeros, zeros != 0, jnp.int32(0))
+    return while_loop(going, visit, (first, jnp.stack([zeros] * 5)))[0]
+
+
+def _roughness(values: Array) -> Array:
+    """The fourth difference of five values, where they lie nearly on a straight line."""
+    a, b, c, d, e = values
+    straight = jnp.abs(a - 2 * c + e) <= jnp.abs(e - a) / 8
+    own_rounding = 32 * jnp.finfo(a.dtype).eps * jnp.maximum(jnp.abs(a), jnp.abs(e))
+    return jnp.where(straight, jnp.abs(a - 4 * b + 6 * c - 4 * d + e) - own_rounding, 0)

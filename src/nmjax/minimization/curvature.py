@@ -18,7 +18,7 @@ from nmjax.core.scale import default_tolerance, largest, safe_divisor
 from nmjax.linear.elimination import LinearMap
 from nmjax.linear.nearby import sizes_of
 from nmjax.linear.probing import finite, probe
-from nmjax.minimization.evaluation import Evaluation, inner, radius_of
+from nmjax.minimization.evaluation import Evaluation, inner
 from nmjax.minimization.landscape import Landscape
 from nmjax.minimization.line_search import Armijo
 from nmjax.minimization.path import Bend, Direction, search_along
@@ -122,7 +122,7 @@ def confirms_saddle(
 
 def _in_a_box(system: Landscape, at: Evaluation, sizes: Array) -> _Model:
     """Variables that press on a bound are held. Those that only touch it may move inwards."""
-    radii = sizes_of(at.point)
+    radii = system.sizes_at(at.point)
     scale, cone = jnp.sqrt(radii / sizes), None
     if system.bounds is not None:
         slight = 10 * default_tolerance(sizes.dtype)
@@ -148,7 +148,7 @@ def _in_a_box(system: Landscape, at: Evaluation, sizes: Array) -> _Model:
 
 def _on_a_surface(system: Landscape, at: Evaluation, sizes: Array) -> _Model:
     """The projection's derivative $P$ spans the tangents, and $P - P^2$ is the surface's share."""
-    step = radius_of(at.point) / largest(sizes)
+    step = largest(system.sizes_at(at.point)) / largest(sizes)
     # The pull inwards frees constraints that hold with no multiplier.
     pull = 10 * default_tolerance(sizes.dtype) * (system.centre - at.point)
     tangent = jax.linearize(system.project, at.point - step * at.gradient + pull)[1]

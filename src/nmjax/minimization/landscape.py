@@ -14,7 +14,8 @@ from nmjax.core.problem import as_scalar
 from nmjax.core.scale import default_tolerance, largest, safe_divisor
 from nmjax.core.system import System
 from nmjax.core.trees import Layout, frozen, ravel, select, trace
-from nmjax.linear.nearby import LAST_DIGITS, nudged, sizes_of
+from nmjax.linear.nearby import LAST_DIGITS, nudged, own_sizes, sizes_of
+from nmjax.linear.plateaus import off_plateaus
 from nmjax.linear.probing import finite, probe
 from nmjax.minimization.evaluation import Evaluation, evaluate, radius_of
 from nmjax.sets.base import ConvexSet, flat_projection
@@ -54,7 +55,7 @@ class Landscape(System):
         self.bounds = feasible._flat(x0) if type(feasible) is Box else None
         self.constrained = feasible is not None
         fn, project, bounds = frozen((self.fn, self.projection, self.bounds))
-        point = project(point)
+        point = off_plateaus(jax.grad(fn), project, project(point))
         radius = sizes_of(point)
         members = jax.vmap(project)(jnp.stack([point + radius, point - radius, 0 * point]))
         self.centre, self.extent = members.mean(0), largest(members - point)
@@ -66,6 +67,13 @@ class Landscape(System):
 
     def with_tolerance(self, tol: Scalar | float) -> System:
         return eqx.tree_at(lambda system: system.tol, self, jnp.asarray(tol, self.tol.dtype))
+
+    def sizes_at(self, point: Array) -> Array:
+        """Of the variables. On a curved set they mix, and so have one unit."""
+        if self.curved:
+            floor = jnp.minimum(own_sizes(largest(point), largest(self.start)), 1)
+            return jnp.maximum(jnp.abs(point), floor)
+        return own_sizes(point, self.start)
 
     def project(self, point: Array) -> Array:
         return self.projection(point)
@@ -167,14 +175,14 @@ def _survey(
     centre: Array,
 ) -> tuple[Evaluation, Array]:
     """The evaluation at a usable start, and the terms that cancel in its gradient."""
-    inside = point + _INWARDS * (centre - point)
+    inside, sizes = point + _INWARDS * (centre - point), sizes_of(point)
 
     # One loop makes all the evaluations, so that the objective is compiled once for them.
     def visit(carry: tuple[Scalar, Evaluation, Evaluation]) -> tuple[Any, ...]:
         turn, first, _ = carry
         probing = ~jnp.isnan(first.value)
         place = jnp.where(turn == 0, point, inside)
-        place = jnp.where(probing, nudged(first.point, probe(0, point)), place)
+        place = jnp.where(probing, nudged(first.point, probe(0, point), sizes), place)
         found = evaluate(fn, bounds, project(place))
         return jnp.where(probing, 3, turn + 1), select(probing, first, found), found
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import apply_if
 from nmjax.core.scale import default_tolerance, largest, residual_unit, safe_divisor
-from nmjax.linear.nearby import LAST_DIGITS, Surroundings, look_around, sizes_of
+from nmjax.linear.nearby import LAST_DIGITS, Surroundings, look_around
 from nmjax.minimization.evaluation import Evaluation, radius_of
 from nmjax.minimization.landscape import Landscape
 
@@ -57,14 +57,17 @@ def judge(
         return jnp.abs(system.relative_projected_gradient(at.point, at.gradient / unit))
 
     def look_again(last: Verdict) -> Verdict:
+        radii = system.sizes_at(at.point)
+
         def enough(around: Surroundings) -> Scalar:
             return small & (largest(entries(around)) <= system.tol)
 
-        around = look_around(gradient, system.project, at.point, at.gradient, enough)
+        around = look_around(gradient, system.project, at.point, at.gradient, radii, enough)
         residual = largest(each := entries(around))
         # Only what rounding explains is forgiven, however loose the tolerance.
         counts = small | (residual <= default_tolerance(plain.dtype))
         lost = last.doubted & (at.gradient == 0) & around.vanishes & ~system.on_a_bound(at.point)
+        lost &= radii >= 1  # The secant of a tiny variable may lie within the rounding.
         sizes = jnp.fmax(_sizes(at, around), around.noise / (LAST_DIGITS * eps))
         doubted = small & (each > system.tol)
         return Verdict(
@@ -93,7 +96,7 @@ def _local_unit(system: Landscape, at: Evaluation, around: Surroundings) -> Arra
     step = min(default_tolerance(dtype) ** 0.5, 1e-3)
     own = jnp.minimum(overall, sizes * step / default_tolerance(dtype))
     # A variable in large numbers has a small gradient. Their product has the unit of the objective.
-    radii = sizes_of(at.point)
+    radii = system.sizes_at(at.point)
     own = jnp.minimum(own, jnp.max(sizes * radii) / radii)
     constant_rounding = (around.change == 0) & (sizes <= 16 * jnp.finfo(dtype).eps * overall)
     own = jnp.where(constant_rounding, overall, own)
