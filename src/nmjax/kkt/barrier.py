@@ -25,6 +25,10 @@ class Direction(NamedTuple):
     gap_rates: Array  # One over the step length at which each gap reaches zero,
     dual_rates: Array  # and each dual.
 
+    @classmethod
+    def none(cls, duals: Array) -> "Direction":
+        return cls(jnp.zeros_like(duals[0]), *[jnp.zeros_like(duals)] * 3)
+
     @property
     def rate(self) -> Scalar:
         return jnp.max(jnp.maximum(self.gap_rates, self.dual_rates))

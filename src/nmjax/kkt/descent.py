@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from nmjax.core.loops import apply_if
+from nmjax.core.loops import apply_if, while_loop
 from nmjax.core.scale import largest
 from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
 from nmjax.kkt.acceptance import Filter, Penalty
-from nmjax.kkt.barrier import Barrier, NewtonSystem
+from nmjax.kkt.barrier import Barrier, Direction, NewtonSystem
 from nmjax.kkt.evidence import RUNAWAY, falls_for_ever
 from nmjax.kkt.excursion import Excursion, is_sound
 from nmjax.kkt.gains import FIRST_SHIFT, Step, convexifying_shift, search
@@ -27,14 +27,17 @@ from nmjax.rules import MaxOfRecent, Rule
 from nmjax.rules.base import check_rule
 
 # These are empirical, from trajectory games and published problems together.
-_FIRST_MU = 1e-2
+# A barrier that outweighs the costs leads far astray, so many bounds share one duality gap.
+_FIRST_MU, _FIRST_GAP = 1e-2, 0.3
 _FINISH_MU = 1e-5  # Below it, active-set steps are tried.
-_OWN_MU = 1e-7  # Below it, or after this many steps, the players are made convex one by one.
-_OWN_STEPS = 60
-_ATTEMPT_STEPS = 100
+# Below this part of the first mu, the players are made convex one by one. So they are after this
+# many steps, if the steps are full ones: then it is the shift that slows them.
+_OWN_MU, _OWN_STEPS = 1e-5, 60
+_FULL = 0.9
+_ATTEMPT_STEPS = 200
 _JAMMED = 8  # Steps in a row that are shorter than a hundredth.
 _HOPELESS_SHIFT = 1e8
-_INSET = 1e-2
+_INSET, _LEAST_SLACK = 1e-2, 0.1
 _DAMPED_REACH = 100.0
 # How far each attempt begins from the last one's end, or if it is even, from the start. Even the
 # first is off the start, which breaks any symmetry that would hold the iterates on a saddle.
@@ -49,6 +52,8 @@ class _Path(NamedTuple):
     mu: Scalar
     shift: Scalar  # The last one that was needed.
     least_shift: Scalar  # It rises after short steps, as a trust region would shrink.
+    size: Scalar  # Of the last step.
+    settled: Scalar  # Whether that was a full one, with no shift.
     judge: Penalty | Filter
     steps: Scalar
     short_steps: Scalar
@@ -83,7 +88,7 @@ class BarrierDescent(Solver):
     rule: Rule = MaxOfRecent(5)
     filter: bool = eqx.field(static=True, default=False, kw_only=True)
 
-    default_steps: ClassVar[int] = 500
+    default_steps: ClassVar[int] = 600
     restarts_itself: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
@@ -118,12 +123,14 @@ class BarrierDescent(Solver):
         point, value, _ = scaled.of(raw)
         shake = jnp.asarray(_SHAKES, point.dtype)[attempt]
         x = inset(point[:n] + shake * noise(attempt, point[:n]), *_box(scaled, n), _INSET)
-        mu, zero, count = jnp.full((), _FIRST_MU, x.dtype), jnp.zeros((), x.dtype), jnp.int32(0)
+        barrier, zero, count = Barrier(scaled), jnp.zeros((), x.dtype), jnp.int32(0)
+        mu = _first_mu(barrier)
         point = jnp.concatenate([x, mu / _first_slacks(value[n : n + m]), jnp.zeros(p, x.dtype)])
-        barrier = Barrier(scaled)
         duals = jnp.where(barrier.present, mu / barrier.gaps(point), 0)
         judge = (Filter if self.filter else Penalty).empty(self.rule, jnp.abs(value[n:]))
-        return scaling, _Path(point, duals, mu, zero, zero, judge, count, count)
+        return scaling, _Path(
+            point, duals, mu, zero, zero, zero, jnp.bool_(False), judge, count, count
+        )
 
     def advance(self, system: KKTSystem, state: _State) -> _State:
         scaled, old = system.scaled_by(state.scaling), state.iterate
@@ -143,7 +150,9 @@ class BarrierDescent(Solver):
         raw = select(defined, trial, state.raw)
         path = _followed(path, step, shift, walking, stepped)
         path = select(state.entering, _with_slacks_of(scaled, there, path), path)
+        eps = float(jnp.finfo(point.dtype).eps)
         finishing = stepped & (shift == 0) & (path.mu < _FINISH_MU)
+        finishing &= (residual < eps**0.2) | (path.mu < eps)
         norm = scaled.natural_norm(there)
         excursion = state.excursion.after(
             exploring & defined, norm, finishing, False, error, jnp.int32(0)
@@ -198,9 +207,9 @@ class BarrierDescent(Solver):
         products = barrier.gaps(here.point) * path.duals
         off_centre = jnp.maximum(largest(errors), largest((products - path.mu) * barrier.present))
         eps = jnp.finfo(errors.dtype).eps
-        mu = jnp.maximum(jnp.minimum(path.mu / 5, path.mu**1.5), min(64 * eps, _OWN_MU / 10))
+        mu = jnp.maximum(path.mu * jnp.minimum(0.2, (path.mu / _first_mu(barrier)) ** 0.5), eps**2)
         lower = path._replace(mu=mu, judge=path.judge.forgetting(self.rule))
-        solved = walking & (off_centre < 10 * jnp.maximum(path.mu, 8 * eps))
+        solved = walking & (path.settled | (off_centre < 10 * path.mu))
         return select(solved, lower, path), jnp.maximum(largest(errors), largest(products))
 
     def _propose(
@@ -209,7 +218,8 @@ class BarrierDescent(Solver):
         """The interior step, the end of the active-set step, and the shift of the Hessian."""
         barrier = Barrier(system)
         stiffness = barrier.stiffness(barrier.gaps(here.point), path.duals)
-        own = (path.mu < _OWN_MU) | (path.steps > _OWN_STEPS)
+        own = path.mu < _OWN_MU * _first_mu(barrier)
+        own |= (path.steps > _OWN_STEPS) & (path.size >= _FULL)
         shift = apply_if(
             walking,
             lambda least: convexifying_shift(system, here, stiffness, own, least, path.shift),
@@ -221,14 +231,39 @@ class BarrierDescent(Solver):
         damping = largest(force) / (_DAMPED_REACH * (1 + largest(here.point * is_x)))
         sides = system.sides(here.point, here.value)
         newton = NewtonSystem(system, here, path.duals, exploring, sides, (shift + damping) * is_x)
-        direction = newton.aim(path.mu)
-        zero = jnp.zeros_like(shift)
+        # No slack is aimed below its own rounding, however far mu falls for the others.
+        multipliers = jnp.where(is_x, path.duals, newton.gaps)
+        targets = jnp.maximum(path.mu, 4 * jnp.finfo(shift.dtype).eps * multipliers)
+        direction = _corrected(newton, targets, allowed=walking & (path.least_shift == 0))
+        zero, close = jnp.zeros_like(shift), path.settled & (path.mu < 1e-3 * _first_mu(barrier))
+        keep = jnp.where(close, 1 - jnp.clip(path.mu, jnp.finfo(zero.dtype).eps ** 0.5, 0.01), 0.99)
         step = apply_if(
             walking,
-            lambda _: search(system, here, path.duals, direction, path.mu, path.judge, self.rule),
+            lambda _: search(
+                system, here, path.duals, direction, path.mu, keep, path.judge, self.rule
+            ),
             Step(path.point, path.duals, zero, zero, path.judge, jnp.int32(0)),
         )
         return step, system.project(newton.end(direction)), shift
+
+
+def _first_mu(barrier: Barrier) -> Scalar:
+    return jnp.minimum(_FIRST_MU, _FIRST_GAP / jnp.sum(barrier.present, dtype=barrier.sign.dtype))
+
+
+def _corrected(newton: NewtonSystem, targets: Array, allowed: Scalar) -> Direction:
+    """Newton's direction, with Mehrotra's second-order term if that lets a blocked step go on."""
+
+    def solve(carry: tuple[Scalar, Direction]) -> tuple[Scalar, Direction]:
+        done, last = carry
+        bend = newton.barrier.sign * last.point * last.duals / jnp.maximum(last.rate, 1)
+        new = newton.aim(targets - bend)
+        return done + 1, select((done == 0) | (new.rate < last.rate), new, last)
+
+    def going(carry: tuple[Scalar, Direction]) -> Scalar:
+        return carry[0] < 1 + (allowed & (carry[1].rate > 1 / _FULL))
+
+    return while_loop(going, solve, (jnp.int32(0), Direction.none(targets)))[1]
 
 
 def _box(system: Scaled, n: int) -> tuple[Array, Array]:
@@ -237,7 +272,7 @@ def _box(system: Scaled, n: int) -> tuple[Array, Array]:
 
 def _first_slacks(room: Array) -> Array:
     """A violated constraint gets as much slack as a satisfied one, or its first steps are tiny."""
-    return jnp.maximum(jnp.abs(room), _INSET)
+    return jnp.maximum(jnp.abs(room), _LEAST_SLACK)
 
 
 def _with_slacks_of(system: Scaled, there: Local, path: _Path) -> _Path:
@@ -256,6 +291,8 @@ def _followed(path: _Path, step: Step, shift: Scalar, walking: Scalar, stepped: 
         mu=path.mu,
         shift=jnp.where(shift > 0, shift, path.shift),
         least_shift=least,
+        size=size,
+        settled=(size >= _FULL) & (shift == 0),
         judge=select(stepped, step.judge, path.judge),
         steps=path.steps + 1,
         short_steps=jnp.where(size < 0.01, path.short_steps + 1, 0),

@@ -71,17 +71,20 @@ def search(
     duals: Array,
     direction: Direction,
     mu: Scalar,
+    keep: Scalar,
     judge: Penalty | Filter,
     rule: Rule,
 ) -> Step:
-    """Backtrack on the variables and slacks. The multipliers have a step length of their own."""
+    """Backtrack on the variables and slacks, from `keep` of the way to the nearest bound.
+
+    The multipliers have a step length of their own.
+    """
     n, m, p = system.function.sizes
     barrier, index = Barrier(system), np.arange(n + m + p)
     is_x, unit = index < n, system.unit[:n]
     x, step, gaps = here.point[:n], finite(direction.point), barrier.gaps(here.point)
     slacks, slack_step = duals[0, n : n + m], finite(direction.duals[0, n : n + m])
 
-    keep = jnp.maximum(0.99, 1 - jnp.maximum(mu, jnp.finfo(mu.dtype).eps ** 0.5))
     rates = direction.gap_rates, direction.dual_rates
     longest, dual_size = (
         keep / jnp.max(jnp.where(is_x, *pair), initial=0).clip(keep)

@@ -284,6 +284,6 @@ def _corrected(newton: NewtonSystem, walking: Scalar, retried: Scalar) -> Direct
         blocked = ~retried & (carry.direction.rate > 1 / 0.9)
         return carry.done < jnp.where(walking, jnp.where(blocked, most, 2), newton.exploring)
 
-    nothing, most = jnp.zeros_like(duals), 2 + _CORRECTORS
-    blank = Direction(nothing[0], nothing, nothing, nothing)
-    return while_loop(going, correct, _Corrections(jnp.int32(0), mu, nothing, blank)).direction
+    most = 2 + _CORRECTORS
+    first = _Corrections(jnp.int32(0), mu, jnp.zeros_like(duals), Direction.none(duals))
+    return while_loop(going, correct, first).direction

@@ -13,6 +13,9 @@ from nmjax.linear.matrix import Reduction, reduce
 
 Plan = TypeVar("Plan")
 
+# XLA hands a large reduction to a library, which is ten times as slow over so few rows.
+_FEW_ROWS = 6
+
 
 def take(vector: Array, places: np.ndarray) -> Array:
     if not np.size(places):
@@ -54,8 +57,14 @@ class Segments:
 
     def __call__(self, values: Array, reduction: Reduction = "sum") -> Array:
         padded = jnp.pad(values, (0, 1))
-        parts = [reduce(take(padded, table), reduction, 0) for table in self.tables]
+        parts = [_reduce_rows(take(padded, table), reduction) for table in self.tables]
         return parts[0] if len(parts) == 1 else take(jnp.concatenate(parts), self.order)
+
+
+def _reduce_rows(table: Array, reduction: Reduction) -> Array:
+    if not 0 < len(table) <= _FEW_ROWS:
+        return reduce(table, reduction, 0)
+    return functools.reduce(jnp.add if reduction == "sum" else jnp.maximum, table)
 
 
 class Pattern:

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from nmjax.core.loops import device_varying, while_loop
+from nmjax.core.loops import device_varying
 from nmjax.linear.elimination import invert, product
 from nmjax.linear.matrix import Matrix
 from nmjax.linear.pattern import Assembly, Pattern, pairs, take
 from nmjax.linear.solver import Structured, apply
 from nmjax.linear.sparse import SparseMatrix
+from nmjax.linear.symmetric import cholesky_half
 
 
 class Stages:
@@ -228,7 +229,6 @@ class Stagewise(Structured):
         own = jnp.maximum(_diagonals(jacobian, at.states, at.costates), least)
         pull = -_full(jacobian, at.given, at.costates) / own[:, None]
         steps = self._steps(hessian, pull.swapaxes(1, 2), pull, one, one)
-        size = at.given.shape[1]
 
         def eliminate(
             carry: tuple[Array, Scalar], inputs: Any
@@ -237,15 +237,10 @@ class Stagewise(Structured):
             table = _table(step, carry[0] + jnp.diag(on_states))[2]
             table += jnp.diag(jnp.pad(on_controls, (width, 0)))
 
-            def pivot(state: tuple[Scalar, Array, Scalar]) -> tuple[Scalar, Array, Scalar]:
-                k, table, definite = state
-                row = jax.lax.dynamic_index_in_dim(table, k, 0, False, allow_negative_indices=False)
-                entry = jax.lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
-                return k + 1, table - row[:, None] * row / entry, definite & (entry > 0)
-
-            first = jnp.int32(width), table, carry[1]
-            _, table, definite = while_loop(lambda state: state[0] < size, pivot, first)
-            return (table[:width, :width], definite), None
+            own, rest = table[width:, width:], table[width:, :width]
+            half = cholesky_half(own, rest)
+            behind = table[:width, :width] - product(half.T, half)
+            return (behind, carry[1] & jnp.all(jnp.isfinite(half))), None
 
         def test(diagonal: Array) -> Scalar:
             first = device_varying((jnp.zeros((width, width), hessian.dtype), jnp.bool_(True)))

@@ -42,3 +42,10 @@ def schur_complement(matrix: Array, border: int) -> Array:
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """The eigenvalues, rising, and the eigenvectors as columns."""
     return one_at_a_time(lambda a: tuple(jnp.linalg.eigh(a)))(finite(matrix))
+
+
+@one_at_a_time
+def cholesky_half(matrix: Array, beside: Array) -> Array:
+    """`H` with `H' H = beside' inverse(matrix) beside`; NaN unless the matrix is definite."""
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return jax.lax.linalg.triangular_solve(factor, beside, left_side=True, lower=True)
