@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from nmjax.core.rolling import is_long, rolled
+
 
 class Layout(eqx.Module):
     """Where each leaf of a pytree lies in one flat vector."""
@@ -72,7 +74,10 @@ def trace(fn: Callable[..., PyTree], *examples: PyTree) -> Callable[..., Any]:
 
     Derivatives then reach closed-over values, and the user's Python never runs again.
     """
-    return eqx.filter_closure_convert(fn, *examples)
+    traced = eqx.filter_closure_convert(fn, *examples)
+    if hasattr(traced, "jaxpr") and is_long(traced.jaxpr):
+        return eqx.filter_closure_convert(rolled(traced), *examples)
+    return traced
 
 
 def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
