@@ -244,6 +244,14 @@ def test_an_aequilibrae_project(tmp_path, aequilibrae):
     assert pairs_of(read_project(archive, demand="peak", matrix="car")[1]) == [(1, 2, 4)]
 
 
+def test_a_mode_is_one_letter_however_its_accent_is_stored(aequilibrae):
+    with closing(sqlite3.connect(aequilibrae / "project_database.sqlite")) as database, database:
+        database.execute("UPDATE modes SET mode_id = '\u00c9' WHERE mode_id = 'T'")
+        for table in "links", "turn_restrictions":
+            database.execute(f"UPDATE {table} SET modes = replace(modes, 'T', 'E\u0301')")
+    assert assign(*read_project(aequilibrae)).flow.tolist() == [0, 4, 5, 0, 4, 0]
+
+
 def test_broken_projects(tmp_path, aequilibrae):
     database = aequilibrae / "project_database.sqlite"
     database.write_bytes(database.read_bytes()[:5000])

@@ -2,6 +2,7 @@
 
 import sqlite3
 import struct
+import unicodedata
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -52,7 +53,7 @@ def open_project(
     classes, names = _modes(modes)
     if "modes" in links:
         links["allowed_uses"] = [
-            ", ".join(names.get(letter, letter) for letter in str(letters or "")) or "none"
+            ", ".join(names.get(letter, letter) for letter in _letters(letters)) or "none"
             for letters in links.pop("modes")
         ]
     is_per_lane = bool(roads.meaning.capacity_per_lane)
@@ -120,13 +121,18 @@ def _add_coordinates(nodes: Columns) -> str | None:
 def _modes(modes: Columns) -> tuple[dict[str, ClassSettings], dict[str, str]]:
     """The settings of each mode by its name and by its letter; and the uses of each letter."""
     classes, names = {}, {}
-    for row, letter in enumerate(map(str, modes.get("mode_id", ()))):
+    for row, letter in enumerate(map(_letters, modes.get("mode_id", ()))):
         name = str(modes["mode_name" if "mode_name" in modes else "mode_id"][row])
         pce, value_of_time = (_positive(modes, key, row) for key in ("pce", "vot"))
         settings = ClassSettings(pce or 1.0, 1 / value_of_time if value_of_time else None)
         classes[usual_name(name)] = settings
         names[letter] = name
     return classes, names
+
+
+def _letters(cell: Any) -> str:
+    """Each stands for a mode, so an accent must be one with its letter."""
+    return unicodedata.normalize("NFC", "" if cell is None else str(cell))
 
 
 def _positive(modes: Columns, key: str, row: int) -> float | None:
@@ -145,7 +151,7 @@ def _restrictions(rows: Columns, names: dict[str, str], database: Path) -> Colum
     partial = 0
     for row, penalty in enumerate(rows["penalty"].tolist()):
         turn = tuple(rows[end].item(row) for end in ("from_node", "via_node", "to_node"))
-        letters = set(rows["modes"][row] or names) if "modes" in rows else set(names)
+        letters = set(_letters(rows["modes"][row]) or names) if "modes" in rows else set(names)
         banned.setdefault(turn, set())
         if penalty is None or penalty != penalty:
             banned[turn] |= letters
