@@ -89,13 +89,14 @@ def solve(
         linear_solver,
     )
     options = _Options(bool(history), max_steps if history else None, bool(verbose), lazy, packed)
+    whole = options._replace(first_stage_only=False)
 
-    solution = _solve(options, inputs, solver) if lazy else None
+    solution, unused = _solve(options, inputs, solver, or_else=whole) if lazy else (None, [])
     clean = solution is not None and _known_success(solution) and not np.asarray(solution.saddle)
     if solution is None or not clean:
         problem.check_values(start)
-        if solution is None or _could_go_on(solution):
-            solution = _solve(options._replace(first_stage_only=False), inputs, solver)
+        if solution is None or (unused and int(solution.status) != Status.NONFINITE):
+            solution, _ = _solve(whole, inputs, solver)
     if packed is not None:
         solution = dataclasses.replace(solution, x=cut_on_host(*solution.x))
     if not clean:
@@ -104,7 +105,8 @@ def solve(
 
 
 @compiled
-def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
+def _solve(options: _Options, inputs: Any, solver: Solver | None) -> tuple[Solution, list[None]]:
+    """With the solution comes an entry for each stage that was left out."""
     problem, x0, multipliers, args, tol, max_steps, linear_solver = inputs
     if options.packed is not None:
         x0 = options.packed.unravel(x0)
@@ -130,7 +132,7 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
     # Multipliers, initial states and gains depend on `args` directly too.
     x, multipliers = (solved := gated(success, system)).unpack(point)
     multipliers, paths = gated(success, (multipliers, solved.over_time(point)))
-    return Solution(
+    solution = Solution(
         x if options.packed is None else (join(x), Layout(x)),
         multipliers,
         outcome.status,
@@ -148,6 +150,7 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> Solution:
         at_solution(lambda x: problem.auxiliary(x, args), x, success),
         *paths,
     )
+    return solution, [None] * (len(stages) - len(used))
 
 
 def _check_options(tol: Any, max_steps: Any) -> None:
@@ -162,10 +165,6 @@ def _check_options(tol: Any, max_steps: Any) -> None:
 def _known_success(solution: Solution) -> bool:
     status = solution.status
     return not isinstance(status, jax.core.Tracer) and int(np.asarray(status)) == Status.SUCCESS
-
-
-def _could_go_on(solution: Solution) -> bool:
-    return len(solution.stats.stages) > 1 and int(solution.status) != Status.NONFINITE
 
 
 def _report_failure(problem: Problem, solution: Solution, args: PyTree, throw: bool) -> Solution:

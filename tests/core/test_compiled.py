@@ -219,3 +219,12 @@ def test_the_programs_that_are_kept_are_bounded(monkeypatch):
         assert [call(fns[0]), call(fns[k])] == [0, k]
     assert len(cache._programs) == 3
     assert traces == list(range(8))  # The one in steady use was never dropped.
+
+
+def test_a_float_that_is_kept_on_the_device_follows_changes_of_value_and_precision():
+    problem, third = nm.Equations(lambda x, args: x - args), 1 / 3
+    for target in third, third, third, 2.0, third:
+        assert nm.solve(problem, 0.0, target).x == target
+    with jax.enable_x64(False):
+        assert [nm.solve(problem, 0.0, third).x.item() for _ in range(3)] == [np.float32(third)] * 3
+    assert nm.solve(problem, 0.0, third).x == third

@@ -70,6 +70,7 @@ class _Program:
         # By the types of the values: the arithmetic on its integers; None if tracing them fails.
         self.arithmetic: dict[Hashable, Arithmetic | None] = {}
         self.last_use = 0
+        self._floats: dict[int, tuple[float, int, Any]] = {}
         self._alarms = [
             weakref.ref(leaf(), lambda _, kept=_programs: kept.pop(signature, None))  # type: ignore
             for leaf in static
@@ -78,22 +79,37 @@ class _Program:
 
     def __call__(self, values: list[Any]) -> Any:
         """The result, or `NotImplemented` if some of the plain numbers must be compiled in."""
-        run = self.nested if tracing() else self.outermost
+        run = self.nested if (traced := tracing()) else self.outermost
         largest = _largest_integer()
         integers = [at for at, value in enumerate(values) if isinstance(value, _INTEGERS)]
         if any(abs(int(values[at])) > largest for at in integers):
             return NotImplemented
-        types = largest, *((type(value), getattr(value, "shape", ())) for value in values)
-        first = types not in self.arithmetic
+        first = (types := _types(values)) not in self.arithmetic
         try:
             if first:
                 self.arithmetic[types] = _trace(run, values, integers)
             if (arithmetic := self.arithmetic[types]) is None or not arithmetic.fits(values):
                 return NotImplemented
-            return jax.block_until_ready(run(*values)) if first else run(*values)
+            if first:
+                return jax.block_until_ready(run(*values))
+            return run(*(values if traced else self._on_device(values, largest)))
         finally:
             if first:
                 self.watch.ignore_changes_so_far()
+
+    def _on_device(self, values: list[Any], precision: int) -> Iterator[Any]:
+        """Sending a float takes as long as a step of a small solve, so one that stays is kept."""
+        for at, value in enumerate(values):
+            if type(value) is not float:
+                yield value
+                continue
+            last, bits, copy = self._floats.get(at, (None, None, None))
+            if last is not value or bits != precision:
+                copy = None
+            elif copy is None:
+                copy = jax.device_put(value)
+            self._floats[at] = value, precision, copy
+            yield value if copy is None else copy
 
 
 _programs: dict[_Signature, _Program] = {}
@@ -106,13 +122,20 @@ def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
     Plain numbers are traced, so that a new value costs no compilation, unless that would differ
     from Python: integers are compiled in if one serves as a size or their arithmetic could
     overflow, and floats too if one is handed to `math` or tested by `if`.
+
+    The keyword `or_else` gives other options that will do, and that win if they have a program.
     """
 
-    def call(options: Hashable, *trees: Any) -> Result:
+    def call(options: Hashable, *trees: Any, or_else: Hashable = None) -> Result:
         leaves, treedef = jax.tree.flatten(trees)
         for constants in (), _INTEGERS, _NUMBERS:
             static, values = _partition(leaves, constants)
-            result = _program(_Signature(fn, options, treedef, static))(values)
+            signature = _Signature(fn, options, treedef, static)
+            if or_else is not None:
+                other = _programs.get(alternative := signature._replace(options=or_else))
+                if other is not None and _types(values) in other.arithmetic:
+                    signature = alternative
+            result = _program(signature)(values)
             if result is not NotImplemented:
                 break
         return result
@@ -188,6 +211,11 @@ def _partition(leaves: list[Any], constants: tuple[type, ...]) -> tuple[tuple[An
                 "nor a pytree. Use an array, a dict, a NamedTuple or an equinox.Module."
             )
     return tuple(static), values
+
+
+def _types(values: list[Any]) -> Hashable:
+    kinds = ((type(v), getattr(v, "shape", ()), getattr(v, "dtype", None)) for v in values)
+    return _largest_integer(), *kinds
 
 
 def _largest_integer() -> int:
