@@ -41,8 +41,7 @@ def measure(name: str) -> dict[str, Any]:
     weights = np.random.default_rng(1).normal(size=start.size)
 
     def analyse() -> None:
-        algebra = problem.system(start, 0.0).algebra
-        assert algebra.names
+        assert problem.system(start, 0.0).linear_solvers
 
     def solve(x0: Any, shift: float) -> nm.Solution:
         return nm.solve(problem, x0, shift)

@@ -11,7 +11,7 @@ from nmjax.linear import Banded, Dense, Krylov, SparseLU
 from nmjax.linear.colouring import Colouring
 from nmjax.linear.consistent import solve_consistent
 from nmjax.linear.matrix import DenseMatrix
-from nmjax.linear.ordering import band, least_fill
+from nmjax.linear.ordering import band, least_fill, tangle
 from nmjax.linear.pattern import Pattern
 from nmjax.linear.sparse import SparseMatrix
 
@@ -117,3 +117,20 @@ def test_full_rows_and_columns_cost_few_colours_and_no_fill():
     assert_allclose(found.to_dense(), array)
     assert colouring.forward <= 14 and colouring.reverse == 2
     assert least_fill(pattern, 10**6).entries == np.count_nonzero(mask)
+
+
+def test_only_a_random_network_is_too_tangled_to_order():
+    size, random = 40_000, np.random.default_rng(0)
+    nodes, hubs = np.arange(size), random.integers(50, size=size)
+    neighbours = {
+        "random": [random.permutation(size) for _ in range(3)],
+        "tree": [nodes // 5],
+        "grid": [np.minimum(nodes + step, size - 1) for step in (1, 200)],
+        "scenarios": [nodes // 100 * 100 + random.integers(100, size=size), nodes // 10 * 10, hubs],
+    }
+    found = {
+        kind: tangle(Pattern(np.tile(nodes, len(ends)), np.concatenate(ends), (size, size)))
+        for kind, ends in neighbours.items()
+    }
+    assert found.pop("random") > size / 10
+    assert max(found.values()) <= 200

@@ -15,7 +15,7 @@ from nmjax.linear.colouring import Colouring
 from nmjax.linear.krylov import Krylov
 from nmjax.linear.matrix import DenseMatrix, Linearization
 from nmjax.linear.memory import BYTES_PER_ENTRY, most_entries
-from nmjax.linear.ordering import band, least_fill
+from nmjax.linear.ordering import band, least_fill, tangle
 from nmjax.linear.pattern import Pattern
 from nmjax.linear.probing import VectorFunction, finite
 from nmjax.linear.solver import Dense, LinearSolver, Structured
@@ -32,6 +32,7 @@ _DENSE_COPIES = 8  # Of its matrix, that a dense solve holds at once.
 _MOST_COLOURS = 2000
 # Beyond this many seconds for a factorisation, iterations are the better bet.
 _PATIENCE = 60.0
+_SPARSE_FLOPS = 3e9  # A second, of SuperLU.
 
 
 class _Choice(NamedTuple):
@@ -120,6 +121,7 @@ class Algebra:
         if isinstance(wanted, Banded):
             self._within_memory(wanted, pattern.plan(band).entries)
         elif isinstance(wanted, SparseLU):
+            self._within_memory(wanted, pattern.plan(tangle) ** 2)
             self._within_memory(wanted, pattern.plan(least_fill, most_entries()).entries)
         return _Choice(wanted, colouring=colouring)
 
@@ -171,6 +173,8 @@ def _square(pattern: Pattern) -> Pattern:
 
 def _cheapest(colouring: Colouring, pattern: Pattern, size: int) -> _Choice:
     """By rough seconds for a step on one core of a CPU."""
+    if pattern.plan(tangle) ** 3 / _SPARSE_FLOPS > _PATIENCE:
+        return _Choice(Krylov(), colouring=colouring)
     fill, banded = pattern.plan(least_fill, most_entries()), pattern.plan(band)
     forming, count = 2e-8 * (colouring.cost * size + 4 * pattern.size), pattern.shape[0]
     options = [
@@ -182,7 +186,7 @@ def _cheapest(colouring: Colouring, pattern: Pattern, size: int) -> _Choice:
         ),
         (
             fill.entries,
-            forming + 6e-4 + 1e-6 * count + 2e-8 * fill.entries + fill.flops / 3e9,
+            forming + 6e-4 + 1e-6 * count + 2e-8 * fill.entries + fill.flops / _SPARSE_FLOPS,
             _Choice(SparseLU(), colouring=colouring),
         ),
         (0, _PATIENCE, _Choice(Krylov(), colouring=colouring)),

@@ -8,6 +8,7 @@ from nmjax.linear.pattern import Pattern
 
 # Blocks of a band are no smaller, since each costs a turn of a loop.
 _LEAST_BLOCK = 16
+_AFFORDABLE_BORDER = 1000
 
 
 class Band(NamedTuple):
@@ -54,6 +55,29 @@ class Fill(NamedTuple):
     order: np.ndarray
     entries: int  # Of both factors. If that is over the limit, the count was cut short.
     flops: float
+
+
+def tangle(pattern: Pattern) -> int:
+    """A quick, low guess at the largest full block that any order leaves in the factors.
+
+    It is half of those unknowns, at the commonest distance from one, that are joined through
+    others at least as far away. Ordering a large random network would take many minutes.
+    """
+    from scipy.sparse.csgraph import connected_components, dijkstra
+
+    graph = pattern.graph()
+    # The most crowded unknowns could all go to a border.
+    inner = np.sort(np.argsort(-np.diff(graph.indptr), kind="stable")[_AFFORDABLE_BORDER:])
+    if not inner.size:
+        return 0
+    graph = graph[inner][:, inner]
+    parts = connected_components(graph, directed=False)[1]
+    origin = np.argmax(parts == np.bincount(parts).argmax())
+    distances = dijkstra(graph, unweighted=True, indices=origin)
+    commonest = np.bincount(distances[distances < np.inf].astype(int)).argmax()
+    far = np.flatnonzero(distances >= commonest)
+    parts = connected_components(graph[far][:, far], directed=False)[1]
+    return int(np.bincount(parts[distances[far] == commonest]).max()) // 2
 
 
 def least_fill(pattern: Pattern, limit: int) -> Fill:
