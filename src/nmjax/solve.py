@@ -89,14 +89,14 @@ def solve(
         linear_solver,
     )
     options = _Options(bool(history), max_steps if history else None, bool(verbose), lazy, packed)
-    whole = options._replace(first_stage_only=False)
 
-    solution, unused = _solve(options, inputs, solver, or_else=whole) if lazy else (None, [])
-    clean = solution is not None and _known_success(solution) and not np.asarray(solution.saddle)
+    solution, clean, unused = _solve(options, inputs, solver) if lazy else (None, False, [])
+    clean = np.asarray(clean)
     if solution is None or not clean:
         problem.check_values(start)
         if solution is None or (unused and int(solution.status) != Status.NONFINITE):
-            solution, _ = _solve(whole, inputs, solver)
+            whole = options._replace(first_stage_only=False)
+            solution = _solve(whole, inputs, solver, replaces=options if lazy else None)[0]
     if packed is not None:
         solution = dataclasses.replace(solution, x=cut_on_host(*solution.x))
     if not clean:
@@ -105,8 +105,8 @@ def solve(
 
 
 @compiled
-def _solve(options: _Options, inputs: Any, solver: Solver | None) -> tuple[Solution, list[None]]:
-    """With the solution comes an entry for each stage that was left out."""
+def _solve(options: _Options, inputs: Any, solver: Solver | None) -> tuple[Solution, Any, list]:
+    """The solution, whether it needs no warning, and an entry for each stage that was left out."""
     problem, x0, multipliers, args, tol, max_steps, linear_solver = inputs
     if options.packed is not None:
         x0 = options.packed.unravel(x0)
@@ -150,7 +150,7 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> tuple[Solut
         at_solution(lambda x: problem.auxiliary(x, args), x, success),
         *paths,
     )
-    return solution, [None] * (len(stages) - len(used))
+    return solution, success & ~outcome.best.saddle, [None] * (len(stages) - len(used))
 
 
 def _check_options(tol: Any, max_steps: Any) -> None:
@@ -162,18 +162,13 @@ def _check_options(tol: Any, max_steps: Any) -> None:
         raise ValueError(f"`max_steps` must be an integer in [0, 2**31), not {max_steps!r}.")
 
 
-def _known_success(solution: Solution) -> bool:
-    status = solution.status
-    return not isinstance(status, jax.core.Tracer) and int(np.asarray(status)) == Status.SUCCESS
-
-
 def _report_failure(problem: Problem, solution: Solution, args: PyTree, throw: bool) -> Solution:
     if is_traced(solution.status):
         if not throw:
             return solution
         messages = [f"{status.name}: {status.message}" for status in Status]
         return eqx.branched_error_if(solution, ~solution.success, solution.status, messages)
-    if not _known_success(solution):
+    if int(solution.status) != Status.SUCCESS:
         report = (
             f"{Status(int(solution.status)).name} after {int(solution.steps)} steps, at residual "
             f"{float(solution.residual):.2e}. {solution.message}"

@@ -6,6 +6,7 @@ import inspect
 import itertools
 import weakref
 from collections.abc import Callable, Hashable, Iterator
+from types import FunctionType
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -69,26 +70,28 @@ class _Program:
         self.watch = Watch([*objects, *_hidden_in(treedef)])
         # By the types of the values: the arithmetic on its integers; None if tracing them fails.
         self.arithmetic: dict[Hashable, Arithmetic | None] = {}
+        self.successors: dict[Hashable, _Signature] = {}  # Likewise: a program to run instead.
         self.last_use = 0
-        self._floats: dict[int, tuple[float, int, Any]] = {}
+        self._floats: dict[int, list[Any]] = {}
         self._alarms = [
             weakref.ref(leaf(), lambda _, kept=_programs: kept.pop(signature, None))  # type: ignore
             for leaf in static
             if isinstance(leaf, weakref.ref)
         ]
 
-    def __call__(self, values: list[Any]) -> Any:
+    def __call__(self, values: list[Any], types: Any) -> Any:
         """The result, or `NotImplemented` if some of the plain numbers must be compiled in."""
         run = self.nested if (traced := tracing()) else self.outermost
-        largest = _largest_integer()
-        integers = [at for at, value in enumerate(values) if isinstance(value, _INTEGERS)]
-        if any(abs(int(values[at])) > largest for at in integers):
+        largest = types[0]
+        integers = [at for at, value in enumerate(values) if issubclass(type(value), _INTEGERS)]
+        if integers and any(abs(int(values[at])) > largest for at in integers):
             return NotImplemented
-        first = (types := _types(values)) not in self.arithmetic
+        first = types not in self.arithmetic
         try:
             if first:
                 self.arithmetic[types] = _trace(run, values, integers)
-            if (arithmetic := self.arithmetic[types]) is None or not arithmetic.fits(values):
+            arithmetic = self.arithmetic[types]
+            if arithmetic is None or (integers and not arithmetic.fits(values)):
                 return NotImplemented
             if first:
                 return jax.block_until_ready(run(*values))
@@ -97,19 +100,19 @@ class _Program:
             if first:
                 self.watch.ignore_changes_so_far()
 
-    def _on_device(self, values: list[Any], precision: int) -> Iterator[Any]:
+    def _on_device(self, values: list[Any], precision: int) -> list[Any]:
         """Sending a float takes as long as a step of a small solve, so one that stays is kept."""
+        values = values.copy()
         for at, value in enumerate(values):
-            if type(value) is not float:
-                yield value
-                continue
-            last, bits, copy = self._floats.get(at, (None, None, None))
-            if last is not value or bits != precision:
-                copy = None
-            elif copy is None:
-                copy = jax.device_put(value)
-            self._floats[at] = value, precision, copy
-            yield value if copy is None else copy
+            if type(value) is float:
+                kept = self._floats.get(at)
+                if kept is None or kept[0] is not value or kept[1] != precision:
+                    self._floats[at] = [value, precision, None]
+                    continue
+                if kept[2] is None:
+                    kept[2] = jax.device_put(value)
+                values[at] = kept[2]
+        return values
 
 
 _programs: dict[_Signature, _Program] = {}
@@ -123,21 +126,21 @@ def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
     from Python: integers are compiled in if one serves as a size or their arithmetic could
     overflow, and floats too if one is handed to `math` or tested by `if`.
 
-    The keyword `or_else` gives other options that will do, and that win if they have a program.
+    With the keyword `replaces`, this program will answer like calls with those options too.
     """
 
-    def call(options: Hashable, *trees: Any, or_else: Hashable = None) -> Result:
-        leaves, treedef = jax.tree.flatten(trees)
+    def call(options: Hashable, *trees: Any, replaces: Hashable = None) -> Result:
+        leaves, treedef = jax.tree_util.tree_flatten(trees)
         for constants in (), _INTEGERS, _NUMBERS:
             static, values = _partition(leaves, constants)
-            signature = _Signature(fn, options, treedef, static)
-            if or_else is not None:
-                other = _programs.get(alternative := signature._replace(options=or_else))
-                if other is not None and _types(values) in other.arithmetic:
-                    signature = alternative
-            result = _program(signature)(values)
-            if result is not NotImplemented:
+            signature, types = _Signature(fn, options, treedef, static), _types(values)
+            program = _program(signature)
+            if program.successors and types in program.successors:
+                program = _program(program.successors[types])
+            if (result := program(values, types)) is not NotImplemented:
                 break
+        if replaces is not None:
+            _program(signature._replace(options=replaces)).successors[types] = signature
         return result
 
     return call
@@ -193,7 +196,9 @@ def _partition(leaves: list[Any], constants: tuple[type, ...]) -> tuple[tuple[An
     values = []
     for leaf in leaves:
         kind = type(leaf)
-        if isinstance(leaf, _ARRAYS) or (
+        if kind is FunctionType:
+            static.append(weakref.ref(leaf))
+        elif isinstance(leaf, _ARRAYS) or (
             (kind is int or isinstance(leaf, float | np.generic))
             and not isinstance(leaf, constants)
         ):
@@ -214,7 +219,10 @@ def _partition(leaves: list[Any], constants: tuple[type, ...]) -> tuple[tuple[An
 
 
 def _types(values: list[Any]) -> Hashable:
-    kinds = ((type(v), getattr(v, "shape", ()), getattr(v, "dtype", None)) for v in values)
+    kinds = [
+        type(v) if type(v) in (float, int) else getattr(v, "aval", None) or (v.shape, v.dtype)
+        for v in values
+    ]
     return _largest_integer(), *kinds
 
 
