@@ -56,7 +56,7 @@ class Dense(LinearSolver):
 class Structured(LinearSolver):
     """The solver of one kind of problem, which can factor that problem's Newton systems only.
 
-    It copes with singular ones by itself, and may be inexact: derivatives refine what it gives.
+    It copes with singular ones by itself, and may be inexact: what it gives is refined.
     """
 
     refinements: ClassVar[int] = 30

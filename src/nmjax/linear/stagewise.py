@@ -148,7 +148,7 @@ class Stagewise(Structured):
     def factor(self, matrix: Matrix) -> _Factors:
         assert isinstance(matrix, SparseMatrix)
         at, n = self.stages, self.stages.variables
-        least, index = float(jnp.finfo(matrix.dtype).eps) ** 0.5, np.arange(matrix.shape[0])
+        least, index = float(jnp.finfo(matrix.dtype).eps) ** 0.45, np.arange(matrix.shape[0])
         pivots = jnp.maximum(_diagonals(matrix, index, index), least)
         weights = jnp.where((n <= index) & (index < n + at.ineq.size), 1 / pivots, 0)
         hessian = matrix.pattern.plan(_Elimination, at)(matrix, weights)

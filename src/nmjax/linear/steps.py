@@ -1,20 +1,29 @@
 """The linear systems of Newton steps."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import while_loop
 from nmjax.core.scale import largest, safe_divisor
+from nmjax.core.trees import select
 from nmjax.linear.elimination import LinearMap, product
 from nmjax.linear.krylov import Krylov, downhill_by_products, schur_product
 from nmjax.linear.matrix import DenseMatrix, Entries, Matrix
 from nmjax.linear.probing import probe
-from nmjax.linear.solver import LinearSolver
+from nmjax.linear.solver import LinearSolver, Structured
 
 _MAX_SHIFTS = 14
 _MAX_INVERSE_STEPS = 100
+_MAX_SOLVES = 4  # For one step, by a solver that may be inexact.
+
+
+class _Attempt(NamedTuple):
+    solution: Array
+    remainder: Array
+    error: Scalar
 
 
 def factor_newton(solver: LinearSolver, matrix: Matrix, columns: Array) -> LinearMap:
@@ -30,9 +39,25 @@ def factor_newton(solver: LinearSolver, matrix: Matrix, columns: Array) -> Linea
     factors, eps = solver.factor(shifted), float(jnp.finfo(columns.dtype).eps)
 
     def solve(rhs: Array) -> Array:
-        found = solver.solve(factors, rhs := rows * rhs)
-        missed = backward_error(rhs - shifted @ found, found, rhs) > eps**0.2
-        return jnp.where(missed, jnp.nan, columns * found)
+        rhs = rows * rhs
+
+        def examined(found: Array) -> _Attempt:
+            remainder = rhs - shifted @ found
+            return _Attempt(found, remainder, backward_error(remainder, found, rhs))
+
+        def refine(carry: tuple[Scalar, _Attempt]) -> tuple[Scalar, _Attempt]:
+            left, last = carry
+            new = examined(last.solution + solver.solve(factors, last.remainder))
+            better = new.error < last.error / 2
+            more = better & (new.error > eps**0.6)
+            return jnp.where(more, left - 1, 0), select(better, new, last)
+
+        if isinstance(solver, Structured):
+            none = _Attempt(jnp.zeros_like(rhs), rhs, jnp.full((), jnp.inf, rhs.dtype))
+            best = while_loop(lambda c: c[0] > 0, refine, (jnp.int32(_MAX_SOLVES), none))[1]
+        else:
+            best = examined(solver.solve(factors, rhs))
+        return jnp.where(best.error > eps**0.2, jnp.nan, columns * best.solution)
 
     return solve
 
