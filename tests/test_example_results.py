@@ -8,6 +8,8 @@ import pytest
 from examples import (
     crossing_vehicles,
     learn_costs,
+    learn_drivers,
+    ramp_merge,
     river_tax,
     sticky_prices,
     vehicle_charging,
@@ -79,3 +81,16 @@ def test_sticky_prices_settle_at_the_closed_form_and_lower_with_feedback(run):
     output = (sticky_prices.DEMAND - sticky_prices.COST) / (2 + restraint)
     assert results["Open loop"].x[0, 20] == pytest.approx(output, rel=2e-3)
     assert results["Feedback"].states[20] < results["Open loop"].states[20] - 0.05
+
+
+def test_the_car_on_the_ramp_merges_at_a_safe_distance(run):
+    results = run(ramp_merge)
+    assert results["solved"].all()
+    assert results["overlap"].max() == pytest.approx(0, abs=1e-6)
+    assert all(abs(plan.y[-1, 0]) <= ramp_merge.LEEWAY for plan in results["plans"])
+
+
+def test_learning_recovers_the_drivers_goals_and_weights(run):
+    results = run(learn_drivers)
+    np.testing.assert_allclose(results["weights"], learn_drivers.TRUE_WEIGHTS, rtol=0.1)
+    np.testing.assert_allclose(results["goals"], results["true_goals"], atol=0.3)
