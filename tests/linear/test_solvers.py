@@ -14,6 +14,7 @@ from nmjax.linear.matrix import DenseMatrix
 from nmjax.linear.ordering import band, least_fill, tangle
 from nmjax.linear.pattern import Pattern
 from nmjax.linear.sparse import SparseMatrix
+from nmjax.linear.superlu import Host
 
 SIZE = 70
 SOLVERS = {"dense": Dense(), "banded": Banded(), "sparse": SparseLU(), "krylov": Krylov()}
@@ -134,3 +135,14 @@ def test_only_a_random_network_is_too_tangled_to_order():
     }
     assert found.pop("random") > size / 10
     assert max(found.values()) <= 200
+
+
+def test_a_matrix_with_empty_columns_does_not_upset_superlu(capfd):
+    random = np.random.default_rng(0)
+    for _ in range(20):
+        matrix = random.normal(size=(60, 60)) * (random.random((60, 60)) < 0.2)
+        matrix[:, random.random(60) < 0.3] = matrix[random.random(60) < 0.3] = 0
+        pattern = Pattern(*matrix.nonzero(), matrix.shape)
+        found = Host(pattern).solve(matrix[pattern.rows, pattern.columns], np.ones(60), False)
+        assert np.abs(found).max() > 1e9  # By which a derivative tells that it is singular.
+    assert capfd.readouterr() == ("", "")

@@ -73,7 +73,7 @@ class Host:
         """How many eigenvalues of symmetric matrices are not positive, by the pivots' signs."""
         counts = np.full(values.shape[:-1], -1, np.int32)
         for member in np.ndindex(counts.shape) if self.fits else ():
-            factors = _factor(self.matrix(values[member]), pivoting=False)
+            factors = _factor(self.matrix(values[member], -_TINY_PIVOT), pivoting=False)
             if factors is not None and np.array_equal(factors.perm_r, factors.perm_c):
                 counts[member] = np.count_nonzero(~(factors.U.diagonal() > 0))
         return counts
@@ -95,8 +95,10 @@ class _Factored:
     def __init__(self, host: Host, values: np.ndarray) -> None:
         self.host, self.values, self.matrix = host, np.array(values), host.matrix(values)
         self.norm = np.abs(self.matrix.data).max(initial=0)
-        padded = self.matrix if values[host.entries[host.diagonal]].all() else None
-        self.quick = _factor(host.matrix(values, _TINY_PIVOT) if padded is None else padded, False)
+        # SuperLU loses count of its rows if a column has no place for a pivot.
+        is_full = values[host.entries[host.diagonal]].all()
+        self.padded = self.matrix if is_full else host.matrix(values, _TINY_PIVOT)
+        self.quick = _factor(self.padded, pivoting=False)
         self.careful: list[Any] = []
 
     def is_of(self, host: Host, values: np.ndarray) -> bool:
@@ -108,7 +110,7 @@ class _Factored:
         found, error = self._refined(self.quick, rhs, transposed)
         if error <= _GOOD:
             return found
-        self.careful = self.careful or [_factor(self.matrix, pivoting=True)]
+        self.careful = self.careful or [_factor(self.padded, pivoting=True)]
         second, second_error = self._refined(self.careful[0], rhs, transposed)
         return found if error < second_error else second
 
