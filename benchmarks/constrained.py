@@ -131,6 +131,7 @@ def filter_against_penalty(problems: list[Problem]) -> str:
     return f"""### The filter
 
 `python -m benchmarks.constrained filter` runs `BarrierDescent` alone on every third of them.
+The penalty is the default, since the filter has shown no gain that would pay for its larger state.
 
 {side_by_side(("Penalty", "Filter"), runs)}
 """

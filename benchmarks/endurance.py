@@ -14,15 +14,15 @@ import numpy as np
 import nmjax as nm
 from benchmarks.harness import table
 
-LAYERS = ["13x64", "13x4096", "20x1024", "60x64", "60x4096"]
+LAYERS = ["13x64", "13x4096", "20x1024", "60x64", "60x4096x2"]
 
 
-def layer_gradients(size: int, dtype: Any) -> Any:
-    """Of a quadratic program with `size / 4` equalities and `3 size / 2` inequalities."""
-    random = np.random.default_rng(0)
+def layer_gradients(size: int, dtype: Any, rows: int | None = None) -> Any:
+    """Of a quadratic program with `rows` inequalities, and a sixth as many equalities."""
+    random, rows = np.random.default_rng(0), rows or 3 * size // 2
     root = random.normal(size=(size, size))
     hessian = (root @ root.T / size + np.eye(size)).astype(dtype)
-    equal, below = (random.normal(size=(n, size)).astype(dtype) for n in (size // 4, 3 * size // 2))
+    equal, below = (random.normal(size=(n, size)).astype(dtype) for n in (rows // 6, rows))
     player = nm.Player(
         lambda x, q: x[0] @ hessian @ x[0] / 2 + q @ x[0],
         eq=lambda x, q: equal @ x[0],
@@ -36,9 +36,11 @@ def layer_gradients(size: int, dtype: Any) -> Any:
     return jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))
 
 
-def call_often(size: int, count: int, calls: int, dtype: Any = np.float32) -> list[Any]:
+def call_often(
+    size: int, count: int, calls: int, dtype: Any = np.float32, rows: int | None = None
+) -> list[Any]:
     batch = np.random.default_rng(1).normal(size=(count, size)).astype(dtype)
-    gradients = layer_gradients(size, dtype).lower(batch).compile()
+    gradients = layer_gradients(size, dtype, rows).lower(batch).compile()
     began = time.perf_counter()
     for _ in range(calls):
         found, success = jax.device_get(gradients(batch))
@@ -63,7 +65,7 @@ def footprint() -> list[int]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--layers", nargs="*", default=LAYERS, help="as VARIABLESxBATCH")
+    parser.add_argument("--layers", nargs="*", default=LAYERS, help="as VARIABLESxBATCH[xROWS]")
     parser.add_argument("--calls", type=int, default=200)
     parser.add_argument("--games", type=int, default=1000)
     parser.add_argument("--float64", action="store_true")
@@ -72,8 +74,8 @@ def main() -> None:
     dtype = np.float64 if options.float64 else np.float32
     layers, footprints = [], []
     for layer in options.layers:
-        size, count = map(int, layer.split("x"))
-        layers.append(call_often(size, count, options.calls, dtype))
+        size, count, *rows = map(int, layer.split("x"))
+        layers.append(call_often(size, count, options.calls, dtype, *rows))
         print(*layers[-1], file=sys.stderr, flush=True)
     for game in range(1, options.games + 1):
         play(2.0 + game)

@@ -28,17 +28,31 @@ HORIZONS = 25, 50, 100, 200
 STEPS = 12
 
 
-def _problem(case: Any) -> nm.Complementarity:
-    """`args` shifts each row by a fraction of its own, for the derivative."""
-    shifts = np.random.default_rng(0).normal(size=case.lower.size) * 1e-3
-    return nm.Complementarity(lambda x, shift: case.F(x) + shift * shifts, case.lower, case.upper)
+def _perturbed(name: str, case: Any) -> tuple[nm.Complementarity, np.ndarray]:
+    """The model with a parameter for the derivative, and weights on its unknowns."""
+    shifts, weights = np.random.default_rng(0).normal(size=(2, case.lower.size))
+
+    def shifted(x: jax.Array, shift: float) -> jax.Array:
+        return case.F(x) + 1e-3 * shift * shifts
+
+    if name != "bigmcp":
+        return nm.Complementarity(shifted, case.lower, case.upper), weights
+    # Trade flows and some price levels are not unique, and jump if rows move at random. Welfare is
+    # unique, and follows the endowments smoothly.
+    at = case.parts(np.arange(case.lower.size))
+
+    def endowed(x: jax.Array, shift: float) -> jax.Array:
+        more = shift * shifts[at.pf]
+        return case.F(x).at[at.pf].add(more).at[at.M].add(-jnp.sum(x[at.pf] * more, axis=2))
+
+    welfare = np.isin(np.arange(weights.size), at.W)
+    return nm.Complementarity(endowed, case.lower, case.upper), weights * welfare
 
 
 def measure(name: str) -> dict[str, Any]:
     models = load("economies")
     case = MODELS[name](models)
-    problem, start = _problem(case), case.starts[0]
-    weights = np.random.default_rng(1).normal(size=start.size)
+    (problem, weights), start = _perturbed(name, case), case.starts[0]
 
     def analyse() -> None:
         assert problem.system(start, 0.0).linear_solvers
@@ -67,12 +81,11 @@ def measure(name: str) -> dict[str, Any]:
         "compilation": first - analysis,
         "warm": warm,
         "peak": peak,
-        "ipopt": ipopt_seconds(case, solution.x) if name in AGAINST_IPOPT else "",
-    }
+    } | ({"ipopt": ipopt_runs(case, solution.x)} if name in AGAINST_IPOPT else {})
 
 
-def ipopt_seconds(case: Any, expected: np.ndarray) -> float:
-    """On the quadratic program behind an affine model. Free unknowns are its prices."""
+def ipopt_runs(case: Any, expected: np.ndarray) -> list[tuple[float, float]]:
+    """Seconds and residuals, on the quadratic program of an affine model with free prices."""
     import casadi
 
     system = nm.Complementarity(lambda x, _: case.F(x), None).system(case.starts[0] * 0)
@@ -86,12 +99,26 @@ def ipopt_seconds(case: Any, expected: np.ndarray) -> float:
     x = casadi.MX.sym("x", offset.size)
     program = {"x": x, "f": casadi.bilin(hessian, x, x) / 2 + casadi.dot(offset * ~prices, x)}
     constant = dict.fromkeys(("hessian_constant", "jac_c_constant", "jac_d_constant"), "yes")
-    options = {"print_time": 0, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-8, **constant}}
-    solver = casadi.nlpsol("ipopt", "ipopt", program | {"g": balance @ x}, options)
     bounds = {"lbx": case.lower, "ubx": case.upper, "lbg": -offset[prices], "ubg": -offset[prices]}
-    seconds, found = timed(lambda: solver(x0=case.starts[0], **bounds)["x"].full().ravel())
-    assert solver.stats()["success"] and np.abs(found - expected).max() < 1e-2 * np.ptp(expected)
-    return seconds
+
+    def run(**settings: float) -> tuple[float, float]:
+        options = {
+            "print_time": 0,
+            "ipopt": {"print_level": 0, "sb": "yes", **constant, **settings},
+        }
+        solver = casadi.nlpsol("ipopt", "ipopt", program | {"g": balance @ x}, options)
+        seconds, found = timed(lambda: solver(x0=case.starts[0], **bounds))
+        point = found["x"].full().ravel()
+        assert solver.stats()["success"] and np.abs(point - expected).max() < 1e-2 * np.ptp(
+            expected
+        )
+        return seconds, load("economies").natural(case, point)
+
+    usual = closer = run(tol=1e-8)
+    for tol in 1e-10, 1e-12, 1e-14:
+        if closer[1] > 1e-8:
+            closer = run(tol=tol, bound_relax_factor=0)
+    return [usual, closer]
 
 
 def step_seconds(horizon: int, linear_solver: nm.linear.LinearSolver | None) -> tuple[float, str]:
@@ -117,22 +144,34 @@ def models() -> str:
     runs = {name: apart(name) for name in MODELS}
     header = [
         *("Model", "Unknowns", "Linear solver", "Steps", "Residual", "Derivative's error"),
-        *("Analysis (s)", "Compilation (s)", "Warm (s)", "Peak (MB)", "IPOPT (s)"),
+        *("Analysis (s)", "Compilation (s)", "Warm (s)", "Peak (MB)"),
     ]
-    ratios = " and ".join(f"{runs[n]['ipopt'] / runs[n]['warm']:.2g}" for n in AGAINST_IPOPT)
+    peers = []
+    for name in AGAINST_IPOPT:
+        usual, closer = runs[name].pop("ipopt")
+        peers.append(
+            [name, *(v for s, r in (usual, closer) for v in (s, r, s / runs[name]["warm"]))]
+        )
+    peer_header = ["Model", "IPOPT (s)", "Residual", "Ratio", "Closer (s)", "Residual", "Ratio"]
     short, long = runs["market(50, 24)"], runs["market(50, 240)"]
     return f"""## Sparse models
 
 `python -m benchmarks.sparse_models models` solves a trade model of J. Markusen's, MCPLIB's obstacle
 problem, and a linear power market of so many nodes and hours. Each runs under `jit` in a new
 process, whose peak memory includes Python, JAX and the compiler. The residual is in the model's own
-units, and the derivative is compared with a central difference. Analysis is the detection of the
-pattern, the colouring and the orderings. IPOPT, with MUMPS, gets the quadratic programs with
-constant sparse derivatives, and takes {ratios} times as long. Ten times the hours take
+units, and the derivative is compared with a central difference; for the trade model it is that of
+welfare in the endowments, since its flows are not unique. Analysis is the detection of the pattern,
+the colouring and the orderings. Ten times the hours take
 {long["warm"] / short["warm"]:.3g} times the time and {long["peak"] / short["peak"]:.2g} times the
 memory.
 
 {table(header, ([name, *run.values()] for name, run in runs.items()))}
+
+IPOPT, with MUMPS, gets the two quadratic programs with constant sparse derivatives. Its own
+tolerance of 1e-8 can leave a larger residual, so it is also run closer: with tolerances down to
+1e-14, until its residual is 1e-8 too. A ratio is its time over that of a warm solve.
+
+{table(peer_header, peers)}
 """
 
 

@@ -18,7 +18,6 @@ from nmjax.traffic import Demand, Network, VehicleClass, assign
 from nmjax.traffic.engine.team import available_cores
 
 NETWORKS = ["Winnipeg", "Barcelona", "Chicago-Sketch", "Berlin-Center"]
-SLOW_FOR_TAPB = {"Berlin-Center"}  # Naming one on the command line runs it all the same.
 # Each class's share of every pair's trips, and how much its weight of distance adds to the mean
 # link's free-flow time. The weights differ, so that no two classes are routed as one.
 CLASSES = {"business": (0.3, 0.1), "private": (0.6, 0.3), "goods": (0.1, 0.9)}
@@ -85,7 +84,7 @@ def compare(name: str, options: argparse.Namespace, folder: Path) -> list[list[o
     one_round = statistics.median(np.diff(clock).mean() for clock in clocks)
 
     peer: list[object] = ["not run", "", ""]
-    if options.tapb and (options.networks or name not in SLOW_FOR_TAPB):
+    if options.tapb:
         zones = len(network.zones)
         files = [save_trips(folder / f"{key}.txt", each, zones) for key, each in classes.items()]
         run = run_tapb(options.tapb, name, network, options.limit, folder, files)
@@ -141,7 +140,7 @@ and each its own weight of distance, so none are routed together.
 TAP-B solves the same classes in a batch each, which it keeps on disk. Its time is that of its
 iterations, each counted once. With batches it only estimates its gap, and may stop early: its
 excess is that of its objective over ours, as a share of the total cost, and its true gap is at
-least that. On Berlin-Center it takes minutes to start, and is left out.
+least that. Its start, which takes minutes on Berlin-Center, is not counted.
 
 {table(first, [row[0] for row in rows])}
 
