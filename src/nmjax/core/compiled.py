@@ -218,7 +218,7 @@ def _partition(leaves: list[Any], constants: tuple[type, ...]) -> tuple[tuple[An
     return tuple(static), values
 
 
-def _types(values: list[Any]) -> Hashable:
+def _types(values: list[Any]) -> tuple[Any, ...]:
     kinds = [
         type(v) if type(v) in (float, int) else getattr(v, "aval", None) or (v.shape, v.dtype)
         for v in values

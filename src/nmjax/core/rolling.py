@@ -21,7 +21,7 @@ _SHORT = 64  # Entries, of an array that is worth stacking.
 
 class _Row(NamedTuple):
     batch: int
-    index: int
+    place: int
 
 
 def is_long(jaxpr: Any) -> bool:
@@ -95,12 +95,12 @@ class _Values:
 
     def single(self, atom: Any) -> Any:
         if isinstance(atom, Literal):
-            return np.asarray(atom.val, atom.aval.dtype)
+            return np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
         if not isinstance(value := self.known[atom], _Row):
             return value
         if value.batch not in self.rows:
             self.rows[value.batch] = jnp.unstack(self.batches[value.batch])
-        return self.rows[value.batch][value.index]
+        return self.rows[value.batch][value.place]
 
     def _column(self, atoms: Sequence[Any]) -> Any:
         """The values of some atoms, stacked."""
@@ -114,7 +114,7 @@ class _Values:
             if (source := ("batch", row.batch) if row else id(atom)) not in starts:
                 pieces.append(self.batches[row.batch] if row else self.single(atom)[None])
                 starts[source], size = size, size + len(pieces[-1])
-            places.append(starts[source] + (row.index if row else 0))
+            places.append(starts[source] + (row.place if row else 0))
         pool = jnp.concatenate(pieces)
         if size == 1:
             return jnp.broadcast_to(pool, (len(atoms), *pool.shape[1:]))

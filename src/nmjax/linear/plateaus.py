@@ -29,4 +29,5 @@ def off_plateaus(gradient: VectorFunction, project: VectorFunction, start: Array
     def going(carry: tuple[Scalar, Array, Array, Array]) -> Scalar:
         return (carry[0] < _MAX_TURNS) & jnp.any(carry[2])
 
-    return while_loop(going, visit, (jnp.int32(0), start, *[jnp.abs(start) > 1] * 2))[1]
+    far = jnp.abs(start) > 1
+    return while_loop(going, visit, (jnp.int32(0), start, far, far))[1]
