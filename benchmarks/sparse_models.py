@@ -55,7 +55,7 @@ def measure(name: str) -> dict[str, Any]:
     (problem, weights), start = _perturbed(name, case), case.starts[0]
 
     def analyse() -> None:
-        assert problem.system(start, 0.0).linear_solvers
+        assert problem.system(start, 0.0)._linear_solvers
 
     def solve(x0: Any, shift: float) -> nm.Solution:
         return nm.solve(problem, x0, shift)

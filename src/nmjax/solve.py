@@ -143,7 +143,7 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> tuple[Solut
             outcome.derivatives,
             outcome.best.stage,
             names,
-            system.linear_solvers,
+            system._linear_solvers,
         ),
         outcome.history,
         outcome.best.saddle,

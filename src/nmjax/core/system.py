@@ -61,7 +61,7 @@ class System(eqx.Module):
         return jnp.bool_(False)
 
     @property
-    def linear_solvers(self) -> tuple[str, str] | None:
+    def _linear_solvers(self) -> tuple[str, str] | None:
         """The names of the one that runs on a CPU and on an accelerator, if any has been used."""
         return None
 

@@ -192,7 +192,7 @@ class EquationSystem(System, EquationForm):
         return apply_if(plain <= self.tol, look_again, plain)
 
     @property
-    def linear_solvers(self) -> tuple[str, str] | None:
+    def _linear_solvers(self) -> tuple[str, str] | None:
         return self.algebra.names
 
     def unpack(self, point: Array) -> tuple[PyTree, None]:

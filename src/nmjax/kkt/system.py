@@ -185,7 +185,7 @@ class KKTSystem(System):
         return solve_consistent(self.algebra.solver, matrix, self.conditions, point, rhs)
 
     @property
-    def linear_solvers(self) -> tuple[str, str] | None:
+    def _linear_solvers(self) -> tuple[str, str] | None:
         return self.algebra.names
 
     def unpack(self, point: Array) -> tuple[PyTree, Multipliers]:

@@ -37,7 +37,7 @@ class Objective(Landscape):
         self.algebra = Algebra(outline, self.start, self.start.size, linear_solver)
 
     @property
-    def linear_solvers(self) -> tuple[str, str] | None:
+    def _linear_solvers(self) -> tuple[str, str] | None:
         return self.algebra.names
 
     def unpack(self, point: Array) -> tuple[PyTree, None]:
