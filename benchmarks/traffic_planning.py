@@ -114,8 +114,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("networks", nargs="*", help="a trial on these, which publishes nothing")
     parser.add_argument("--tapb", default=os.environ.get("NMJAX_TAPB"), help="TAP-B's binary")
-    parser.add_argument("--limit", type=float, default=60, help="seconds for each run of TAP-B")
-    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--limit", type=float, default=20, help="seconds for each run of TAP-B")
+    parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
     if not (options.tapb or options.networks):
         parser.error("Pass --tapb, or set NMJAX_TAPB, to a build of github.com/spartalab/tap-b.")
