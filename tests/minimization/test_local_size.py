@@ -161,3 +161,36 @@ def test_a_start_where_the_gradient_underflows_is_no_solution(problem, wrap):
 def test_a_start_beyond_a_hinge_stays():
     solution = nm.solve(nm.Minimization(lambda x, _: jnp.maximum(1 - x, 0) ** 3), 50.0)
     assert solution.success and solution.x == 50
+
+
+def test_balances_that_hold_at_the_start_are_no_plateau():
+    """Each is zero all along the ray through the start."""
+
+    def rows(x, _):
+        return jnp.array([x[0] - 2 * x[1], x[1] - 4 * x[2], x[2] - 1.01e6])
+
+    problem, start = nm.Complementarity(rows), jnp.array([8e6, 4e6, 1e6])
+    assert_allclose(problem.system(start, None, None, None).first.point, start)
+
+
+def banana(x, scale):
+    return scale * (100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("problem", "solver"),
+    [
+        (nm.Minimization(banana), None),
+        (nm.Minimization(banana), nm.LBFGS()),
+        (nm.Equations(jax.grad(banana)), None),
+        (nm.Complementarity(jax.grad(banana), lower=-9.0), None),
+    ],
+    ids=["newton", "lbfgs", "equations", "complementarity"],
+)
+def test_the_floor_of_a_shallow_valley_is_no_solution(problem, solver):
+    starts = np.random.default_rng(0).uniform(-2, 2, (300, 2)).astype(np.float32)
+    solve = jax.jit(jax.vmap(lambda x, s: nm.solve(problem, x, s, solver=solver), (0, None)))
+    for scale in np.float32([1e-6, 1e-3]):
+        found = solve(starts, scale)
+        assert np.mean(found.success) > 0.95
+        assert_allclose(found.x[found.success], 1, atol=1e-2)

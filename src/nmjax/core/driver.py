@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
+from nmjax.core.batching import retiring, unless_few, where_needed
 from nmjax.core.loops import apply_if, while_loop
+from nmjax.core.scale import largest
 from nmjax.core.solution import History, Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import RUNNING, Iterate, System
@@ -16,6 +18,9 @@ from nmjax.core.trees import select
 
 # A rank must fall by this fraction to count as progress.
 _PROGRESS = 1e-2
+# In a flat valley the residual is small far from the solution. So unless it is well below the
+# tolerance, a solver whose steps are still long may take a few more.
+_WELL_BELOW, _LONG, _EXTRA_STEPS = 64, 2e-3, 30
 
 
 class Best(NamedTuple):
@@ -49,6 +54,8 @@ class _Loop(NamedTuple):
     milestone: Scalar  # The rank at the last step that counted as progress,
     milestone_step: Scalar  # and that step.
     history: History | None
+    extra_steps: Scalar  # That have been taken since the tolerance was met,
+    stride: Scalar  # and the relative length of the last few.
 
 
 def drive(
@@ -67,13 +74,25 @@ def drive(
     nothing = Best(system.start, infinity, infinity, zero, jnp.bool_(False))
     outcome = Outcome(nothing, zero, zero, zero, zero, history)
 
-    first = stages[0]
-    outcome = _run_stage(first, 0, system, system.start, _limit(first, outcome, settings), outcome)
-    for index, solver in enumerate(stages[1:], start=1):
-        if explain and solver.last_resort:
-            outcome, explain = _explained(system, outcome), False
-        outcome = _fall_back(solver, index, system, _limit(solver, outcome, settings), outcome)
-    return _explained(system, outcome) if explain else outcome
+    def first_stage(few: Scalar) -> tuple[Outcome, Scalar]:
+        limited = _limit(stages[0], outcome, settings)
+        return _run_stage(stages[0], 0, system, system.start, limited, outcome, few)
+
+    def later_stages(outcome: Outcome, explain: bool = explain) -> Outcome:
+        for index, solver in enumerate(stages[1:], start=1):
+            if explain and solver.last_resort:
+                outcome, explain = _explained(system, outcome), False
+            outcome = _fall_back(solver, index, system, _limit(solver, outcome, settings), outcome)
+        return _explained(system, outcome) if explain else outcome
+
+    if settings.verbose:  # No step may be taken twice.
+        return later_stages(first_stage(zero)[0])
+    outcome = retiring(first_stage)
+    return where_needed(_is_unsolved(outcome), later_stages, outcome)
+
+
+def _is_unsolved(outcome: Outcome) -> Scalar:
+    return _is_open(outcome.status) | outcome.best.saddle
 
 
 def _is_open(status: Scalar) -> Scalar:
@@ -103,27 +122,36 @@ def _fall_back(
 
     def needed(carry: tuple[Scalar, Outcome]) -> Scalar:
         attempt, outcome = carry
-        unsolved = _is_open(outcome.status) | outcome.best.saddle
-        return unsolved & (attempt < attempts) & (outcome.steps < settings.max_steps)
+        return _is_unsolved(outcome) & (attempt < attempts) & (outcome.steps < settings.max_steps)
 
     def run(carry: tuple[Scalar, Outcome]) -> tuple[Scalar, Outcome]:
         attempt, outcome = carry
         point = jnp.where(attempt == 0, outcome.best.point, system.start)
-        return attempt + 1, _run_stage(solver, stage, system, point, settings, outcome)
+        return attempt + 1, _run_stage(solver, stage, system, point, settings, outcome)[0]
 
     attempts = 1 if solver.restarts_itself else 1 + jnp.any(before.best.point != system.start)
     return while_loop(needed, run, (jnp.int32(0), before))[1]
 
 
 def _run_stage(
-    solver: Solver, stage: int, system: System, point: Array, settings: Settings, before: Outcome
-) -> Outcome:
+    solver: Solver,
+    stage: int,
+    system: System,
+    point: Array,
+    settings: Settings,
+    before: Outcome,
+    few: Scalar | None = None,
+) -> tuple[Outcome, Scalar]:
+    """The outcome, and whether the loop was cut short because only `few` of a batch went on."""
     tol, limit = settings.tol, settings.max_steps
+
+    def solved(at: Best | Iterate) -> Scalar:
+        return (at.residual <= tol) & ~jnp.bool_(at.saddle)
 
     def observe(loop: _Loop, record: bool) -> _Loop:
         now: Iterate = loop.state.iterate
         rank = system.rank(now)
-        better = (now.residual <= tol) | (rank < loop.best.rank)
+        better = (now.residual <= tol) | ((rank < loop.best.rank) & ~solved(loop.best))
         found = Best(now.point, now.residual, rank, jnp.int32(stage), jnp.bool_(now.saddle))
         loop = loop._replace(best=select(better, found, loop.best))
         if solver.stall_steps is not None:
@@ -145,17 +173,29 @@ def _run_stage(
 
     def going(loop: _Loop) -> Scalar:
         now = loop.state.iterate
-        unsolved = ((now.residual > tol) | now.saddle) & (now.residual < jnp.inf)
-        return unsolved & (now.status == RUNNING) & (loop.steps < limit) & patient(loop)
+        unsettled = (loop.stride > _LONG + tol) & (_WELL_BELOW * now.residual > tol)
+        wanted = (~solved(now) | unsettled) & (loop.extra_steps < _EXTRA_STEPS)
+        able = (now.residual < jnp.inf) & (now.status == RUNNING) & (loop.steps < limit)
+        return wanted & able & patient(loop)
 
     def advance(loop: _Loop) -> _Loop:
         state = solver.advance(system, loop.state)
-        return observe(loop._replace(state=state, steps=loop.steps + 1), record=True)
+        stride = _stride(loop.state.iterate, state.iterate)
+        loop = loop._replace(
+            state=state,
+            steps=loop.steps + 1,
+            extra_steps=loop.extra_steps + solved(loop.best),
+            stride=jnp.maximum(stride, solver._stride_memory * loop.stride),
+        )
+        return observe(loop, record=True)
 
-    state = solver.begin(system, point)
-    infinity = jnp.full_like(before.best.rank, jnp.inf)
-    loop = _Loop(state, before.best, before.steps, infinity, before.steps, before.history)
-    loop = while_loop(going, advance, observe(loop, record=stage == 0))
+    def awaited(loop: _Loop) -> Scalar:
+        return going(loop) if few is None else unless_few(going(loop), few)
+
+    state, steps = solver.begin(system, point), before.steps
+    infinity, still = jnp.full_like(before.best.rank, jnp.inf), jnp.zeros((), point.dtype)
+    loop = _Loop(state, before.best, steps, infinity, steps, before.history, jnp.int32(0), still)
+    loop = while_loop(awaited, advance, observe(loop, record=stage == 0))
 
     last: Iterate = loop.state.iterate
     saddle = solver.at_saddle(system, loop.state)
@@ -166,7 +206,7 @@ def _run_stage(
     status = jnp.where(before.status == Status.UNBOUNDED, before.status, status)
     status = jnp.where(loop.best.residual < jnp.inf, status, Status.NONFINITE)
     status = jnp.where(loop.best.residual <= tol, Status.SUCCESS, status)
-    return Outcome(
+    outcome = Outcome(
         loop.best._replace(saddle=saddle),
         status.astype(jnp.int32),
         loop.steps,
@@ -174,6 +214,11 @@ def _run_stage(
         before.derivatives + last.derivatives,
         loop.history,
     )
+    return outcome, going(loop)
+
+
+def _stride(old: Iterate, new: Iterate) -> Scalar:
+    return largest((new.point - old.point) / jnp.maximum(jnp.abs(new.point), 1))
 
 
 def _print_row(solver: str, step: Array, row: History) -> None:

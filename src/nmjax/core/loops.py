@@ -5,7 +5,10 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Scalar
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Scalar
+
+from nmjax.core.trees import select
 
 Carry = TypeVar("Carry")
 
@@ -34,9 +37,23 @@ def device_varying(tree: Carry) -> Carry:
 def apply_if(condition: Scalar, change: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """`change(carry)` if the condition holds, else `carry`.
 
-    Under `vmap`, `lax.cond` always pays for both branches. A loop of at most one turn is skipped
-    unless some problem of the batch needs it.
+    Under `vmap`, `lax.cond` always pays for both branches. This is skipped unless some problem of
+    the batch needs it. A loop of one turn would not do: XLA may hoist its work out, and always run
+    it.
     """
-    return while_loop(
-        lambda pair: pair[0], lambda pair: (jnp.bool_(False), change(pair[1])), (condition, carry)
-    )[1]
+    return jax.lax.cond(
+        _in_any_member(jnp.asarray(condition)),
+        lambda carry: device_varying(select(condition, change(carry), carry)),
+        lambda carry: device_varying(carry),  # JAX keeps a branch's trace while the branch lives.
+        carry,
+    )
+
+
+@custom_vmap
+def _in_any_member(holds: Scalar) -> Scalar:
+    return holds
+
+
+@_in_any_member.def_vmap
+def _(count: int, mapped: list[bool], holds: Array) -> tuple[Scalar, bool]:
+    return _in_any_member(jnp.any(holds)), False

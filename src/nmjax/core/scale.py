@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Scalar
 
 # Rounding errors of this many units in the last place are put down to the float type.
@@ -30,6 +31,19 @@ def residual_unit(size: Array, terms: Array) -> Array:
 def largest(vector: Array) -> Scalar:
     """The maximum norm."""
     return jnp.max(jnp.abs(vector), initial=0)
+
+
+def place_of_largest(vector: Array) -> Scalar:
+    """`jnp.argmax`, of which JAX keeps some kilobytes for each of the last 4,096 programs."""
+    vector = jax.lax.stop_gradient(vector)
+    lowest = -np.inf if vector.dtype.kind == "f" else np.iinfo(vector.dtype).min
+    start = np.array(lowest, vector.dtype), np.int32(0)
+    return jax.lax.reduce((vector, jnp.arange(vector.size, dtype=np.int32)), start, _larger, [0])[1]
+
+
+def _larger(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
+    wins = (one[0] > other[0]) | ((one[0] == other[0]) & (one[1] < other[1]))
+    return jax.lax.select(wins, one[0], other[0]), jax.lax.select(wins, one[1], other[1])
 
 
 def safe_divisor(size: Array, otherwise: Array | float = 1.0) -> Array:

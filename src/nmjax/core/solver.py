@@ -45,6 +45,8 @@ class Solver(eqx.Module):
     """Whether it makes its own fresh starts, so that as a later stage it is run only once."""
     last_resort: ClassVar[bool] = False
     """Whether it is so costly that `solve` first looks for evidence that there is no solution."""
+    # How much of a step's length still tells, a step later, how far there is to go.
+    _stride_memory: ClassVar[float] = 0.125
 
     @abc.abstractmethod
     def begin(self, system: Any, point: Array) -> Any:

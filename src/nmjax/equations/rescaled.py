@@ -35,7 +35,10 @@ class Rescaled(EquationForm):
 def in_units(here: Linearization, rows: Array, columns: Array) -> Linearization:
     assert here.entries is not None
     entries = here.entries.scaled(1 / rows, columns)
-    return Linearization(here.point / columns, here.value / rows, entries)
+    # A loop's carry keeps one form, so the scaling is not put off.
+    return Linearization(
+        here.point / columns, here.value / rows, entries.with_values(entries.values)
+    )
 
 
 def balanced_units(here: Linearization, each_column: bool) -> tuple[Array, Array]:

@@ -65,7 +65,7 @@ class Program:
 
         self.operations = []
         results = 0
-        for equation in jaxpr.eqns:
+        for equation in _as_needed(jaxpr):
             primitive: Any = equation.primitive
             params, arguments = equation.params, [*map(describe, equation.invars)]
             if primitive is jax.lax.slice_p and params["strides"] is None:
@@ -100,6 +100,29 @@ class Program:
             outputs = getattr(primitive, "bind", primitive)(*map(fetch, arguments), **dict(params))
             results += outputs if isinstance(outputs, list | tuple) else [outputs]
         return fetch(self.output)
+
+
+def _as_needed(jaxpr: Any) -> list[Any]:
+    """The equations that the output needs, in the order in which it asks for them.
+
+    Work on every player's strategy, of which each function then reads its own, would otherwise
+    tell the functions apart.
+    """
+    makers = {variable: equation for equation in jaxpr.eqns for variable in equation.outvars}
+    ordered: dict[int, Any] = {}
+    stack = [jaxpr.outvars[0]]
+
+    def pending(atom: Any) -> bool:
+        return not isinstance(atom, Literal) and atom in makers and id(makers[atom]) not in ordered
+
+    while stack:
+        if not pending(stack[-1]):
+            stack.pop()
+        elif missing := [*filter(pending, (equation := makers[stack[-1]]).invars)]:
+            stack += reversed(missing)
+        else:
+            ordered[id(equation)] = equation
+    return [*ordered.values()]
 
 
 def _slice_at(array: Array, start: Array, shape: tuple[int, ...]) -> Array:

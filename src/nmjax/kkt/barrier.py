@@ -12,11 +12,15 @@ from jaxtyping import Array, Scalar
 
 from nmjax.kkt.scaled import Local, Scaled
 from nmjax.linear.matrix import with_unit_rows
+from nmjax.linear.reduced import Reduced
+from nmjax.linear.solver import Dense, LinearSolver
 from nmjax.linear.steps import factor_newton
 
 # The weight of a held variable's column.
 _HELD = 1e-3
 _LEAST_DUAL = 1e-4
+# Up to this many, refining a reduced system costs more than its smaller factorisation saves.
+_FEW_UNKNOWNS = 32
 
 
 class Direction(NamedTuple):
@@ -104,7 +108,7 @@ class NewtonSystem:
         # The factorisation's shift must be tiny beside the terms that decide each row.
         columns = jnp.where(self.held, _HELD, jnp.maximum(jnp.abs(here.point), 1))
         matrix = with_unit_rows(here.matrix, self.held, stiffness)
-        self.solve = factor_newton(system.algebra.solver, matrix, columns)
+        self.solve = factor_newton(_step_solver(system), matrix, columns)
 
     def aim(self, targets: Array | float) -> Direction:
         """The step that aims the products at `targets`."""
@@ -117,3 +121,9 @@ class NewtonSystem:
     def end(self, direction: Direction) -> Array:
         """Where an active-set step ends, exactly on the bounds that it holds."""
         return jnp.where(self.held, self.bound, self.here.point + direction.point)
+
+
+def _step_solver(system: Scaled) -> LinearSolver:
+    solver, (n, m, p) = system.algebra.solver, system.function.sizes
+    pays = n + m + p > _FEW_UNKNOWNS and 2 * m >= n + p
+    return Reduced(n, n + m) if pays and type(solver) is Dense and system.algebra.dense else solver

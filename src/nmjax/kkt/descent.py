@@ -18,7 +18,7 @@ from nmjax.kkt.barrier import Barrier, Direction, NewtonSystem
 from nmjax.kkt.evidence import RUNAWAY, falls_for_ever
 from nmjax.kkt.excursion import Excursion, is_sound
 from nmjax.kkt.gains import FIRST_SHIFT, Step, convexifying_shift, search
-from nmjax.kkt.restarts import is_saddle_if_near
+from nmjax.kkt.saddles import is_saddle_below
 from nmjax.kkt.scaled import Local, Scaled, Scaling, inset
 from nmjax.kkt.system import KKT_PROBLEMS, KKTSystem
 from nmjax.linear.matrix import Linearization
@@ -178,7 +178,9 @@ class BarrierDescent(Solver):
             status=give_up(
                 (unbounded, Status.UNBOUNDED), (lost | (attempt == len(_SHAKES)), Status.STALLED)
             ),
-            saddle=jnp.where(defined, is_saddle_if_near(scaled, trial, residual), old.saddle),
+            saddle=jnp.where(
+                defined, is_saddle_below(system.tol, scaled, trial, residual), old.saddle
+            ),
         )
 
         def restart(_: Any) -> tuple[Scaling, _Path]:

@@ -20,7 +20,7 @@ from nmjax.kkt.barrier import Barrier, Direction, NewtonSystem
 from nmjax.kkt.evidence import RUNAWAY
 from nmjax.kkt.excursion import Excursion, is_sound
 from nmjax.kkt.players import Players
-from nmjax.kkt.saddles import is_saddle
+from nmjax.kkt.saddles import is_saddle_below
 from nmjax.kkt.scaled import Local, Scaled, Scaling, inset
 from nmjax.kkt.system import KKT_PROBLEMS, KKTSystem
 from nmjax.linear.algebra import MATRIX_FREE
@@ -117,6 +117,7 @@ class InteriorPoint(Solver):
         raw = system.raw_at(point)
         path, excursion, sides = self._afresh(system.scaled, raw)
         iterate = first_iterate(point, system.residual(raw), excursion.record, derivatives=1)
+        raw = system.scaled.packed(raw)
         return _State(
             iterate, raw, system.scaling, path, excursion, sides, jnp.bool_(False), jnp.int32(0)
         )
@@ -152,7 +153,7 @@ class InteriorPoint(Solver):
         sides = jnp.where(explored | stepped, sides, state.sides)
         changes = jnp.sum(sides != state.sides, dtype=jnp.int32)
         excursion = state.excursion.after(explored, norm, stepped, move.entering, mu, changes)
-        raw = select(moved, trial, state.raw)
+        raw = select(moved, scaled.packed(trial), state.raw)
 
         point = raw.point / system.scaling.unit
         runaway = stepped & (largest(point[:n]) > RUNAWAY**1.5 * (1 + largest(system.start[:n])))
@@ -185,10 +186,12 @@ class InteriorPoint(Solver):
 
     def at_saddle(self, system: KKTSystem, state: _State) -> Scalar:
         scaled = system.scaled_by(state.scaling)
-        return is_saddle(scaled, scaled.of(state.raw), state.iterate.residual)
+        return is_saddle_below(
+            system.tol, scaled, scaled.unpacked(state.raw), state.iterate.residual
+        )
 
     def _propose(self, system: Scaled, state: _State) -> _Move:
-        here, path, n = system.of(state.raw), state.path, system.function.x.size
+        here, path, n = system.of(system.unpacked(state.raw)), state.path, system.function.x.size
         exploring = state.excursion.lives > 0
         walking = ~exploring & state.on_path
         newton = NewtonSystem(system, here, path.duals, exploring, state.sides)

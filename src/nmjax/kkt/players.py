@@ -61,12 +61,18 @@ class Block(NamedTuple):
         if not isinstance(matrix, Entries):
             hessian, _ = condensed(matrix, self.owners, jnp.zeros_like(step[n:]), True)
             return (parts := step[:n] * (hessian @ step[:n])), jnp.abs(parts)
-        labels = jnp.asarray(np.append(self.owners, np.full(step.size - n, -1)))
-        own = matrix.at_rows(labels) == matrix.at_columns(labels)
-        terms = jnp.where(own, matrix.values * matrix.at_columns(step), 0)
-        return (step * matrix.by_row(terms))[:n], (jnp.abs(step) * matrix.by_row(jnp.abs(terms)))[
-            :n
-        ]
+        if isinstance(matrix, DenseMatrix):
+            hessian = matrix.block([slice(n)], [slice(n)])
+            if self.owners.max():
+                hessian = hessian.with_values(jnp.where(same_owner(self.owners), hessian.values, 0))
+            step = step[:n]
+        else:
+            labels = np.append(self.owners, np.full(step.size - n, -1))
+            rows, columns = matrix.places
+            hessian = matrix.with_values(
+                jnp.where(labels[rows] == labels[columns], matrix.values, 0)
+            )
+        return (step * (hessian @ step))[:n], (jnp.abs(step) * hessian.row_sizes(jnp.abs(step)))[:n]
 
 
 class Players:

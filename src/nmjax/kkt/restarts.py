@@ -13,7 +13,7 @@ from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
-from nmjax.kkt.saddles import is_saddle
+from nmjax.kkt.saddles import NEARLY_SOLVED, is_saddle_below
 from nmjax.kkt.scaled import Local, Scaled
 from nmjax.kkt.system import KKT_PROBLEMS, KKTSystem
 from nmjax.linear.matrix import Linearization
@@ -21,9 +21,6 @@ from nmjax.linear.probing import noise
 from nmjax.linear.solver import Structured
 from nmjax.rules import Progress, Rule
 from nmjax.rules.base import check_rule
-
-# From this residual down, each iterate is tested for a saddle.
-NEARLY_SOLVED = 0.1
 
 
 class Restart(NamedTuple):
@@ -121,7 +118,7 @@ class Restarting(Solver):
         trial = scaled.raw_at(found.point)
         residual = system.residual(trial)
         defined = residual < jnp.inf
-        saddle = is_saddle_if_near(scaled, trial, residual)
+        saddle = is_saddle_below(NEARLY_SOLVED, scaled, trial, residual)
         progress = found.merit < 0.9 * attempt.milestone
         vain = jnp.abs(found.decrease) < 1e-3 * found.merit
         memory = self.rule.update(attempt.memory, Progress(found.decrease, found.size))
@@ -151,15 +148,6 @@ class Restarting(Solver):
 
     def at_saddle(self, system: Any, state: _State) -> Scalar:
         return jnp.asarray(state.iterate.saddle)
-
-
-def is_saddle_if_near(system: Scaled, raw: Linearization, residual: Scalar) -> Scalar:
-    no = jnp.bool_(False)
-    if not system.function.costs:
-        return no
-    return apply_if(
-        residual <= NEARLY_SOLVED, lambda _: is_saddle(system, system.of(raw), residual), no
-    )
 
 
 def _restart(system: Scaled, start: Array, factor: Scalar, spread: Scalar, seed: Scalar) -> Array:

@@ -8,17 +8,19 @@ import numpy as np
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import apply_if, while_loop
-from nmjax.core.scale import default_tolerance, safe_divisor
+from nmjax.core.scale import default_tolerance, place_of_largest, safe_divisor
 from nmjax.kkt.condensing import condensed
 from nmjax.kkt.players import Block, Players, penalty
 from nmjax.kkt.scaled import Local, Scaled
 from nmjax.linear.elimination import product
 from nmjax.linear.krylov import schur_product
-from nmjax.linear.matrix import DenseMatrix, Entries, Matrix
+from nmjax.linear.matrix import DenseMatrix, Entries, Linearization, Matrix
 from nmjax.linear.stagewise import Stagewise
 from nmjax.linear.steps import downhill
 from nmjax.linear.symmetric import eigh
 
+NEARLY_SOLVED = 0.1
+"""The residual from which a test for a saddle can tell something."""
 # How often the search for a feasible direction may give up constraints that have no multiplier.
 _MAX_FACES = 8
 
@@ -74,6 +76,16 @@ def is_saddle(system: Scaled, here: Local, residual: Scalar) -> Scalar:
     return jnp.any(Players(system, here).each(examine, *vectors))
 
 
+def is_saddle_below(
+    limit: Scalar | float, system: Scaled, raw: Linearization, residual: Scalar
+) -> Scalar:
+    """`is_saddle`, which is not asked of a point whose residual is above the limit."""
+    no = jnp.bool_(False)
+    if not system.function.costs:
+        return no
+    return apply_if(residual <= limit, lambda _: is_saddle(system, system.of(raw), residual), no)
+
+
 def _second_order(
     block: Block, residual: Scalar, point: Array, value: Array, lower: Array, upper: Array
 ) -> tuple[_Model, _Cone]:
@@ -116,12 +128,12 @@ def _finds_descent(model: _Model, cone: _Cone) -> Scalar:
     def search(carry: tuple[Scalar, Scalar, _Cone]) -> tuple[Scalar, Scalar, _Cone]:
         faces, _, cone = carry
         direction, down = steepest(cone)
-        direction *= players == players[jnp.argmax(jnp.abs(direction))]
+        direction *= players == players[place_of_largest(jnp.abs(direction))]
         changes = matrix.products()[1](jnp.pad(direction, (0, cone.binding.size)))[owners.size :]
         leaves = ~cone.held & (-signs * cone.inwards * direction > noise)
         breaks = ~cone.binding & cone.touching & (signs * changes > noise)
         faults = jnp.sum(leaves, axis=1) + jnp.sum(breaks, axis=1)
-        way = jnp.argmin(faults)
+        way = jnp.int32(faults[1] < faults[0])
         found = down & (faults[way] == 0)
         cone = cone._replace(held=cone.held | leaves[way], binding=cone.binding | breaks[way])
         return jnp.where(down & ~found, faces + 1, _MAX_FACES), found, cone

@@ -14,7 +14,7 @@ from jaxtyping import Array, Scalar
 from nmjax.core.scale import largest, power_of_two, safe_divisor
 from nmjax.kkt.function import KKTFunction, evaluate, linearized
 from nmjax.linear.algebra import Algebra
-from nmjax.linear.matrix import Linearization, Matrix
+from nmjax.linear.matrix import Entries, Linearization, Matrix
 from nmjax.linear.probing import finite, probe
 from nmjax.sets.box import clip
 
@@ -105,11 +105,17 @@ class Scaled(eqx.Module):
     upper: Array
     unit: Array
     scale: Array
+    constant: Entries | None  # The raw Jacobian, if it is the same everywhere.
 
     def __init__(
-        self, function: KKTFunction, algebra: Algebra, box: tuple[Array, Array], scaling: Scaling
+        self,
+        function: KKTFunction,
+        algebra: Algebra,
+        box: tuple[Array, Array],
+        scaling: Scaling,
+        constant: Entries | None,
     ) -> None:
-        self.function, self.algebra = function, algebra
+        self.function, self.algebra, self.constant = function, algebra, constant
         self.unit, self.scale = scaling.unit, scaling.scale
         self.lower, self.upper = (bound / scaling.unit for bound in box)
 
@@ -117,7 +123,17 @@ class Scaled(eqx.Module):
         return evaluate(self.function, point * self.unit) / self.scale
 
     def raw_at(self, point: Array) -> Linearization:
-        return linearized(self.function, point * self.unit, self.algebra)
+        point = point * self.unit
+        if self.constant is None:
+            return linearized(self.function, point, self.algebra)
+        return Linearization(point, evaluate(self.function, point), self.constant)
+
+    def packed(self, raw: Linearization) -> Linearization:
+        """For a loop to carry: without a constant Jacobian, which a batch can then share."""
+        return raw if self.constant is None else raw._replace(entries=None)
+
+    def unpacked(self, raw: Linearization) -> Linearization:
+        return raw if self.constant is None else raw._replace(entries=self.constant)
 
     def of(self, raw: Linearization) -> Local:
         matrix = raw.jacobian(self.function).scaled(1 / self.scale, self.unit)

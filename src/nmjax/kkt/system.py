@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
+from nmjax.core.batching import in_chunks
 from nmjax.core.system import System
 from nmjax.core.trees import Layout, frozen, ravel
 from nmjax.equations.form import EquationForm
@@ -22,11 +23,12 @@ from nmjax.kkt.forms import FORMS
 from nmjax.kkt.function import KKTFunction, evaluate, linearized
 from nmjax.kkt.multipliers import MultiplierLayout, Multipliers
 from nmjax.kkt.residual import Yardstick
-from nmjax.kkt.saddles import is_saddle
+from nmjax.kkt.saddles import NEARLY_SOLVED, is_saddle
 from nmjax.kkt.scaled import Scaled, Scaling, inset, scaling_at
 from nmjax.kkt.sizes import grown, sizes_at_start
 from nmjax.linear.algebra import Algebra
 from nmjax.linear.consistent import solve_consistent
+from nmjax.linear.dependence import is_constant
 from nmjax.linear.matrix import Linearization, with_unit_rows
 from nmjax.linear.plateaus import off_plateaus
 from nmjax.linear.probing import finite
@@ -55,7 +57,9 @@ class KKTSystem(System):
     given: Array  # The variables of `x0`. The start lies inside the bounds.
     start: Array
     layout: MultiplierLayout = eqx.field(static=True)
+    tol: Scalar  # From this residual down, a solver must know whether it is at a saddle.
     warm: bool = eqx.field(static=True)
+    affine: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -75,7 +79,7 @@ class KKTSystem(System):
             jnp.concatenate([lower, np.repeat([0, -np.inf], [m, p]).astype(x.dtype)]),
             jnp.concatenate([upper, np.full(m + p, np.inf, x.dtype)]),
         )
-        self.warm = multipliers is not None
+        self.warm, self.tol = multipliers is not None, jnp.asarray(NEARLY_SOLVED, x.dtype)
         like = self.box[0]
         self.algebra = Algebra(function, like, like.size, linear_solver, function.own_solver)
 
@@ -88,10 +92,16 @@ class KKTSystem(System):
             given = jnp.where(x == inside, given, x)
         else:
             x, duals = given, self._warm_multipliers(multipliers).astype(x.dtype)
-        self.first = linearized(function, jnp.concatenate([x, duals]), self.algebra)
-        sizes = sizes_at_start(function, self.first, given, lower, upper)
-        self.scaling = scaling_at(function, self.first, sizes, lower == upper)
-        self.yardstick = Yardstick.at(function, self.first, self.scaling)
+        algebra, point = self.algebra, jnp.concatenate([x, duals])
+        self.first = first = linearized(function, point, algebra)
+        self.affine = is_constant(lambda z: linearized(function, z, algebra).entries, point)
+
+        def units() -> tuple[Scaling, Yardstick]:
+            sizes = sizes_at_start(function, first, given, lower, upper)
+            scaling = scaling_at(function, first, sizes, lower == upper)
+            return scaling, Yardstick.at(function, first, scaling)
+
+        self.scaling, self.yardstick = in_chunks(units)
         self.start = self.first.point / self.scaling.unit
 
     def _warm_multipliers(self, multipliers: Multipliers) -> Array:
@@ -117,7 +127,8 @@ class KKTSystem(System):
         return self.scaled_by(self.scaling)
 
     def scaled_by(self, scaling: Scaling) -> Scaled:
-        return Scaled(self.function, self.algebra, self.box, scaling)
+        constant = self.first.entries if self.affine else None
+        return Scaled(self.function, self.algebra, self.box, scaling, constant)
 
     def rescaled(self, raw: Linearization, old: Scaling, one_cost: bool = False) -> Scaling:
         """The scaling at a point that may lie far beyond the old one's sizes."""
@@ -138,6 +149,9 @@ class KKTSystem(System):
         scaled = self.scaled
         point = fit_multipliers(scaled, self.at_given()[: self.given.size], _LENIENT)
         return jnp.where(jnp.all(jnp.isfinite(scaled.value(point))), point, self.start)
+
+    def with_tolerance(self, tol: Scalar | float) -> "KKTSystem":
+        return eqx.tree_at(lambda system: system.tol, self, jnp.asarray(tol, self.tol.dtype))
 
     def residual(self, raw: Linearization) -> Scalar:
         return self.yardstick.residual(self.function, raw, self.box)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from nmjax.core.loops import while_loop
+from nmjax.core.scale import place_of_largest
 from nmjax.linear.lapack import factor_lu
 
 LinearMap = Callable[[Array], Array]
@@ -38,7 +39,7 @@ def invert(matrix: Array) -> Array:
     def exchange(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         k, table, column_of = carry
         column = jax.lax.dynamic_index_in_dim(table, k, 1, False, allow_negative_indices=False)
-        p = jax.lax.argmax(jnp.where(column_of < 0, jnp.abs(column), -1), 0, jnp.int32)
+        p = place_of_largest(jnp.where(column_of < 0, jnp.abs(column), -1))
         row = jax.lax.dynamic_index_in_dim(table, p, 0, False, allow_negative_indices=False)
         pivot = jax.lax.dynamic_index_in_dim(column, p, 0, False, allow_negative_indices=False)
         row = jnp.where(index == k, 1, row) / pivot

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from nmjax.core.loops import device_varying
+
 _BLOCKS = jax.__version_info__ < (0, 12)
 
 
@@ -49,7 +51,7 @@ def one_at_a_time(kernel: Callable[..., Any], columns: bool = False) -> Callable
 def factor_lu(matrix: Array) -> Callable[[Array], Array]:
     """`rhs -> inverse(matrix) @ rhs`, for a vector or a matrix. It can be transposed."""
     factors, pivots = one_at_a_time(jax.scipy.linalg.lu_factor)(jax.lax.stop_gradient(matrix))
-    order = jax.lax.linalg.lu_pivots_to_permutation(pivots, len(matrix))
+    order = _permutation(pivots)
 
     def forwards(factors: Array, rhs: Array) -> Array:
         return _triangular(factors, _triangular(factors, rhs, lower=True), lower=False)
@@ -73,6 +75,17 @@ def factor_lu(matrix: Array) -> Callable[[Array], Array]:
         return found.reshape(rhs.shape)
 
     return inverse
+
+
+def _permutation(pivots: Array) -> Array:
+    """The row that each exchange leaves in each place. JAX's own loop is slower than the LU."""
+
+    def undo(places: Array, exchange: tuple[Array, Array]) -> tuple[Array, None]:
+        row, pivot = exchange
+        return jnp.where(places == row, pivot, jnp.where(places == pivot, row, places)), None
+
+    rows = jnp.arange(len(pivots), dtype=pivots.dtype)
+    return jax.lax.scan(undo, device_varying(rows), (rows, pivots), reverse=True, unroll=4)[0]
 
 
 def _triangular(factors: Array, rhs: Array, lower: bool, transposed: bool = False) -> Array:

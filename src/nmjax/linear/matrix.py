@@ -56,7 +56,12 @@ class Matrix(eqx.Module):
 class Entries(Matrix):
     """A matrix whose entries are stored. Code on `values` serves dense and sparse ones alike."""
 
-    values: eqx.AbstractVar[Array]
+    @property
+    @abc.abstractmethod
+    def values(self) -> Array: ...
+
+    @abc.abstractmethod
+    def with_values(self, values: Array) -> Self: ...
 
     @property
     @abc.abstractmethod
@@ -88,9 +93,6 @@ class Entries(Matrix):
     def dtype(self) -> Any:
         return self.values.dtype
 
-    def with_values(self, values: Array) -> Self:
-        return dataclasses.replace(self, values=values)
-
     def __matmul__(self, vector: Array) -> Array:
         return self.by_row(self.values * self.at_columns(vector))
 
@@ -113,11 +115,29 @@ class Entries(Matrix):
 
 
 class DenseMatrix(Entries):
-    values: Array
+    """`diag(rows) @ stored @ diag(columns) + diag(added)`.
+
+    Scaling is put off, so that a product takes one pass over the entries, and a batch that shares
+    them takes one product of matrices.
+    """
+
+    stored: Array
+    rows: Array | None = None
+    columns: Array | None = None
+    added: Array | None = None
+
+    @property
+    def values(self) -> Array:
+        values = _times(_times(self.stored, self.columns), _column(self.rows))
+        return values if self.added is None else values + jnp.where(self.on_diagonal, self.added, 0)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.values.shape[-2], self.values.shape[-1]
+        return self.stored.shape[-2], self.stored.shape[-1]
+
+    @property
+    def dtype(self) -> Any:
+        return self.stored.dtype
 
     @property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
@@ -128,7 +148,45 @@ class DenseMatrix(Entries):
         return jnp.eye(*self.shape, dtype=bool)
 
     def __matmul__(self, vector: Array) -> Array:
-        return product(self.values, vector)
+        image = _times(product(self.stored, _times(vector, self.columns)), self.rows)
+        return image if self.added is None else image + self.added * vector
+
+    def products(self) -> tuple[LinearMap, LinearMap]:
+        turned = DenseMatrix(self.stored.T, self.columns, self.rows, self.added)
+        return self.__matmul__, turned.__matmul__
+
+    def times(self, other: "DenseMatrix") -> Array:
+        """The product of two matrices that have nothing added."""
+        inner = _times(_times(self.stored, _times(self.columns, other.rows)), _column(self.rows))
+        return _times(product(inner, other.stored), other.columns)
+
+    def block(self, rows: list[slice], columns: list[slice]) -> "DenseMatrix":
+        """Some rows and columns, which must be the same or have none in common."""
+
+        def part(array: Any, pieces: list[slice], axis: int = 0) -> Any:
+            if array is None:
+                return None
+            return jnp.concatenate([array[:, at] if axis else array[at] for at in pieces], axis)
+
+        added = part(self.added, rows) if rows == columns else None
+        stored = part(part(self.stored, rows), columns, 1)
+        return DenseMatrix(stored, part(self.rows, rows), part(self.columns, columns), added)
+
+    def with_values(self, values: Array) -> "DenseMatrix":
+        return DenseMatrix(values)
+
+    def scaled(self, rows: Array | None = None, columns: Array | None = None) -> "DenseMatrix":
+        added = None if self.added is None else _times(_times(self.added, rows), columns)
+        return DenseMatrix(
+            self.stored, _times(self.rows, rows), _times(self.columns, columns), added
+        )
+
+    def plus_diagonal(self, diagonal: Array) -> "DenseMatrix":
+        total = diagonal if self.added is None else self.added + diagonal
+        return dataclasses.replace(self, added=total)
+
+    def row_sizes(self, weights: Array) -> Array:
+        return jax.tree.map(jnp.abs, self) @ weights
 
     def to_dense(self) -> Array:
         return self.values
@@ -150,6 +208,15 @@ class DenseMatrix(Entries):
         return DenseMatrix(
             jnp.block([[first * columns, self.values.T], [self.values, second * rows]])
         )
+
+
+def _times(left: Any, right: Any) -> Any:
+    """`None` stands for ones."""
+    return right if left is None else left if right is None else left * right
+
+
+def _column(vector: Array | None) -> Array | None:
+    return None if vector is None else vector[:, None]
 
 
 def reduce(values: Array, reduction: Reduction, axis: int) -> Array:

@@ -53,12 +53,14 @@ class Segments:
             offsets = np.arange(width)[:, None]
             places = np.where(offsets < lengths[chosen], starts[chosen] + offsets, -1)
             self.tables.append(members[places])
-        self.order = np.argsort(np.concatenate(groups)).astype(np.int32)
+        self.order = np.argsort(np.concatenate([left, *groups])).astype(np.int32)
 
     def __call__(self, values: Array, reduction: Reduction = "sum") -> Array:
         padded = jnp.pad(values, (0, 1))
         parts = [_reduce_rows(take(padded, table), reduction) for table in self.tables]
-        return parts[0] if len(parts) == 1 else take(jnp.concatenate(parts), self.order)
+        return (
+            parts[0] if len(parts) == 1 else take(jnp.concatenate([values[:0], *parts]), self.order)
+        )
 
 
 def _reduce_rows(table: Array, reduction: Reduction) -> Array:

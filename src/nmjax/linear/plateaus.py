@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import while_loop
-from nmjax.linear.probing import VectorFunction
+from nmjax.linear.probing import VectorFunction, probe
 
 _MAX_TURNS = 64
 
@@ -17,8 +17,10 @@ def off_plateaus(gradient: VectorFunction, project: VectorFunction, start: Array
 
     def visit(carry: tuple[Scalar, Array, Array, Array]) -> tuple[Scalar, Array, Array, Array]:
         turn, best, searching, flat = carry
-        # The second look is close by, to tell a plateau from a stationary point.
-        factor = jnp.where(turn < 2, 1 - turn / 100, 0.5 ** (turn - 1)).astype(start.dtype)
+        # The second look is close by, to tell a plateau from a stationary point. It is off the ray
+        # through the start, along which a balance such as `x - 2 y` would stay zero too.
+        near = 1 - turn * jnp.abs(probe(0, start)) / 100
+        factor = jnp.where(turn < 2, near, 0.5 ** (turn - 1)).astype(start.dtype)
         place = project(jnp.where(searching, factor * start, best))
         slope = gradient(place)
         downhill = searching & (turn >= 2) & (jnp.sign(slope) * (start - place) > 0)

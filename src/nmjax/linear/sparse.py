@@ -12,8 +12,15 @@ from nmjax.linear.pattern import Assembly, Pattern, take
 
 
 class SparseMatrix(Entries):
-    values: Array
+    stored: Array
     pattern: Pattern = eqx.field(static=True)
+
+    @property
+    def values(self) -> Array:
+        return self.stored
+
+    def with_values(self, values: Array) -> "SparseMatrix":
+        return SparseMatrix(values, self.pattern)
 
     @property
     def shape(self) -> tuple[int, int]:

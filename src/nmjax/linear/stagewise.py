@@ -5,6 +5,7 @@ costates $\nu$ of its dynamics. Once $\lambda$ is eliminated, a sweep backwards 
 affine function of $z = (s, u)$, and a sweep forwards follows the dynamics. Nothing is symmetric.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -73,7 +74,7 @@ def _full(matrix: SparseMatrix, rows: np.ndarray, columns: np.ndarray) -> Array:
     return jnp.zeros((*rows.shape, columns.shape[1]), matrix.dtype) if found is None else found
 
 
-def _diagonals(matrix: SparseMatrix, rows: np.ndarray, columns: np.ndarray) -> Array:
+def _entries(matrix: SparseMatrix, rows: np.ndarray, columns: np.ndarray) -> Array:
     return take(jnp.pad(matrix.values, (0, 1)), matrix.pattern.locate(rows, columns))
 
 
@@ -81,10 +82,14 @@ class _Elimination:
     """The entries among the variables, less those that the inequalities' rows add to them."""
 
     def __init__(self, pattern: Pattern, stages: Stages) -> None:
-        rows, columns, n = pattern.rows, pattern.columns, stages.variables
+        rows, columns, n, m = pattern.rows, pattern.columns, stages.variables, stages.ineq.size
         self.kept = np.flatnonzero((rows < n) & (columns < n))
-        pull = np.flatnonzero((rows < n) & (columns >= n) & (columns < n + stages.ineq.size))
-        slopes = np.flatnonzero((columns < n) & (rows >= n) & (rows < n + stages.ineq.size))
+        pull = np.flatnonzero((rows < n) & (columns >= n) & (columns < n + m))
+        slopes = np.flatnonzero((columns < n) & (rows >= n) & (rows < n + m))
+        self.sides = [
+            (Pattern(rows[own] - top, columns[own] - left, shape), top, left)
+            for own, top, left, shape in ((pull, 0, n, (n, m)), (slopes, n, 0, (m, n)))
+        ]
         first, second = pairs(columns[pull], rows[slopes])
         self.pull, self.slopes = pull[first], slopes[second]
         self.assembly = Assembly(
@@ -93,12 +98,17 @@ class _Elimination:
             (n, n),
         )
 
-    def __call__(self, matrix: SparseMatrix, weights: Array) -> SparseMatrix:
-        values = matrix.values
+    def __call__(self, matrix: SparseMatrix, weights: Array) -> list[SparseMatrix]:
+        """With the inequalities' columns and rows."""
+        values, n = matrix.values, self.assembly.pattern.shape[0]
         added = take(values, self.pull) * take(values, self.slopes)
-        added *= take(weights, matrix.pattern.rows[self.slopes])
+        added *= take(weights, matrix.pattern.rows[self.slopes] - n)
         total = self.assembly.add_up(jnp.concatenate([take(values, self.kept), -added]))
-        return SparseMatrix(total, self.assembly.pattern)
+        sides = [
+            SparseMatrix(_entries(matrix, part.rows + top, part.columns + left), part)
+            for part, top, left in self.sides
+        ]
+        return [SparseMatrix(total, self.assembly.pattern), *sides]
 
 
 class _Step(NamedTuple):
@@ -122,8 +132,9 @@ class _Sweep(NamedTuple):
 
 
 class _Factors(NamedTuple):
-    matrix: SparseMatrix
-    weights: Array  # One over the diagonal of each inequality's row, and else zero.
+    pull: SparseMatrix  # The inequalities' columns,
+    slopes: SparseMatrix  # their rows,
+    weights: Array  # and one over the diagonal of each.
     state_rows: Array
     costate_rows: Array
     steps: _Step
@@ -148,13 +159,12 @@ class Stagewise(Structured):
     def factor(self, matrix: Matrix) -> _Factors:
         assert isinstance(matrix, SparseMatrix)
         at, n = self.stages, self.stages.variables
-        least, index = float(jnp.finfo(matrix.dtype).eps) ** 0.45, np.arange(matrix.shape[0])
-        pivots = jnp.maximum(_diagonals(matrix, index, index), least)
-        weights = jnp.where((n <= index) & (index < n + at.ineq.size), 1 / pivots, 0)
-        hessian = matrix.pattern.plan(_Elimination, at)(matrix, weights)
+        least, ineq = float(jnp.finfo(matrix.dtype).eps) ** 0.45, n + np.arange(at.ineq.size)
+        weights = 1 / jnp.maximum(_entries(matrix, ineq, ineq), least)
+        hessian, *sides = matrix.pattern.plan(_Elimination, at)(matrix, weights)
 
-        state_rows = 1 / jnp.maximum(_diagonals(matrix, at.states, at.costates), least)
-        costate_rows = -1 / _diagonals(matrix, at.costates, at.states)
+        state_rows = 1 / jnp.maximum(_entries(matrix, at.states, at.costates), least)
+        costate_rows = -1 / _entries(matrix, at.costates, at.states)
         rows = jnp.hstack([jnp.roll(state_rows, 1, 0), jnp.ones(at.controls.shape, matrix.dtype)])
         motion = costate_rows[:, :, None] * _full(matrix, at.costates, at.given)
         pull = -rows[:, :, None] * _full(matrix, at.given, at.costates)
@@ -170,7 +180,7 @@ class Stagewise(Structured):
 
         last = device_varying(jnp.zeros((width, width), matrix.dtype))
         sweep = jax.lax.scan(eliminate, last, steps, reverse=True)[1]
-        return _Factors(matrix, weights, state_rows, costate_rows, steps, sweep)
+        return _Factors(sides[0], sides[1], weights, state_rows, costate_rows, steps, sweep)
 
     def _steps(
         self, hessian: SparseMatrix, motion: Array, pull: Array, rows: Any, state_rows: Any
@@ -193,13 +203,16 @@ class Stagewise(Structured):
         return apply(lambda b: self._solve(factors, b), rhs, transposed)
 
     def _solve(self, factors: _Factors, rhs: Array) -> Array:
-        at, (matrix, weights, _, _, steps, sweep) = self.stages, factors
-        width, reduced = at.states.shape[1], rhs - matrix @ (weights * rhs)
+        at, (ineq_columns, ineq_rows, weights, _, _, steps, sweep) = self.stages, factors
+        (n, m), width = ineq_columns.shape, at.states.shape[1]
+        reduced = rhs[:n] - ineq_columns @ (weights * rhs[n : n + m])
         drift = -factors.costate_rows * take(rhs, at.costates)
-        on_states = factors.state_rows * take(reduced, at.states) - _times(sweep.curvature, drift)
+        on_states = factors.state_rows * take(reduced, at.states) - _each_times(
+            sweep.curvature, drift
+        )
         on_controls = take(reduced, at.controls)
         if steps.controls_by_states is not None:
-            on_controls -= _times(steps.controls_by_states, drift)
+            on_controls -= _each_times(steps.controls_by_states, drift)
 
         def backwards(ahead: Array, step: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
             pull, inverse, leak, on_states, on_controls = step
@@ -217,16 +230,17 @@ class Stagewise(Structured):
         offsets, costates = jax.lax.scan(backwards, zeros, inputs, reverse=True)[1]
         last, given = jax.lax.scan(forwards, zeros, (sweep.gains, steps.motion, offsets, drift))
         states, blank = jnp.vstack([given[1:, :width], last]), jnp.zeros(at.ineq.shape, rhs.dtype)
-        parts = given[:, width:], states, blank, costates - _times(sweep.slopes, given)
+        parts = given[:, width:], states, blank, costates - _each_times(sweep.slopes, given)
         found = take(jnp.hstack(parts).ravel(), at.order)
-        return found + weights * (rhs - matrix @ found)
+        multipliers = weights * (rhs[n : n + m] - ineq_rows @ found[:n])
+        return jnp.concatenate([found[:n], multipliers, found[n + m :]])
 
     def convexity(self, hessian: Matrix, jacobian: Matrix) -> Callable[[Array], Scalar]:
         """Whether a symmetric matrix plus a diagonal is definite along the dynamics."""
         assert isinstance(hessian, SparseMatrix) and isinstance(jacobian, SparseMatrix)
         at, one = self.stages, jnp.ones((), hessian.dtype)
         least, width = float(jnp.finfo(hessian.dtype).eps) ** 0.5, at.states.shape[1]
-        own = jnp.maximum(_diagonals(jacobian, at.states, at.costates), least)
+        own = jnp.maximum(_entries(jacobian, at.states, at.costates), least)
         pull = -_full(jacobian, at.given, at.costates) / own[:, None]
         steps = self._steps(hessian, pull.swapaxes(1, 2), pull, one, one)
 
@@ -239,7 +253,8 @@ class Stagewise(Structured):
 
             own, rest = table[width:, width:], table[width:, :width]
             half = cholesky_half(own, rest)
-            behind = table[:width, :width] - product(half.T, half)
+            # Left to itself, XLA multiplies by a transpose with a library that is far slower.
+            behind = table[:width, :width] - product(jax.lax.optimization_barrier(half.T), half)
             return (behind, carry[1] & jnp.all(jnp.isfinite(half))), None
 
         def test(diagonal: Array) -> Scalar:
@@ -262,5 +277,8 @@ def _table(step: _Step, ahead: Array) -> tuple[Array, Array, Array]:
     return curvature, slopes, table
 
 
-def _times(matrices: Array, vectors: Array) -> Array:
-    return jnp.sum(matrices * vectors[..., None, :], axis=-1)
+def _times(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector, axis=-1)  # Fuses with its neighbours; a dot does not.
+
+
+_each_times = jax.vmap(functools.partial(jnp.matmul, precision="highest"))

@@ -13,6 +13,7 @@ from nmjax.linear.elimination import LinearMap, product
 from nmjax.linear.krylov import Krylov, downhill_by_products, schur_product
 from nmjax.linear.matrix import DenseMatrix, Entries, Matrix
 from nmjax.linear.probing import probe
+from nmjax.linear.reduced import Reduced
 from nmjax.linear.solver import LinearSolver, Structured
 
 _MAX_SHIFTS = 14
@@ -35,7 +36,9 @@ def factor_newton(solver: LinearSolver, matrix: Matrix, columns: Array) -> Linea
     if not isinstance(matrix, Entries) or isinstance(solver, Krylov):
         prepared = solver.factor(matrix)
         return lambda rhs: solver.solve(prepared, rhs)
-    rows, shifted = balanced_and_shifted(matrix.scaled(columns=columns))
+    rows, shifted = balanced_and_shifted(
+        matrix.scaled(columns=columns), isinstance(solver, Reduced)
+    )
     factors, eps = solver.factor(shifted), float(jnp.finfo(columns.dtype).eps)
 
     def solve(rhs: Array) -> Array:
@@ -62,12 +65,16 @@ def factor_newton(solver: LinearSolver, matrix: Matrix, columns: Array) -> Linea
     return solve
 
 
-def balanced_and_shifted(matrix: Entries) -> tuple[Array, Entries]:
+def balanced_and_shifted(matrix: Entries, summed: bool = False) -> tuple[Array, Entries]:
     """The factors that give each row a size of 1, and that matrix with a tiny shift.
 
-    The shift makes the systems of redundant constraints and ignored variables solvable.
+    The shift makes the systems of redundant constraints and ignored variables solvable. A row's
+    size is its largest entry, or if `summed`, their sum, which needs no scaled copy of the matrix.
     """
-    rows = 1 / safe_divisor(matrix.by_row(jnp.abs(matrix.values), "max"))
+    if summed:
+        rows = 1 / safe_divisor(matrix.row_sizes(jnp.ones(matrix.shape[1], matrix.dtype)))
+    else:
+        rows = 1 / safe_divisor(matrix.by_row(jnp.abs(matrix.values), "max"))
     shift = jnp.full_like(rows, jnp.finfo(rows.dtype).eps ** 0.7)
     return rows, matrix.scaled(rows=rows).plus_diagonal(shift)
 

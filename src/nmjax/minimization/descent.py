@@ -82,6 +82,8 @@ class Descent(Solver):
     search: eqx.AbstractVar[LineSearch]
     watchdog: eqx.AbstractVar[Watchdog | None]
     default_steps: ClassVar[int] = 10_000
+    # Until it has learnt a valley's curvature, its steps are short.
+    _stride_memory: ClassVar[float] = 0.6
 
     def __check_init__(self) -> None:
         check_rule(self.rule)

@@ -14,7 +14,7 @@ from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
 from nmjax.equilibria.dynamic.coupled import Model, linear_paths, offsets
 from nmjax.equilibria.dynamic.feedback import FeedbackSystem
-from nmjax.kkt.restarts import NEARLY_SOLVED
+from nmjax.kkt.saddles import NEARLY_SOLVED
 from nmjax.linear.elimination import product
 from nmjax.linear.probing import noise
 
