@@ -43,6 +43,8 @@ class Colouring:
 
     def linearize(self, fn: VectorFunction, point: Array) -> Linearization:
         value, push = jax.linearize(fn, point)
+        # Otherwise XLA would work out each sine and cosine again for every colour.
+        push = jax.lax.optimization_barrier(push)
         images = [_products(push, self.column_colours, self.forward, point)]
         if self.reverse:
             pull = jax.linear_transpose(push, point)

@@ -54,14 +54,17 @@ class Matrix(eqx.Module):
 
 
 class Entries(Matrix):
-    """A matrix whose entries are stored. Code on `values` serves dense and sparse ones alike."""
+    """`diag(rows) @ stored @ diag(columns) + diag(added)`, whether it is dense or sparse.
 
-    @property
-    @abc.abstractmethod
-    def values(self) -> Array: ...
+    Scaling is put off, so that a product takes one pass over the entries, and a batch that shares
+    them takes one product of matrices.
+    """
 
-    @abc.abstractmethod
-    def with_values(self, values: Array) -> Self: ...
+    stored: Array
+    _: dataclasses.KW_ONLY
+    rows: Array | None = None
+    columns: Array | None = None
+    added: Array | None = None
 
     @property
     @abc.abstractmethod
@@ -91,53 +94,58 @@ class Entries(Matrix):
 
     @property
     def dtype(self) -> Any:
-        return self.values.dtype
+        return self.stored.dtype
+
+    @property
+    def values(self) -> Array:
+        values = self.stored
+        if self.columns is not None:
+            values *= self.at_columns(self.columns)
+        if self.rows is not None:
+            values *= self.at_rows(self.rows)
+        if self.added is not None:
+            values += jnp.where(self.on_diagonal, self.at_columns(self.added), 0)
+        return values
+
+    def with_values(self, values: Array) -> Self:
+        return dataclasses.replace(self, stored=values, rows=None, columns=None, added=None)
 
     def __matmul__(self, vector: Array) -> Array:
-        return self.by_row(self.values * self.at_columns(vector))
+        return self._around(self._push, self.rows, self.columns, vector)
 
     def products(self) -> tuple[LinearMap, LinearMap]:
-        return self.__matmul__, lambda vector: self.by_column(self.values * self.at_rows(vector))
+        return self.__matmul__, lambda v: self._around(self._pull, self.columns, self.rows, v)
+
+    def _push(self, vector: Array) -> Array:
+        return self.by_row(self.stored * self.at_columns(vector))
+
+    def _pull(self, vector: Array) -> Array:
+        return self.by_column(self.stored * self.at_rows(vector))
+
+    def _around(self, multiply: LinearMap, after: Any, before: Any, vector: Array) -> Array:
+        image = _times(multiply(_times(vector, before)), after)
+        return image if self.added is None else image + self.added * vector
 
     def scaled(self, rows: Array | None = None, columns: Array | None = None) -> Self:
-        values = self.values if columns is None else self.values * self.at_columns(columns)
-        return self.with_values(values if rows is None else values * self.at_rows(rows))
+        added = None if self.added is None else _times(_times(self.added, rows), columns)
+        rows, columns = _times(self.rows, rows), _times(self.columns, columns)
+        return dataclasses.replace(self, rows=rows, columns=columns, added=added)
 
     def plus_diagonal(self, diagonal: Array) -> Self:
-        added = jnp.where(self.on_diagonal, self.at_columns(diagonal), 0)
-        return self.with_values(self.values + added)
+        total = diagonal if self.added is None else self.added + diagonal
+        return dataclasses.replace(self, added=total)
 
     def row_sizes(self, weights: Array) -> Array:
-        return self.with_values(jnp.abs(self.values)) @ weights
+        return jax.tree.map(jnp.abs, self) @ weights
 
     def diagonal(self) -> Array:
         return self.by_row(jnp.where(self.on_diagonal, self.values, 0))
 
 
 class DenseMatrix(Entries):
-    """`diag(rows) @ stored @ diag(columns) + diag(added)`.
-
-    Scaling is put off, so that a product takes one pass over the entries, and a batch that shares
-    them takes one product of matrices.
-    """
-
-    stored: Array
-    rows: Array | None = None
-    columns: Array | None = None
-    added: Array | None = None
-
-    @property
-    def values(self) -> Array:
-        values = _times(_times(self.stored, self.columns), _column(self.rows))
-        return values if self.added is None else values + jnp.where(self.on_diagonal, self.added, 0)
-
     @property
     def shape(self) -> tuple[int, int]:
         return self.stored.shape[-2], self.stored.shape[-1]
-
-    @property
-    def dtype(self) -> Any:
-        return self.stored.dtype
 
     @property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
@@ -147,18 +155,15 @@ class DenseMatrix(Entries):
     def on_diagonal(self) -> Array:
         return jnp.eye(*self.shape, dtype=bool)
 
-    def __matmul__(self, vector: Array) -> Array:
-        image = _times(product(self.stored, _times(vector, self.columns)), self.rows)
-        return image if self.added is None else image + self.added * vector
+    def _push(self, vector: Array) -> Array:
+        return product(self.stored, vector)
 
-    def products(self) -> tuple[LinearMap, LinearMap]:
-        turned = DenseMatrix(self.stored.T, self.columns, self.rows, self.added)
-        return self.__matmul__, turned.__matmul__
+    def _pull(self, vector: Array) -> Array:
+        return product(self.stored.T, vector)
 
     def times(self, other: "DenseMatrix") -> Array:
         """The product of two matrices that have nothing added."""
-        inner = _times(_times(self.stored, _times(self.columns, other.rows)), _column(self.rows))
-        return _times(product(inner, other.stored), other.columns)
+        return _times(product(self.scaled(columns=other.rows).values, other.stored), other.columns)
 
     def block(self, rows: list[slice], columns: list[slice]) -> "DenseMatrix":
         """Some rows and columns, which must be the same or have none in common."""
@@ -168,25 +173,12 @@ class DenseMatrix(Entries):
                 return None
             return jnp.concatenate([array[:, at] if axis else array[at] for at in pieces], axis)
 
-        added = part(self.added, rows) if rows == columns else None
-        stored = part(part(self.stored, rows), columns, 1)
-        return DenseMatrix(stored, part(self.rows, rows), part(self.columns, columns), added)
-
-    def with_values(self, values: Array) -> "DenseMatrix":
-        return DenseMatrix(values)
-
-    def scaled(self, rows: Array | None = None, columns: Array | None = None) -> "DenseMatrix":
-        added = None if self.added is None else _times(_times(self.added, rows), columns)
         return DenseMatrix(
-            self.stored, _times(self.rows, rows), _times(self.columns, columns), added
+            part(part(self.stored, rows), columns, 1),
+            rows=part(self.rows, rows),
+            columns=part(self.columns, columns),
+            added=part(self.added, rows) if rows == columns else None,
         )
-
-    def plus_diagonal(self, diagonal: Array) -> "DenseMatrix":
-        total = diagonal if self.added is None else self.added + diagonal
-        return dataclasses.replace(self, added=total)
-
-    def row_sizes(self, weights: Array) -> Array:
-        return jax.tree.map(jnp.abs, self) @ weights
 
     def to_dense(self) -> Array:
         return self.values
@@ -204,7 +196,7 @@ class DenseMatrix(Entries):
         return reduce(values, reduction, 0)
 
     def augmented(self, first: Any, second: Any) -> "DenseMatrix":
-        rows, columns = (jnp.eye(size, dtype=self.values.dtype) for size in self.shape)
+        rows, columns = (jnp.eye(size, dtype=self.dtype) for size in self.shape)
         return DenseMatrix(
             jnp.block([[first * columns, self.values.T], [self.values, second * rows]])
         )
@@ -213,10 +205,6 @@ class DenseMatrix(Entries):
 def _times(left: Any, right: Any) -> Any:
     """`None` stands for ones."""
     return right if left is None else left if right is None else left * right
-
-
-def _column(vector: Array | None) -> Array | None:
-    return None if vector is None else vector[:, None]
 
 
 def reduce(values: Array, reduction: Reduction, axis: int) -> Array:

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from nmjax.linear.elimination import product
 from nmjax.linear.matrix import Reduction, reduce
 
 Plan = TypeVar("Plan")
 
 # XLA hands a large reduction to a library, which is ten times as slow over so few rows.
-_FEW_ROWS = 6
+_FEW_ROWS = 12
 
 
 def take(vector: Array, places: np.ndarray) -> Array:
@@ -64,6 +65,8 @@ class Segments:
 
 
 def _reduce_rows(table: Array, reduction: Reduction) -> Array:
+    if len(table) > _FEW_ROWS and reduction == "sum":
+        return product(table.T, jnp.ones(len(table), table.dtype))
     if not 0 < len(table) <= _FEW_ROWS:
         return reduce(table, reduction, 0)
     return functools.reduce(jnp.add if reduction == "sum" else jnp.maximum, table)

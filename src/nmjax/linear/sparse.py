@@ -12,15 +12,7 @@ from nmjax.linear.pattern import Assembly, Pattern, take
 
 
 class SparseMatrix(Entries):
-    stored: Array
     pattern: Pattern = eqx.field(static=True)
-
-    @property
-    def values(self) -> Array:
-        return self.stored
-
-    def with_values(self, values: Array) -> "SparseMatrix":
-        return SparseMatrix(values, self.pattern)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -49,6 +41,9 @@ class SparseMatrix(Entries):
 
     def by_column(self, values: Array, reduction: Reduction = "sum") -> Array:
         return self.pattern.by_column(values, reduction)
+
+    def diagonal(self) -> Array:
+        return take(self.values, np.flatnonzero(self.on_diagonal))
 
     def augmented(self, first: Any, second: Any) -> "SparseMatrix":
         (rows, columns), dtype = self.shape, self.values.dtype
