@@ -5,11 +5,13 @@ of its constraint. On the path, $K(z) = w_l - w_u$ and every product of a gap an
 Arrays of gaps and duals have one row for the lower bounds and one for the upper.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
+from nmjax.core.loops import apply_if
 from nmjax.kkt.scaled import Local, Scaled
 from nmjax.linear.matrix import with_unit_rows
 from nmjax.linear.reduced import Reduced
@@ -36,6 +38,10 @@ class Direction(NamedTuple):
     @property
     def rate(self) -> Scalar:
         return jnp.max(jnp.maximum(self.gap_rates, self.dual_rates))
+
+
+Aim = Callable[[Array], Direction]
+"""From targets for the products to the step that aims at them."""
 
 
 class Barrier:
@@ -101,26 +107,48 @@ class NewtonSystem:
         self.barrier = barrier = Barrier(system)
         self.here, self.gaps, self.duals = here, barrier.gaps(here.point), duals
         at_lower, at_upper = sides
-        self.exploring = exploring
+        self.exploring, self.solver = exploring, _step_solver(system)
         self.held = barrier.fixed | (exploring & (at_lower | at_upper))
         self.bound = jnp.where(at_lower, system.lower, system.upper)
-        stiffness = jnp.where(exploring, 0, barrier.stiffness(self.gaps, duals) + shift)
+        self.stiffness = jnp.where(exploring, 0, barrier.stiffness(self.gaps, duals) + shift)
+
+    def direction(self, walking: Scalar, choose: Callable[[Aim], Direction]) -> Direction:
+        """The direction that is chosen. A step of neither kind is spared the factorisation."""
+        needed = self.exploring | walking
+        return apply_if(needed, lambda _: choose(self._factored()), Direction.none(self.duals))
+
+    def _factored(self) -> Aim:
+        barrier, here = self.barrier, self.here
         # The factorisation's shift must be tiny beside the terms that decide each row.
         columns = jnp.where(self.held, _HELD, jnp.maximum(jnp.abs(here.point), 1))
-        matrix = with_unit_rows(here.matrix, self.held, stiffness)
-        self.solve = factor_newton(_step_solver(system), matrix, columns)
+        matrix = with_unit_rows(here.matrix, self.held, self.stiffness)
+        solve = factor_newton(self.solver, matrix, columns)
 
-    def aim(self, targets: Array | float) -> Direction:
-        """The step that aims the products at `targets`."""
-        barrier, here = self.barrier, self.here
-        targets = jnp.where(barrier.present & ~self.exploring, targets, 0)
-        force = barrier.force(targets / self.gaps)
-        step = self.solve(jnp.where(self.held, self.bound - here.point, force - here.value))
-        return barrier.direction(step, self.gaps, self.duals, targets)
+        def aim(targets: Array) -> Direction:
+            targets = jnp.where(barrier.present & ~self.exploring, targets, 0)
+            force = barrier.force(targets / self.gaps)
+            step = solve(jnp.where(self.held, self.bound - here.point, force - here.value))
+            return barrier.direction(step, self.gaps, self.duals, targets)
+
+        return aim
+
+    def products_after(self, direction: Direction, length: Scalar) -> Array:
+        change = self.barrier.sign * direction.point
+        return (self.gaps + length * change) * (self.duals + length * direction.duals)
 
     def end(self, direction: Direction) -> Array:
         """Where an active-set step ends, exactly on the bounds that it holds."""
         return jnp.where(self.held, self.bound, self.here.point + direction.point)
+
+
+def hoped_length(direction: Direction) -> Scalar:
+    """A somewhat longer step than the bounds allow."""
+    return jnp.minimum(1, 1.5 / direction.rate + 0.1)
+
+
+def pull_into_line(products: Array, centre: Array) -> Array:
+    """Gondzio's change of the targets, for the products that would block a longer step."""
+    return jnp.maximum(jnp.clip(products, centre / 10, 10 * centre) - products, -10 * centre)
 
 
 def _step_solver(system: Scaled) -> LinearSolver:

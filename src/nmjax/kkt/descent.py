@@ -14,7 +14,7 @@ from nmjax.core.solver import Solver
 from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
 from nmjax.kkt.acceptance import Filter, Penalty
-from nmjax.kkt.barrier import Barrier, Direction, NewtonSystem
+from nmjax.kkt.barrier import Aim, Barrier, Direction, NewtonSystem, hoped_length, pull_into_line
 from nmjax.kkt.evidence import RUNAWAY, falls_for_ever
 from nmjax.kkt.excursion import Excursion, is_sound
 from nmjax.kkt.gains import FIRST_SHIFT, Step, convexifying_shift, search
@@ -34,10 +34,12 @@ _FINISH_MU = 1e-5  # Below it, active-set steps are tried.
 # many steps, if the steps are full ones: then it is the shift that slows them.
 _OWN_MU, _OWN_STEPS = 1e-5, 60
 _FULL = 0.9
+_BLOCKED = 0.1  # After a shorter step mu rises, which takes the iterates away from the bounds.
+_MOST_SOLVES = 4  # With one factorisation.
 _ATTEMPT_STEPS = 200
 _JAMMED = 8  # Steps in a row that are shorter than a hundredth.
 _HOPELESS_SHIFT = 1e8
-_INSET, _LEAST_SLACK = 1e-2, 0.1
+_INSET, _LEAST_SLACK = 1e-2, 0.4
 _DAMPED_REACH = 100.0
 # How far each attempt begins from the last one's end, or if it is even, from the start. Even the
 # first is off the start, which breaks any symmetry that would hold the iterates on a saddle.
@@ -236,7 +238,8 @@ class BarrierDescent(Solver):
         # No slack is aimed below its own rounding, however far mu falls for the others.
         multipliers = jnp.where(is_x, path.duals, newton.gaps)
         targets = jnp.maximum(path.mu, 4 * jnp.finfo(shift.dtype).eps * multipliers)
-        direction = _corrected(newton, targets, allowed=walking & (path.least_shift == 0))
+        allowed = walking & (path.least_shift == 0)
+        direction = newton.direction(walking, lambda aim: _corrected(newton, aim, targets, allowed))
         zero, close = jnp.zeros_like(shift), path.settled & (path.mu < 1e-3 * _first_mu(barrier))
         keep = jnp.where(close, 1 - jnp.clip(path.mu, jnp.finfo(zero.dtype).eps ** 0.5, 0.01), 0.99)
         step = apply_if(
@@ -253,19 +256,22 @@ def _first_mu(barrier: Barrier) -> Scalar:
     return jnp.minimum(_FIRST_MU, _FIRST_GAP / jnp.sum(barrier.present, dtype=barrier.sign.dtype))
 
 
-def _corrected(newton: NewtonSystem, targets: Array, allowed: Scalar) -> Direction:
-    """Newton's direction, with Mehrotra's second-order term if that lets a blocked step go on."""
+def _corrected(newton: NewtonSystem, aim: Aim, targets: Array, allowed: Scalar) -> Direction:
+    """Newton's direction; if it is blocked, with Mehrotra's corrector and then Gondzio's."""
 
-    def solve(carry: tuple[Scalar, Direction]) -> tuple[Scalar, Direction]:
-        done, last = carry
+    def solve(carry: tuple[Scalar, Array, Direction]) -> tuple[Scalar, Array, Direction]:
+        done, aims, last = carry
         bend = newton.barrier.sign * last.point * last.duals / jnp.maximum(last.rate, 1)
-        new = newton.aim(targets - bend)
-        return done + 1, select((done == 0) | (new.rate < last.rate), new, last)
+        pull = pull_into_line(newton.products_after(last, hoped_length(last)), targets)
+        new = aim(new_aims := jnp.where(done < 2, targets - bend, aims + pull))
+        better = (done == 0) | (1.01 * new.rate < last.rate)
+        done = jnp.where(better | (done == 1), done + 1, _MOST_SOLVES)
+        return done, *select(better, (new_aims, new), (aims, last))
 
-    def going(carry: tuple[Scalar, Direction]) -> Scalar:
-        return carry[0] < 1 + (allowed & (carry[1].rate > 1 / _FULL))
+    def going(carry: tuple[Scalar, Array, Direction]) -> Scalar:
+        return carry[0] < jnp.where(allowed & (carry[2].rate > 1 / _FULL), _MOST_SOLVES, 1)
 
-    return while_loop(going, solve, (jnp.int32(0), Direction.none(targets)))[1]
+    return while_loop(going, solve, (jnp.int32(0), targets, Direction.none(targets)))[2]
 
 
 def _box(system: Scaled, n: int) -> tuple[Array, Array]:
@@ -290,7 +296,7 @@ def _followed(path: _Path, step: Step, shift: Scalar, walking: Scalar, stepped: 
     new = _Path(
         point=jnp.where(stepped, step.point, path.point),
         duals=jnp.where(stepped, step.duals, path.duals),
-        mu=path.mu,
+        mu=jnp.where((size < _BLOCKED) & (path.mu < _FIRST_MU), 3 * path.mu, path.mu),
         shift=jnp.where(shift > 0, shift, path.shift),
         least_shift=least,
         size=size,

@@ -16,7 +16,7 @@ from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
-from nmjax.kkt.barrier import Barrier, Direction, NewtonSystem
+from nmjax.kkt.barrier import Aim, Barrier, Direction, NewtonSystem, hoped_length, pull_into_line
 from nmjax.kkt.evidence import RUNAWAY
 from nmjax.kkt.excursion import Excursion, is_sound
 from nmjax.kkt.players import Players
@@ -195,7 +195,8 @@ class InteriorPoint(Solver):
         exploring = state.excursion.lives > 0
         walking = ~exploring & state.on_path
         newton = NewtonSystem(system, here, path.duals, exploring, state.sides)
-        direction = _corrected(newton, walking, retried=path.damping < 1)
+        retried = path.damping < 1
+        direction = newton.direction(walking, lambda aim: _corrected(newton, aim, walking, retried))
         concave = jnp.bool_(False)
         if self.convex_only and system.function.costs:
             concave = Players(system, here).bend_down(direction.point)
@@ -256,7 +257,7 @@ class _Corrections(NamedTuple):
     direction: Direction
 
 
-def _corrected(newton: NewtonSystem, walking: Scalar, retried: Scalar) -> Direction:
+def _corrected(newton: NewtonSystem, aim: Aim, walking: Scalar, retried: Scalar) -> Direction:
     """Newton's direction; on the path, with Mehrotra's corrector and then Gondzio's.
 
     A rejected step is retried with neither, since only the plain direction is sure to descend.
@@ -269,15 +270,13 @@ def _corrected(newton: NewtonSystem, walking: Scalar, retried: Scalar) -> Direct
         change = barrier.sign * last.point
         # The products' second-order term counts as far as the predictor could go.
         trust = 1 / jnp.maximum(last.rate, 1)
-        length = jnp.where(done == 1, trust, jnp.minimum(1, 1.5 / last.rate + 0.1))
-        products = (gaps + length * change) * (duals + length * last.duals)
+        products = newton.products_after(last, jnp.where(done == 1, trust, hoped_length(last)))
         fall = jnp.sum(products) / safe_divisor(jnp.sum(gaps * duals))
         centre = jnp.where(done == 1, jnp.clip(fall**3, *_CENTRING) * mu, carry.centre)
-        # Then the products that would block a longer step are pulled back into line.
-        pull = jnp.maximum(jnp.clip(products, centre / 10, 10 * centre) - products, -10 * centre)
+        pull = pull_into_line(products, centre)
         aims = centre - jnp.where(retried, 0, trust) * change * last.duals
         aims = jnp.where(done == 0, 0, jnp.where(done == 1, aims, carry.targets + pull))
-        new = newton.aim(aims)
+        new = aim(aims)
         better = (done < 2) | (1.01 * new.rate < last.rate)
         return _Corrections(
             jnp.where(better, done + 1, most), centre, aims, select(better, new, last)

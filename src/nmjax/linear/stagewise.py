@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from nmjax.core.loops import device_varying
+from nmjax.core.loops import device_varying, while_loop
 from nmjax.linear.elimination import invert, product
 from nmjax.linear.matrix import Matrix
 from nmjax.linear.pattern import Assembly, Pattern, pairs, take
@@ -244,23 +244,22 @@ class Stagewise(Structured):
         pull = -_full(jacobian, at.given, at.costates) / own[:, None]
         steps = self._steps(hessian, pull.swapaxes(1, 2), pull, one, one)
 
-        def eliminate(
-            carry: tuple[Array, Scalar], inputs: Any
-        ) -> tuple[tuple[Array, Scalar], None]:
-            step, on_states, on_controls = inputs
-            table = _table(step, carry[0] + jnp.diag(on_states))[2]
-            table += jnp.diag(jnp.pad(on_controls, (width, 0)))
-
-            own, rest = table[width:, width:], table[width:, :width]
-            half = cholesky_half(own, rest)
-            # Left to itself, XLA multiplies by a transpose with a library that is far slower.
-            behind = table[:width, :width] - product(jax.lax.optimization_barrier(half.T), half)
-            return (behind, carry[1] & jnp.all(jnp.isfinite(half))), None
-
         def test(diagonal: Array) -> Scalar:
-            first = device_varying((jnp.zeros((width, width), hessian.dtype), jnp.bool_(True)))
             inputs = steps, take(diagonal, at.states), take(diagonal, at.controls)
-            return jax.lax.scan(eliminate, first, inputs, reverse=True)[0][1]
+
+            def eliminate(carry: tuple[Scalar, Array, Scalar]) -> tuple[Scalar, Array, Scalar]:
+                left, ahead, _ = carry
+                step, on_states, on_controls = jax.tree.map(lambda a: _row(a, left - 1), inputs)
+                table = _table(step, ahead + jnp.diag(on_states))[2]
+                own = table[width:, width:] + jnp.diag(on_controls)
+                half = cholesky_half(own, table[width:, :width])
+                # Left to itself, XLA multiplies by a transpose with a library that is far slower.
+                behind = table[:width, :width] - product(jax.lax.optimization_barrier(half.T), half)
+                return left - 1, behind, jnp.all(jnp.isfinite(half))
+
+            last = jnp.zeros((width, width), hessian.dtype)
+            first = jnp.int32(len(at.states)), last, jnp.bool_(True)
+            return while_loop(lambda carry: (carry[0] > 0) & carry[2], eliminate, first)[2]
 
         return test
 
@@ -275,6 +274,10 @@ def _table(step: _Step, ahead: Array) -> tuple[Array, Array, Array]:
     if step.controls_by_states is not None:
         table += jnp.pad(product(step.controls_by_states, step.motion), ((width, 0), (0, 0)))
     return curvature, slopes, table
+
+
+def _row(array: Array, index: Scalar) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
 
 
 def _times(matrix: Array, vector: Array) -> Array:
