@@ -16,6 +16,7 @@ from nmjax.kkt.scaled import Local, Scaled
 from nmjax.linear.matrix import with_unit_rows
 from nmjax.linear.reduced import Reduced
 from nmjax.linear.solver import Dense, LinearSolver
+from nmjax.linear.stagewise import Stagewise
 from nmjax.linear.steps import factor_newton
 
 # The weight of a held variable's column.
@@ -112,17 +113,32 @@ class NewtonSystem:
         self.bound = jnp.where(at_lower, system.lower, system.upper)
         self.stiffness = jnp.where(exploring, 0, barrier.stiffness(self.gaps, duals) + shift)
 
-    def direction(self, walking: Scalar, choose: Callable[[Aim], Direction]) -> Direction:
-        """The direction that is chosen. A step of neither kind is spared the factorisation."""
-        needed = self.exploring | walking
-        return apply_if(needed, lambda _: choose(self._factored()), Direction.none(self.duals))
+    def direction(
+        self, walking: Scalar, choose: Callable[[Aim], Direction], doubted: Scalar | None = None
+    ) -> tuple[Direction, Scalar]:
+        """The direction that is chosen. A step of neither kind is spared the factorisation.
 
-    def _factored(self) -> Aim:
+        If convexity is `doubted` and a stagewise factorisation does not show it, there is no
+        direction. The second result says so.
+        """
+        none, no = Direction.none(self.duals), jnp.bool_(False)
+
+        def find(_: Any) -> tuple[Direction, Scalar]:
+            aim, factors = self._factored()
+            if doubted is None:
+                return choose(aim), no
+            assert isinstance(self.solver, Stagewise)
+            refused = doubted & ~self.solver.shows_convexity(factors)
+            return apply_if(~refused, lambda _: choose(aim), none), refused
+
+        return apply_if(self.exploring | walking, find, (none, no))
+
+    def _factored(self) -> tuple[Aim, Any]:
         barrier, here = self.barrier, self.here
         # The factorisation's shift must be tiny beside the terms that decide each row.
         columns = jnp.where(self.held, _HELD, jnp.maximum(jnp.abs(here.point), 1))
         matrix = with_unit_rows(here.matrix, self.held, self.stiffness)
-        solve = factor_newton(self.solver, matrix, columns)
+        solve, factors = factor_newton(self.solver, matrix, columns)
 
         def aim(targets: Array) -> Direction:
             targets = jnp.where(barrier.present & ~self.exploring, targets, 0)
@@ -130,7 +146,7 @@ class NewtonSystem:
             step = solve(jnp.where(self.held, self.bound - here.point, force - here.value))
             return barrier.direction(step, self.gaps, self.duals, targets)
 
-        return aim
+        return aim, factors
 
     def products_after(self, direction: Direction, length: Scalar) -> Array:
         change = self.barrier.sign * direction.point

@@ -7,22 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from nmjax.core.loops import apply_if, while_loop
+from nmjax.core.loops import apply_if
 from nmjax.core.scale import largest
 from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
 from nmjax.kkt.acceptance import Filter, Penalty
-from nmjax.kkt.barrier import Aim, Barrier, Direction, NewtonSystem, hoped_length, pull_into_line
+from nmjax.kkt.barrier import Barrier
+from nmjax.kkt.convexifying import FIRST_SHIFT, Shifts, convex_step
 from nmjax.kkt.evidence import RUNAWAY, falls_for_ever
 from nmjax.kkt.excursion import Excursion, is_sound
-from nmjax.kkt.gains import FIRST_SHIFT, Step, convexifying_shift, search
+from nmjax.kkt.gains import Step, search
+from nmjax.kkt.players import has_potential
 from nmjax.kkt.saddles import is_saddle_below
 from nmjax.kkt.scaled import Local, Scaled, Scaling, inset
 from nmjax.kkt.system import KKT_PROBLEMS, KKTSystem
 from nmjax.linear.matrix import Linearization
 from nmjax.linear.probing import noise
+from nmjax.linear.stagewise import Stagewise
 from nmjax.rules import MaxOfRecent, Rule
 from nmjax.rules.base import check_rule
 
@@ -35,12 +38,10 @@ _FINISH_MU = 1e-5  # Below it, active-set steps are tried.
 _OWN_MU, _OWN_STEPS = 1e-5, 60
 _FULL = 0.9
 _BLOCKED = 0.1  # After a shorter step mu rises, which takes the iterates away from the bounds.
-_MOST_SOLVES = 4  # With one factorisation.
 _ATTEMPT_STEPS = 200
 _JAMMED = 8  # Steps in a row that are shorter than a hundredth.
 _HOPELESS_SHIFT = 1e8
 _INSET, _LEAST_SLACK = 1e-2, 0.4
-_DAMPED_REACH = 100.0
 # How far each attempt begins from the last one's end, or if it is even, from the start. Even the
 # first is off the start, which breaks any symmetry that would hold the iterates on a saddle.
 _SHAKES = 1e-3, 1e-3, 0.1, 0.1, 1.0
@@ -59,6 +60,7 @@ class _Path(NamedTuple):
     judge: Penalty | Filter
     steps: Scalar
     short_steps: Scalar
+    potential: Scalar | None  # As in `Shifts`.
 
 
 class _State(NamedTuple):
@@ -130,8 +132,10 @@ class BarrierDescent(Solver):
         point = jnp.concatenate([x, mu / _first_slacks(value[n : n + m]), jnp.zeros(p, x.dtype)])
         duals = jnp.where(barrier.present, mu / barrier.gaps(point), 0)
         judge = (Filter if self.filter else Penalty).empty(self.rule, jnp.abs(value[n:]))
+        staged = isinstance(system.algebra.solver, Stagewise)
+        potential = has_potential(scaled, raw) if staged else None
         return scaling, _Path(
-            point, duals, mu, zero, zero, zero, jnp.bool_(False), judge, count, count
+            point, duals, mu, zero, zero, zero, jnp.bool_(False), judge, count, count, potential
         )
 
     def advance(self, system: KKTSystem, state: _State) -> _State:
@@ -221,25 +225,12 @@ class BarrierDescent(Solver):
     ) -> tuple[Step, Array, Scalar]:
         """The interior step, the end of the active-set step, and the shift of the Hessian."""
         barrier = Barrier(system)
-        stiffness = barrier.stiffness(barrier.gaps(here.point), path.duals)
         own = path.mu < _OWN_MU * _first_mu(barrier)
         own |= (path.steps > _OWN_STEPS) & (path.size >= _FULL)
-        shift = apply_if(
-            walking,
-            lambda least: convexifying_shift(system, here, stiffness, own, least, path.shift),
-            path.least_shift,
+        shifts = Shifts(path.least_shift, path.shift, own, path.potential)
+        direction, end, shift = convex_step(
+            system, here, path.duals, path.mu, shifts, exploring, walking
         )
-        # Where there is no curvature at all, this keeps the step within reach.
-        is_x = np.arange(here.point.size) < system.function.x.size
-        force = jnp.where(is_x & ~barrier.fixed, here.value - barrier.force(path.duals), 0)
-        damping = largest(force) / (_DAMPED_REACH * (1 + largest(here.point * is_x)))
-        sides = system.sides(here.point, here.value)
-        newton = NewtonSystem(system, here, path.duals, exploring, sides, (shift + damping) * is_x)
-        # No slack is aimed below its own rounding, however far mu falls for the others.
-        multipliers = jnp.where(is_x, path.duals, newton.gaps)
-        targets = jnp.maximum(path.mu, 4 * jnp.finfo(shift.dtype).eps * multipliers)
-        allowed = walking & (path.least_shift == 0)
-        direction = newton.direction(walking, lambda aim: _corrected(newton, aim, targets, allowed))
         zero, close = jnp.zeros_like(shift), path.settled & (path.mu < 1e-3 * _first_mu(barrier))
         keep = jnp.where(close, 1 - jnp.clip(path.mu, jnp.finfo(zero.dtype).eps ** 0.5, 0.01), 0.99)
         step = apply_if(
@@ -249,29 +240,11 @@ class BarrierDescent(Solver):
             ),
             Step(path.point, path.duals, zero, zero, path.judge, jnp.int32(0)),
         )
-        return step, system.project(newton.end(direction)), shift
+        return step, system.project(end), shift
 
 
 def _first_mu(barrier: Barrier) -> Scalar:
     return jnp.minimum(_FIRST_MU, _FIRST_GAP / jnp.sum(barrier.present, dtype=barrier.sign.dtype))
-
-
-def _corrected(newton: NewtonSystem, aim: Aim, targets: Array, allowed: Scalar) -> Direction:
-    """Newton's direction; if it is blocked, with Mehrotra's corrector and then Gondzio's."""
-
-    def solve(carry: tuple[Scalar, Array, Direction]) -> tuple[Scalar, Array, Direction]:
-        done, aims, last = carry
-        bend = newton.barrier.sign * last.point * last.duals / jnp.maximum(last.rate, 1)
-        pull = pull_into_line(newton.products_after(last, hoped_length(last)), targets)
-        new = aim(new_aims := jnp.where(done < 2, targets - bend, aims + pull))
-        better = (done == 0) | (1.01 * new.rate < last.rate)
-        done = jnp.where(better | (done == 1), done + 1, _MOST_SOLVES)
-        return done, *select(better, (new_aims, new), (aims, last))
-
-    def going(carry: tuple[Scalar, Array, Direction]) -> Scalar:
-        return carry[0] < jnp.where(allowed & (carry[2].rate > 1 / _FULL), _MOST_SOLVES, 1)
-
-    return while_loop(going, solve, (jnp.int32(0), targets, Direction.none(targets)))[2]
 
 
 def _box(system: Scaled, n: int) -> tuple[Array, Array]:
@@ -293,7 +266,7 @@ def _followed(path: _Path, step: Step, shift: Scalar, walking: Scalar, stepped: 
     size = jnp.where(stepped, step.size, 0)
     relaxed = jnp.where(path.least_shift > 1e-6, path.least_shift / 4, 0)
     least = jnp.where(size < step.longest / 10, jnp.maximum(4 * shift, FIRST_SHIFT), relaxed)
-    new = _Path(
+    new = path._replace(
         point=jnp.where(stepped, step.point, path.point),
         duals=jnp.where(stepped, step.duals, path.duals),
         mu=jnp.where((size < _BLOCKED) & (path.mu < _FIRST_MU), 3 * path.mu, path.mu),

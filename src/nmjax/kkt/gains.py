@@ -1,4 +1,4 @@
-"""A step on which the players gain: its curvature correction, and its search."""
+"""The search for a step on which the players gain."""
 
 from typing import NamedTuple
 
@@ -11,49 +11,13 @@ from nmjax.core.loops import while_loop
 from nmjax.core.scale import largest
 from nmjax.kkt.acceptance import Filter, Outlook, Penalty, Trial
 from nmjax.kkt.barrier import Barrier, Direction
-from nmjax.kkt.players import Block, Players, cost_gradient, penalty
+from nmjax.kkt.players import cost_gradient
 from nmjax.kkt.scaled import Local, Scaled
 from nmjax.linear.probing import finite
 from nmjax.rules import Rule
 
-FIRST_SHIFT = 1e-4
-_GROWTH = 5.0
-_MAX_SHIFTS = 40
 _REACH = 10.0  # The longest step, over the size of x.
 _MAX_TRIALS = 20
-
-
-def convexifying_shift(
-    system: Scaled,
-    here: Local,
-    stiffness: Array,
-    own: Scalar,
-    least: Scalar,
-    last: Scalar,
-) -> Scalar:
-    """What to add to the Hessian's diagonal so that the barrier problem is convex.
-
-    For all players at once, which makes Newton's step one of descent; or if `own`, for each alone,
-    which is all that an equilibrium needs. It is `least`, or else found upwards from near `last`.
-    """
-    eps = jnp.finfo(stiffness.dtype).eps
-    second = jnp.maximum(jnp.where(last > 0, last / 3, FIRST_SHIFT), _GROWTH * least)
-
-    def least_shift(block: Block, stiffness: Array, lower: Array, upper: Array) -> Scalar:
-        n, free = block.owners.size, (lower < upper).astype(stiffness.dtype)
-        weights = jnp.where(lower[n:] < 0, penalty(stiffness.dtype), 1 / stiffness[n:])
-        is_convex = block._replace(matrix=block.matrix.scaled(free, free)).convexity(weights, own)
-        diagonal = stiffness[:n] + 1 - free[:n] + eps**0.63
-
-        def test(carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-            tests, shift = carry
-            convex = is_convex(diagonal + shift)
-            larger = jnp.where(tests == 0, second, _GROWTH * shift)
-            return jnp.where(convex, _MAX_SHIFTS, tests + 1), jnp.where(convex, shift, larger)
-
-        return while_loop(lambda carry: carry[0] < _MAX_SHIFTS, test, (jnp.int32(0), least))[1]
-
-    return jnp.max(Players(system, here).each(least_shift, stiffness, system.lower, system.upper))
 
 
 class Step(NamedTuple):
@@ -118,6 +82,8 @@ def search(
         lambda carry: ~carry[1] & (carry[0] < _MAX_TRIALS), attempt, first
     )
     sizes = jnp.where(is_x | (index >= n + m), trial.size, dual_size)
+    # A violated constraint keeps as much slack as its violation, or it would block the next steps.
+    room = jnp.maximum(room, trial.violations[:m] - room)
     duals = (duals + dual_size * finite(direction.duals)).at[0, n : n + m].set(room)
     point = system.project(here.point + sizes * step)
     return Step(point, duals, good * trial.size, longest, judge.after(rule, outlook, trial), trials)

@@ -196,7 +196,9 @@ class InteriorPoint(Solver):
         walking = ~exploring & state.on_path
         newton = NewtonSystem(system, here, path.duals, exploring, state.sides)
         retried = path.damping < 1
-        direction = newton.direction(walking, lambda aim: _corrected(newton, aim, walking, retried))
+        direction, _ = newton.direction(
+            walking, lambda aim: _corrected(newton, aim, walking, retried)
+        )
         concave = jnp.bool_(False)
         if self.convex_only and system.function.costs:
             concave = Players(system, here).bend_down(direction.point)

@@ -11,8 +11,9 @@ from jaxtyping import Array, Scalar
 from nmjax.core.scale import default_tolerance
 from nmjax.kkt.condensing import condensed, same_owner
 from nmjax.kkt.scaled import Local, Scaled
-from nmjax.linear.matrix import DenseMatrix, Entries, Matrix, Reduction, reduce
+from nmjax.linear.matrix import DenseMatrix, Entries, Linearization, Matrix, Reduction, reduce
 from nmjax.linear.pattern import Segments, take
+from nmjax.linear.probing import probe
 from nmjax.linear.solver import Dense, LinearSolver
 from nmjax.linear.stagewise import Stagewise
 
@@ -111,3 +112,12 @@ def cost_gradient(system: Scaled, here: Local) -> Array:
     """Each player's gradient of its cost alone."""
     n = system.function.x.size
     return (here.value - here.matrix @ here.point.at[:n].set(0))[:n]
+
+
+def has_potential(system: Scaled, raw: Linearization) -> Scalar:
+    """Whether the Jacobian is that of one minimisation, as far as a probe shows."""
+    matrix, direction = raw.jacobian(system.function), probe(0, raw.point) * system.unit
+    push, pull = matrix.products()
+    signs = np.where(np.arange(direction.size) < system.function.x.size, 1, -1).astype(matrix.dtype)
+    difference = jnp.abs(signs * push(direction) - pull(signs * direction))
+    return jnp.all(difference <= default_tolerance(matrix.dtype) * system.scale)

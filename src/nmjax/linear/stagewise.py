@@ -21,7 +21,7 @@ from nmjax.linear.matrix import Matrix
 from nmjax.linear.pattern import Assembly, Pattern, pairs, take
 from nmjax.linear.solver import Structured, apply
 from nmjax.linear.sparse import SparseMatrix
-from nmjax.linear.symmetric import cholesky_half
+from nmjax.linear.symmetric import cholesky_half, has_positive_pivots
 
 
 class Stages:
@@ -126,7 +126,8 @@ class _Step(NamedTuple):
 class _Sweep(NamedTuple):
     curvature: Array  # Of the costates in s',
     slopes: Array  # and in z.
-    inverse: Array  # Of the controls' block,
+    own: Array  # The controls' block,
+    inverse: Array
     gains: Array
     leak: Array  # and its columns in the rows of s.
 
@@ -173,10 +174,11 @@ class Stagewise(Structured):
 
         def eliminate(ahead: Array, step: _Step) -> tuple[Array, _Sweep]:
             curvature, slopes, table = _table(step, ahead)
-            inverse, leak = invert(table[width:, width:]), table[:width, width:]
+            own, leak = table[width:, width:], table[:width, width:]
+            inverse = invert(own)
             gains = product(inverse, table[width:, :width])
             behind = table[:width, :width] - product(leak, gains)
-            return behind, _Sweep(curvature, slopes, inverse, gains, leak)
+            return behind, _Sweep(curvature, slopes, own, inverse, gains, leak)
 
         last = device_varying(jnp.zeros((width, width), matrix.dtype))
         sweep = jax.lax.scan(eliminate, last, steps, reverse=True)[1]
@@ -234,6 +236,10 @@ class Stagewise(Structured):
         found = take(jnp.hstack(parts).ravel(), at.order)
         multipliers = weights * (rhs[n : n + m] - ineq_rows @ found[:n])
         return jnp.concatenate([found[:n], multipliers, found[n + m :]])
+
+    def shows_convexity(self, factors: _Factors) -> Scalar:
+        """What `convexity` would say, if the matrix was symmetric before it was scaled."""
+        return jnp.all(jax.vmap(has_positive_pivots)(factors.sweep.own))
 
     def convexity(self, hessian: Matrix, jacobian: Matrix) -> Callable[[Array], Scalar]:
         """Whether a symmetric matrix plus a diagonal is definite along the dynamics."""

@@ -1,7 +1,7 @@
 """The linear systems of Newton steps."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
@@ -27,7 +27,12 @@ class _Attempt(NamedTuple):
     error: Scalar
 
 
-def factor_newton(solver: LinearSolver, matrix: Matrix, columns: Array) -> LinearMap:
+class Factored(NamedTuple):
+    solve: LinearMap
+    factors: Any
+
+
+def factor_newton(solver: LinearSolver, matrix: Matrix, columns: Array) -> Factored:
     """Solves with a matrix, whose unknowns have the sizes in `columns`.
 
     A factorisation that misses the system gives NaN, and so a rejected step. Iterations keep what
@@ -35,7 +40,7 @@ def factor_newton(solver: LinearSolver, matrix: Matrix, columns: Array) -> Linea
     """
     if not isinstance(matrix, Entries) or isinstance(solver, Krylov):
         prepared = solver.factor(matrix)
-        return lambda rhs: solver.solve(prepared, rhs)
+        return Factored(lambda rhs: solver.solve(prepared, rhs), prepared)
     rows, shifted = balanced_and_shifted(
         matrix.scaled(columns=columns), isinstance(solver, Reduced)
     )
@@ -62,7 +67,7 @@ def factor_newton(solver: LinearSolver, matrix: Matrix, columns: Array) -> Linea
             best = examined(solver.solve(factors, rhs))
         return jnp.where(best.error > eps**0.2, jnp.nan, columns * best.solution)
 
-    return solve
+    return Factored(solve, factors)
 
 
 def balanced_and_shifted(matrix: Entries, summed: bool = False) -> tuple[Array, Entries]:

@@ -18,13 +18,21 @@ def is_definite(matrix: Array) -> Scalar:
     if len(matrix) > _SMALL:
         factor = one_at_a_time(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False))(matrix)
         return jnp.all(jnp.diagonal(factor) > 0)
+    return has_positive_pivots(matrix)
+
+
+def has_positive_pivots(matrix: Array) -> Scalar:
+    """With no exchange of rows. Scaling the rows and the columns leaves the answer as it is."""
 
     def eliminate(carry: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
         k, table = carry
-        row = jax.lax.dynamic_index_in_dim(table, k, 0, False, allow_negative_indices=False)
+        row, column = (
+            jax.lax.dynamic_index_in_dim(table, k, axis, False, allow_negative_indices=False)
+            for axis in (0, 1)
+        )
         pivot = jax.lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
-        rest = jnp.where(jnp.arange(len(row)) > k, row, 0)
-        return k + 1, table - rest[:, None] * rest / pivot
+        below = jnp.where(jnp.arange(len(row)) > k, column / pivot, 0)
+        return k + 1, table - below[:, None] * row
 
     table = while_loop(lambda c: c[0] < len(matrix) - 1, eliminate, (jnp.int32(0), matrix))[1]
     return jnp.all(jnp.diagonal(table) > 0)
