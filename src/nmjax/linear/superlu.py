@@ -14,8 +14,9 @@ from nmjax.linear.pattern import Pattern
 
 _MOST_KEPT = 50_000_000  # Entries of the factors of a batch that are kept for further solves.
 _MAX_REFINEMENTS = 6
-_EXACT = 1e-14  # Backward errors at which refinement stops,
-_GOOD = 1e-12  # and up to which a solution needs no second try, with pivoting.
+# The backward error at which refinement stops, and up to which pivoting is not tried. A step's
+# matrix is shifted by more, and a derivative is refined again.
+_GOOD = 1e-12
 _TINY_PIVOT = 1e-11
 
 # The factors of the last call, of any pattern, by member of its batch: a step's solves share them.
@@ -125,7 +126,7 @@ class _Factored:
             error, before = (np.abs(remainder).max(0) / sizes).max(), least
             if error < least:
                 best, least = found, error
-            if not _EXACT < error < before / 4:
+            if not _GOOD < error < before / 4:
                 break
         return best, least
 
@@ -139,6 +140,7 @@ def _factor(matrix: Any, pivoting: bool) -> Any:
             if pivoting:
                 return splu(matrix, "COLAMD", diag_pivot_thresh=0.1)
             # Narrow panels are a quarter quicker than SuperLU's default on such sparse factors.
-            settings = {"panel_size": 2, "relax": 1, "options": {"SymmetricMode": True}}
+            options = {"SymmetricMode": True, "Equil": False}
+            settings = {"panel_size": 2, "relax": 1, "options": options}
             return splu(matrix, "NATURAL", diag_pivot_thresh=0, **settings)
     return None
