@@ -21,6 +21,7 @@ _PROGRESS = 1e-2
 # In a flat valley the residual is small far from the solution. So unless it is well below the
 # tolerance, a solver whose steps are still long may take a few more.
 _WELL_BELOW, _LONG, _EXTRA_STEPS = 64, 2e-3, 30
+_EXACT = 1e-7  # The fall of the residual in one step, on a linear problem.
 
 
 class Best(NamedTuple):
@@ -218,7 +219,9 @@ def _run_stage(
 
 
 def _stride(old: Iterate, new: Iterate) -> Scalar:
-    return largest((new.point - old.point) / jnp.maximum(jnp.abs(new.point), 1))
+    """A step's relative length; 0 if its linear model proved exact, so that nothing is left."""
+    length = largest((new.point - old.point) / jnp.maximum(jnp.abs(new.point), 1))
+    return jnp.where(new.residual < _EXACT * old.residual, 0, length)
 
 
 def _print_row(solver: str, step: Array, row: History) -> None:
