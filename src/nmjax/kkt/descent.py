@@ -39,7 +39,7 @@ _OWN_MU, _OWN_STEPS = 1e-5, 60
 _FULL = 0.9
 _BLOCKED = 0.1  # After a shorter step mu rises, which takes the iterates away from the bounds.
 _ATTEMPT_STEPS = 200
-_JAMMED = 8  # Steps in a row that are shorter than a hundredth.
+_JAMMED = 8  # Steps in a row that are shorter than a hundredth, or change a violation by less.
 _HOPELESS_SHIFT = 1e8
 _INSET, _LEAST_SLACK = 1e-2, 0.4
 # How far each attempt begins from the last one's end, or if it is even, from the start. Even the
@@ -154,7 +154,8 @@ class BarrierDescent(Solver):
         defined = residual < jnp.inf
         stepped &= defined
         raw = select(defined, trial, state.raw)
-        path = _followed(path, step, shift, walking, stepped)
+        vain = _is_as_violated(scaled, here, there)
+        path = _followed(path, step, shift, walking, stepped, vain)
         path = select(state.entering, _with_slacks_of(scaled, there, path), path)
         eps = float(jnp.finfo(point.dtype).eps)
         finishing = stepped & (shift == 0) & (path.mu < _FINISH_MU)
@@ -262,7 +263,16 @@ def _with_slacks_of(system: Scaled, there: Local, path: _Path) -> _Path:
     return path._replace(duals=path.duals.at[0, n : n + m].set(slacks))
 
 
-def _followed(path: _Path, step: Step, shift: Scalar, walking: Scalar, stepped: Scalar) -> _Path:
+def _is_as_violated(system: Scaled, old: Local, new: Local) -> Scalar:
+    """Whether a step has used up the slacks of violated constraints, and mended nothing."""
+    n, m, _ = system.function.sizes
+    before, after = (jnp.sum(jnp.maximum(-at.value[n : n + m], 0)) for at in (old, new))
+    return (before > jnp.finfo(before.dtype).eps ** 0.5) & (jnp.abs(after - before) < before / 100)
+
+
+def _followed(
+    path: _Path, step: Step, shift: Scalar, walking: Scalar, stepped: Scalar, vain: Scalar
+) -> _Path:
     size = jnp.where(stepped, step.size, 0)
     relaxed = jnp.where(path.least_shift > 1e-6, path.least_shift / 4, 0)
     least = jnp.where(size < step.longest / 10, jnp.maximum(4 * shift, FIRST_SHIFT), relaxed)
@@ -276,6 +286,6 @@ def _followed(path: _Path, step: Step, shift: Scalar, walking: Scalar, stepped: 
         settled=(size >= _FULL) & (shift == 0),
         judge=select(stepped, step.judge, path.judge),
         steps=path.steps + 1,
-        short_steps=jnp.where(size < 0.01, path.short_steps + 1, 0),
+        short_steps=jnp.where((size < 0.01) | vain, path.short_steps + 1, 0),
     )
     return select(walking, new, path)
