@@ -50,7 +50,7 @@ def one_at_a_time(kernel: Callable[..., Any], columns: bool = False) -> Callable
 
 def factor_lu(matrix: Array) -> Callable[[Array], Array]:
     """`rhs -> inverse(matrix) @ rhs`, for a vector or a matrix. It can be transposed."""
-    factors, pivots = one_at_a_time(jax.scipy.linalg.lu_factor)(jax.lax.stop_gradient(matrix))
+    factors, pivots = one_at_a_time(_by_columns)(jax.lax.stop_gradient(matrix))
     order = _permutation(pivots)
 
     def forwards(factors: Array, rhs: Array) -> Array:
@@ -77,6 +77,12 @@ def factor_lu(matrix: Array) -> Callable[[Array], Array]:
     return inverse
 
 
+def _by_columns(matrix: Array) -> tuple[Array, Array]:
+    """The factors' transpose, which lies in memory as LAPACK wants, so that no solve copies it."""
+    factors, pivots = jax.scipy.linalg.lu_factor(matrix)
+    return factors.T, pivots
+
+
 def _permutation(pivots: Array) -> Array:
     """The row that each exchange leaves in each place. JAX's own loop is slower than the LU."""
 
@@ -90,5 +96,5 @@ def _permutation(pivots: Array) -> Array:
 
 def _triangular(factors: Array, rhs: Array, lower: bool, transposed: bool = False) -> Array:
     return jax.lax.linalg.triangular_solve(
-        factors, rhs, left_side=True, lower=lower, transpose_a=transposed, unit_diagonal=lower
+        factors.T, rhs, left_side=True, lower=lower, transpose_a=transposed, unit_diagonal=lower
     )
