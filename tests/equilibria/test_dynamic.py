@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nmjax as nm
+from nmjax.defaults import default_solver
 from tests.support import linear_quadratic as lq
 from tests.support import testsets
 
@@ -263,3 +264,14 @@ def alone(dynamics=stay, feedback=False, initial=lambda _: [0.0], **options):
 def test_a_malformed_game_names_the_cause(attempt, message):
     with pytest.raises((ValueError, TypeError), match=re.escape(message)):
         attempt()
+
+
+@pytest.mark.parametrize(
+    ("drift", "stage"),
+    [(lambda s, t: jnp.sin(s), nm.BarrierDescent), (lambda s, t: t * s, nm.InteriorPoint)],
+)
+def test_only_nonlinear_dynamics_begin_by_descent(drift, stage):
+    agent = nm.Agent(lambda s, u, t, _: s[0] ** 4 + u[0] ** 2, lambda s, u, t, _: drift(s, t) + u)
+    game = nm.DynamicGame([agent], lambda _: [1.0])
+    chain = jax.eval_shape(lambda: default_solver(game.system([jnp.zeros(4)], None, None, None)))
+    assert isinstance(chain.stages[0], stage)

@@ -144,3 +144,29 @@ def test_a_saddle_is_flagged_and_warns_unless_traced():
         assert solve([0.0, 1.0]).saddle
     batch = jax.vmap(solve)([np.array([0.0, 1.0]), np.array([1.0, 1.0])])
     assert batch.success.all() and batch.saddle.tolist() == [True, False]
+
+
+def test_players_who_repeat_a_constraint_need_not_agree_on_its_multiplier():
+    """The equilibria are (t, total - t, ratio * t), and at none are the multipliers equal."""
+
+    def coupling(x, args):
+        return jnp.stack([x[0] + x[1] - args["total"], x[2] - x[0] - x[1]])
+
+    game = nm.Game(
+        [
+            nm.Player(lambda x, args: -args["greed"] * x[0], lower=0.0, ineq=coupling),
+            nm.Player(lambda x, args: (x[1] - args["total"] / 2) ** 2, lower=0.0, ineq=coupling),
+            nm.Player(lambda x, args: (x[2] - args["ratio"] * x[0]) ** 2, lower=0.0),
+        ]
+    )
+    steps = []
+    for total, greed, ratio in np.random.default_rng(0).uniform(
+        [0.5, 2, 1.3], [2, 4, 1.8], (20, 3)
+    ):
+        args = {"total": total, "greed": greed, "ratio": ratio}
+        solution = nm.solve(game, [0.0] * 3, args, solver=nm.InteriorPoint())
+        t, *others = solution.x
+        assert total / 2 - 1e-7 <= t <= total / ratio + 1e-7
+        assert_allclose(others, [total - t, ratio * t], atol=1e-7)
+        steps.append(int(solution.steps))
+    assert np.median(steps) <= 10

@@ -146,3 +146,17 @@ def test_a_matrix_with_empty_columns_does_not_upset_superlu(capfd):
         found = Host(pattern).solve(matrix[pattern.rows, pattern.columns], np.ones(60), False)
         assert np.abs(found).max() > 1e9  # By which a derivative tells that it is singular.
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_kkt_matrix_follows_from_the_columns_of_its_variables():
+    random, n, m = np.random.default_rng(6), 30, 40
+    owners = np.append(np.arange(n) % 2, random.integers(-1, 2, m))
+    hessian = np.diag(random.normal(size=n)) + np.diag(random.normal(size=n - 1), 1)
+    slopes = random.normal(size=(m, n)) * (random.random((m, n)) < 0.1)
+    binds = (owners[:n, None] == owners[n:]) | (owners[n:] < 0)
+    array = np.block([[hessian, slopes.T * binds], [-slopes, np.zeros((m, m))]])
+    # A detected pattern may hold more than the entries.
+    colouring = Colouring(Pattern(*np.nonzero(abs(array) + abs(array.T)), array.shape), False)
+    mirrored = colouring.mirrored(n, owners)
+    assert_allclose(mirrored.entries(lambda x: array[:, :n] @ x, np.ones(n))[1].to_dense(), array)
+    assert mirrored.colouring.forward < colouring.forward

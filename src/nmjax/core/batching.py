@@ -60,9 +60,10 @@ def _(count: int, mapped: list[bool], going: Array, few: Array) -> tuple[Array, 
 
 
 class _Job(NamedTuple):
-    """A traced function. Its inputs are what it closes over, then any `needed` and carry."""
+    """A traced function. Its inputs are what it closes over, and then any others."""
 
     jaxpr: Any
+    rare: bool  # If so, the others are whether a member needs it, and its results if not.
 
     def run(self, few: Scalar, *inputs: Array) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, inputs[: len(self.jaxpr.constvars)], few)
@@ -77,7 +78,7 @@ def _run(fn: Callable[[Scalar], tuple[Result, Scalar]], optional: list[Array]) -
     if jax.default_backend() != "cpu":  # An accelerator wants the whole batch at once.
         return fn(jnp.int32(0))[0]
     program, (shapes, _) = jax.make_jaxpr(fn, return_shape=True)(jnp.int32(0))
-    job = _Job(program.jaxpr)
+    job = _Job(program.jaxpr, rare=bool(optional))
     single = custom_vmap(lambda *inputs: job.run(jnp.int32(0), *inputs)[:-1])
     single.def_vmap(functools.partial(_batched, job))
     inputs = map(jnp.asarray, [*program.consts, *optional])
@@ -107,11 +108,11 @@ def _batched(job: _Job, count: int, mapped: Sequence[bool], *inputs: Array) -> t
 
 def _work_through(job: _Job, count: int, mapped: Sequence[bool], inputs: Any) -> list[Array]:
     axes, known = [0 if flag else None for flag in mapped], len(job.jaxpr.constvars)
-    width = job.width if len(inputs) == known else 1
+    width = 1 if job.rare else job.width
     if not isinstance(count, int) or not count or 1 < count <= width:
         return jax.vmap(job.run, (None, *axes), axis_size=count)(jnp.int32(0), *inputs)[:-1]
 
-    if len(inputs) == known:
+    if not job.rare:
         width = math.ceil(count / math.ceil(count / width))
         queue, waiting = jnp.arange(count, dtype=jnp.int32), jnp.int32(count)
         results = [jnp.zeros((count, *v.aval.shape), v.aval.dtype) for v in job.jaxpr.outvars[:-1]]

@@ -1,7 +1,7 @@
 """Control flow that stays cheap under `vmap`."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +47,15 @@ def apply_if(condition: Scalar, change: Callable[[Carry], Carry], carry: Carry) 
         lambda carry: device_varying(carry),  # JAX keeps a branch's trace while the branch lives.
         carry,
     )
+
+
+def unfused(fn: Callable[[Any], Carry], operand: Any, like: Carry) -> Carry:
+    """`fn(operand)`, which reads the operand from memory, and never works it out again."""
+    if jax.__version_info__ >= (0, 11):
+        return fn(jax.lax.optimization_barrier(operand))
+    # JAX 0.10 fuses across a barrier, but not into a branch.
+    branches = lambda: device_varying(fn(operand)), lambda: device_varying(like)
+    return jax.lax.cond(jax.lax.optimization_barrier(True), *branches)
 
 
 @custom_vmap

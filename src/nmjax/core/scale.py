@@ -1,5 +1,6 @@
 """The units in which a residual is measured, so that a function's scale does not matter."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Array, Scalar
 
 # Rounding errors of this many units in the last place are put down to the float type.
 _ROUNDING = 16
+_LONG, _FOLDS = 1024, 8
 
 
 def default_tolerance(dtype: Any) -> float:
@@ -30,14 +32,17 @@ def residual_unit(size: Array, terms: Array) -> Array:
 
 def largest(vector: Array) -> Scalar:
     """The maximum norm."""
-    return jnp.max(jnp.abs(vector), initial=0)
+    sizes = jnp.abs(vector)
+    if sizes.size >= _LONG:  # XLA vectorises the maximum of two arrays, but not that of one.
+        rows = jnp.pad(sizes.ravel(), (0, -sizes.size % _FOLDS)).reshape(_FOLDS, -1)
+        sizes = functools.reduce(jnp.maximum, rows)
+    return jnp.max(sizes, initial=0)
 
 
 def place_of_largest(vector: Array) -> Scalar:
     """`jnp.argmax`, of which JAX keeps some kilobytes for each of the last 4,096 programs."""
     vector = jax.lax.stop_gradient(vector)
-    lowest = -np.inf if vector.dtype.kind == "f" else np.iinfo(vector.dtype).min
-    start = np.array(lowest, vector.dtype), np.int32(0)
+    start = np.array(-np.inf, vector.dtype), np.int32(0)
     return jax.lax.reduce((vector, jnp.arange(vector.size, dtype=np.int32)), start, _larger, [0])[1]
 
 

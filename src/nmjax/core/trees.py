@@ -121,3 +121,8 @@ def as_floats(tree: PyTree, name: str = "x0") -> PyTree:
         return leaf if exact else jax.lax.convert_element_type(leaf, dtype)
 
     return jax.tree.unflatten(treedef, map(convert, leaves))
+
+
+def slice_at(array: Array, index: Array, axis: int = 0) -> Array:
+    """`array.take(index, axis)` for an index that is in range, which compiles to less."""
+    return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)

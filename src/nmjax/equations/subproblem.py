@@ -52,7 +52,9 @@ def region_steps(
     if bold and free.size == value.size:
         # Its system is half the size, with far less fill.
         newton = apply_if(
-            jnp.all(free), lambda _: factor_newton(solver, matrix, zeros + 1).solve(-value), newton
+            jnp.all(free),
+            lambda _: factor_newton(solver, matrix, zeros + 1).solve(-value, False)[0],
+            newton,
         )
 
     def shifted(shift: Scalar) -> tuple[Array, Scalar]:

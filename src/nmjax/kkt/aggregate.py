@@ -92,7 +92,9 @@ class AggregativeFunction(KKTFunction):
 
         def rows(data: Any, row: Array) -> Array:
             player, total, trait = data
-            return kkt_rows(lambda y: player(y, total + (y - row[:width]), trait), row, width)
+            return kkt_rows(
+                lambda y: player(y, total + (y - row[:width]), trait), row[:width], row[width:]
+            )
 
         return self.rows_of(rows, (self.player, total, trait), row)
 
@@ -101,7 +103,7 @@ class AggregativeFunction(KKTFunction):
         width = self.width
 
         def rows(shared: Any, state: Array) -> Array:
-            return kkt_rows(lambda total: (0, *shared(total)), state, width)
+            return kkt_rows(lambda total: (0, *shared(total)), state[:width], state[width:])
 
         return self.rows_of(rows, self.shared, state)
 

@@ -5,6 +5,7 @@ of its constraint. On the path, $K(z) = w_l - w_u$ and every product of a gap an
 Arrays of gaps and duals have one row for the lower bounds and one for the upper.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,16 +13,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import apply_if
+from nmjax.core.scale import largest
 from nmjax.kkt.scaled import Local, Scaled
-from nmjax.linear.matrix import with_unit_rows
+from nmjax.linear.iterations import least_norm
+from nmjax.linear.matrix import DenseMatrix, with_unit_rows
 from nmjax.linear.reduced import Reduced
 from nmjax.linear.solver import Dense, LinearSolver
 from nmjax.linear.stagewise import Stagewise
-from nmjax.linear.steps import factor_newton
+from nmjax.linear.steps import Solved, factor_newton
 
 # The weight of a held variable's column.
 _HELD = 1e-3
 _LEAST_DUAL = 1e-4
+_WILD = 1e3  # A step that is longer, over the size of the point, hints at a singular matrix.
 # Up to this many, refining a reduced system costs more than its smaller factorisation saves.
 _FEW_UNKNOWNS = 32
 
@@ -31,18 +35,17 @@ class Direction(NamedTuple):
     duals: Array
     gap_rates: Array  # One over the step length at which each gap reaches zero,
     dual_rates: Array  # and each dual.
+    rate: Scalar  # The largest of them all.
+    exact: Scalar  # As in `Solved`.
 
     @classmethod
     def none(cls, duals: Array) -> "Direction":
-        return cls(jnp.zeros_like(duals[0]), *[jnp.zeros_like(duals)] * 3)
-
-    @property
-    def rate(self) -> Scalar:
-        return jnp.max(jnp.maximum(self.gap_rates, self.dual_rates))
+        zeros = jnp.zeros_like(duals)
+        return cls(zeros[0], zeros, zeros, zeros, zeros[0, 0], jnp.bool_(False))
 
 
-Aim = Callable[[Array], Direction]
-"""From targets for the products to the step that aims at them."""
+Aim = Callable[[Array, Direction], Direction]
+"""From targets for the products, and the last direction, to the step that aims at them."""
 
 
 class Barrier:
@@ -84,13 +87,13 @@ class Barrier:
         error, products = jnp.where(self.fixed, 0, value - self.force(duals)), gaps * duals
         return jnp.sqrt(jnp.sum(error**2 + products[0] ** 2 + products[1] ** 2))
 
-    def direction(
-        self, step: Array, gaps: Array, duals: Array, targets: Array | float
-    ) -> Direction:
+    def direction(self, solved: Solved, gaps: Array, duals: Array, targets: Array) -> Direction:
         """Complete a Newton step in the point that aims the products at `targets`."""
+        step, exact = solved
         change = (targets - duals * self.sign * step) / gaps - duals
-        rates = (jnp.where(self.present, r, 0) for r in (-self.sign * step / gaps, -change / duals))
-        return Direction(step, change, *rates)
+        rates = [jnp.where(self.present, r, 0) for r in (-self.sign * step / gaps, -change / duals)]
+        rate = largest(functools.reduce(jnp.maximum, [*rates[0], *rates[1]]).clip(0))
+        return Direction(step, change, rates[0], rates[1], rate, exact)
 
 
 class NewtonSystem:
@@ -109,6 +112,8 @@ class NewtonSystem:
         self.here, self.gaps, self.duals = here, barrier.gaps(here.point), duals
         at_lower, at_upper = sides
         self.exploring, self.solver = exploring, _step_solver(system)
+        # XLA does its work on a constant dense matrix once for all steps, but not in a branch.
+        self.shares_work = isinstance(system.constant, DenseMatrix)
         self.held = barrier.fixed | (exploring & (at_lower | at_upper))
         self.bound = jnp.where(at_lower, system.lower, system.upper)
         self.stiffness = jnp.where(exploring, 0, barrier.stiffness(self.gaps, duals) + shift)
@@ -131,6 +136,8 @@ class NewtonSystem:
             refused = doubted & ~self.solver.shows_convexity(factors)
             return apply_if(~refused, lambda _: choose(aim), none), refused
 
+        if self.shares_work:
+            return find(None)
         return apply_if(self.exploring | walking, find, (none, no))
 
     def _factored(self) -> tuple[Aim, Any]:
@@ -140,13 +147,25 @@ class NewtonSystem:
         matrix = with_unit_rows(here.matrix, self.held, self.stiffness)
         solve, factors = factor_newton(self.solver, matrix, columns)
 
-        def aim(targets: Array) -> Direction:
+        def aim(targets: Array, last: Direction) -> Direction:
             targets = jnp.where(barrier.present & ~self.exploring, targets, 0)
             force = barrier.force(targets / self.gaps)
-            step = solve(jnp.where(self.held, self.bound - here.point, force - here.value))
-            return barrier.direction(step, self.gaps, self.duals, targets)
+            rhs = jnp.where(self.held, self.bound - here.point, force - here.value)
+            return barrier.direction(solve(rhs, last.exact), self.gaps, self.duals, targets)
 
         return aim, factors
+
+    def shortened(self, direction: Direction) -> Direction:
+        """The shortest active-set step, in place of one that a singular matrix has blown up."""
+        here = self.here
+
+        def shortest(step: Array) -> Array:
+            rhs = jnp.where(self.held, self.bound - here.point, -here.value)
+            found, solves = least_norm(*with_unit_rows(here.matrix, self.held).products(), rhs)
+            return jnp.where(solves, found, step)
+
+        wild = self.exploring & ~(largest(direction.point) < _WILD * (1 + largest(here.point)))
+        return direction._replace(point=apply_if(wild, shortest, direction.point))
 
     def products_after(self, direction: Direction, length: Scalar) -> Array:
         change = self.barrier.sign * direction.point

@@ -14,7 +14,7 @@ from nmjax.kkt.players import Block, Players, penalty
 from nmjax.kkt.scaled import Local, Scaled
 
 FIRST_SHIFT = 1e-4
-_GROWTH = 5.0
+_GROWTH, _FALL = 5.0, 3.0
 _MAX_SHIFTS = 40
 _DAMPED_REACH = 100.0
 _MOST_SOLVES = 4  # With one factorisation,
@@ -26,11 +26,16 @@ class Shifts(NamedTuple):
 
     least: Scalar
     last: Scalar
+    lasting: Scalar  # Whether that need has surely not gone, so that `least` is not worth a try.
     # All players are made convex at once, so that Newton's step descends; or if `own`, each alone,
     # which is all that an equilibrium needs.
     own: Scalar
     # Whether the game has one, so that a stagewise factorisation is itself the test of convexity.
     potential: Scalar | None  # None with any other linear solver.
+
+    @property
+    def first(self) -> Scalar:
+        return jnp.maximum(self.least, self.lasting * self.last / _FALL)
 
 
 def convex_step(
@@ -74,9 +79,9 @@ def convex_step(
         return jnp.where(refused, tests + 1, _MAX_SHIFTS), shift, direction
 
     if shifts.potential is None:
-        shift, direction, _ = step(shifts.least, None)
+        shift, direction, _ = step(shifts.first, None)
     else:
-        first = jnp.int32(0), shifts.least, Direction.none(duals)
+        first = jnp.int32(0), shifts.first, Direction.none(duals)
         _, shift, direction = while_loop(lambda carry: carry[0] < _MAX_SHIFTS, attempt, first)
     return direction, newton(shift).end(direction), shift
 
@@ -98,16 +103,15 @@ def _tested_shift(system: Scaled, here: Local, stiffness: Array, shifts: Shifts)
             larger = _next_shift(tests, shift, shifts.last)
             return jnp.where(convex, _MAX_SHIFTS, tests + 1), jnp.where(convex, shift, larger)
 
-        return while_loop(lambda carry: carry[0] < _MAX_SHIFTS, test, (jnp.int32(0), shifts.least))[
-            1
-        ]
+        first = jnp.int32(0), shifts.first
+        return while_loop(lambda carry: carry[0] < _MAX_SHIFTS, test, first)[1]
 
     return jnp.max(Players(system, here).each(least_shift, stiffness, system.lower, system.upper))
 
 
 def _next_shift(tests: Scalar, shift: Scalar, last: Scalar) -> Scalar:
     """The one to try after `shift`. The second is near the `last` that was needed."""
-    near = jnp.where(last > 0, last / 3, FIRST_SHIFT)
+    near = jnp.where(last > 0, last / _FALL, FIRST_SHIFT)
     return jnp.maximum(jnp.where(tests == 0, near, 0), _GROWTH * shift)
 
 
@@ -118,7 +122,7 @@ def _corrected(newton: NewtonSystem, aim: Aim, targets: Array, allowed: Scalar) 
         done, aims, last = carry
         bend = newton.barrier.sign * last.point * last.duals / jnp.maximum(last.rate, 1)
         pull = pull_into_line(newton.products_after(last, hoped_length(last)), targets)
-        new = aim(new_aims := jnp.where(done < 2, targets - bend, aims + pull))
+        new = aim(new_aims := jnp.where(done < 2, targets - bend, aims + pull), last)
         better = (done == 0) | (1.01 * new.rate < last.rate)
         done = jnp.where(better | (done == 1), done + 1, _MOST_SOLVES)
         return done, jnp.where(better, new_aims, aims), select(better, new, last)

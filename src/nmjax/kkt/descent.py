@@ -36,7 +36,8 @@ _FINISH_MU = 1e-5  # Below it, active-set steps are tried.
 # Below this part of the first mu, the players are made convex one by one. So they are after this
 # many steps, if the steps are full ones: then it is the shift that slows them.
 _OWN_MU, _OWN_STEPS = 1e-5, 60
-_FULL = 0.9
+_FULL, _NEARLY_FULL = 0.9, 0.7
+_CENTRED = 40.0  # A barrier problem is solved once its error is this many times mu.
 _BLOCKED = 0.1  # After a shorter step mu rises, which takes the iterates away from the bounds.
 _ATTEMPT_STEPS = 200
 _JAMMED = 8  # Steps in a row that are shorter than a hundredth, or change a violation by less.
@@ -54,9 +55,10 @@ class _Path(NamedTuple):
     duals: Array
     mu: Scalar
     shift: Scalar  # The last one that was needed.
+    lasting: Scalar  # Whether it has just risen, or the step that needed it was short.
     least_shift: Scalar  # It rises after short steps, as a trust region would shrink.
     size: Scalar  # Of the last step.
-    settled: Scalar  # Whether that was a full one, with no shift.
+    settled: Scalar  # Whether that was nearly a full one, with no shift.
     judge: Penalty | Filter
     steps: Scalar
     short_steps: Scalar
@@ -134,8 +136,9 @@ class BarrierDescent(Solver):
         judge = (Filter if self.filter else Penalty).empty(self.rule, jnp.abs(value[n:]))
         staged = isinstance(system.algebra.solver, Stagewise)
         potential = has_potential(scaled, raw) if staged else None
+        no = jnp.bool_(False)
         return scaling, _Path(
-            point, duals, mu, zero, zero, zero, jnp.bool_(False), judge, count, count, potential
+            point, duals, mu, zero, no, zero, zero, no, judge, count, count, potential
         )
 
     def advance(self, system: KKTSystem, state: _State) -> _State:
@@ -218,7 +221,7 @@ class BarrierDescent(Solver):
         eps = jnp.finfo(errors.dtype).eps
         mu = jnp.maximum(path.mu * jnp.minimum(0.2, (path.mu / _first_mu(barrier)) ** 0.5), eps**2)
         lower = path._replace(mu=mu, judge=path.judge.forgetting(self.rule))
-        solved = walking & (path.settled | (off_centre < 10 * path.mu))
+        solved = walking & (path.settled | (off_centre < _CENTRED * path.mu))
         return select(solved, lower, path), jnp.maximum(largest(errors), largest(products))
 
     def _propose(
@@ -228,7 +231,7 @@ class BarrierDescent(Solver):
         barrier = Barrier(system)
         own = path.mu < _OWN_MU * _first_mu(barrier)
         own |= (path.steps > _OWN_STEPS) & (path.size >= _FULL)
-        shifts = Shifts(path.least_shift, path.shift, own, path.potential)
+        shifts = Shifts(path.least_shift, path.shift, path.lasting, own, path.potential)
         direction, end, shift = convex_step(
             system, here, path.duals, path.mu, shifts, exploring, walking
         )
@@ -281,9 +284,10 @@ def _followed(
         duals=jnp.where(stepped, step.duals, path.duals),
         mu=jnp.where((size < _BLOCKED) & (path.mu < _FIRST_MU), 3 * path.mu, path.mu),
         shift=jnp.where(shift > 0, shift, path.shift),
+        lasting=(shift > 0) & ((shift > path.shift) | (size < 0.5)),
         least_shift=least,
         size=size,
-        settled=(size >= _FULL) & (shift == 0),
+        settled=(size >= _NEARLY_FULL) & (shift == 0),
         judge=select(stepped, step.judge, path.judge),
         steps=path.steps + 1,
         short_steps=jnp.where((size < 0.01) | vain, path.short_steps + 1, 0),

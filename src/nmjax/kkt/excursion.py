@@ -25,6 +25,9 @@ class Excursion(NamedTuple):
     def first(cls, lives: int, norm: Scalar, unknowns: int) -> "Excursion":
         return cls(jnp.int32(lives), norm, jnp.full_like(norm, jnp.inf), jnp.int32(unknowns // 20))
 
+    def begun_if(self, condition: Scalar) -> "Excursion":
+        return self._replace(lives=jnp.where(condition, _LIVES, self.lives))
+
     def after(
         self,
         explored: Scalar,

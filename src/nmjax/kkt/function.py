@@ -1,6 +1,7 @@
 """$K$ in the user's units."""
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -54,6 +55,9 @@ class KKTFunction(eqx.Module):
     def own_solver(self) -> Structured | None:
         """One that knows the Jacobian's structure."""
         return None
+
+    def has_curved_dynamics(self, point: Array) -> bool:
+        return False
 
     @abc.abstractmethod
     def __call__(self, point: Array) -> Array: ...
@@ -121,12 +125,16 @@ class ModelFunction(KKTFunction):
         self.reverse_only = has_custom_vjp(self.model, *[ravel(x0)] * 2)
 
     def __call__(self, point: Array) -> Array:
-        size, costs = self.x.size, bool(self.costs)
+        return self._at(*jnp.split(point, [self.x.size]))
 
-        def rows(model: Any, point: Array) -> Array:
-            return kkt_rows(lambda y: model(y, point[:size]), point, size, costs)
+    def _at(self, x: Array, multipliers: Array) -> Array:
+        costs = bool(self.costs)
 
-        return self.rows_of(rows, self.model, point)
+        def rows(data: Any, x: Array) -> Array:
+            model, multipliers = data
+            return kkt_rows(lambda y: model(y, x), x, multipliers, costs)
+
+        return self.rows_of(rows, (self.model, multipliers), x)
 
     def outcome(self, moved: Array, x: Array) -> tuple[Scalar, Array]:
         potential, *constraints = self.model(moved, x)
@@ -135,10 +143,14 @@ class ModelFunction(KKTFunction):
     def linearize(self, point: Array, algebra: Algebra) -> Linearization:
         """A multiplier's column is its constraint's row, for the players whom that binds."""
         n, m, p = self.sizes
-        if not (algebra.dense and self.costs and m + p) or self.weighted:
+        if not (algebra.formed and self.costs and m + p) or self.weighted:
             return algebra.linearize(self, point)
         x, multipliers = jnp.split(point, [n])
-        value, columns = dense_jacobian(lambda x: self(jnp.concatenate([x, multipliers])), x)
+        in_x = functools.partial(self._at, multipliers=multipliers)
+        if (colouring := algebra.colouring) is not None:
+            value, entries = colouring.mirrored(n, self.owners).entries(in_x, x)
+            return Linearization(point, value, entries)
+        value, columns = dense_jacobian(in_x, x)
         pull, owners = -columns[n:].T, jnp.asarray(self.owners)
         if self.costs > 1:
             pull = jnp.where((owners[:n, None] == owners[n:]) | (owners[n:] < 0), pull, 0)
@@ -169,10 +181,12 @@ class ModelFunction(KKTFunction):
 
 
 def kkt_rows(
-    functions: Callable[[Array], Sequence[Any]], point: Array, size: int, costs: bool = True
+    functions: Callable[[Array], Sequence[Any]],
+    variables: Array,
+    multipliers: Array,
+    costs: bool = True,
 ) -> Array:
-    """$K$ for `functions(y) = (cost, ineq, eq)`, at `size` variables and then their multipliers."""
-    variables, multipliers = jnp.split(point, [size])
+    """$K$ for `functions(y) = (cost, ineq, eq)`."""
 
     def lagrangian(y: Array) -> tuple[Scalar, tuple[Scalar, Array]]:
         cost, *parts = functions(y)

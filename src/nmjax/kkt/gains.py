@@ -11,7 +11,6 @@ from nmjax.core.loops import while_loop
 from nmjax.core.scale import largest
 from nmjax.kkt.acceptance import Filter, Outlook, Penalty, Trial
 from nmjax.kkt.barrier import Barrier, Direction
-from nmjax.kkt.players import cost_gradient
 from nmjax.kkt.scaled import Local, Scaled
 from nmjax.linear.probing import finite
 from nmjax.rules import Rule
@@ -56,12 +55,13 @@ def search(
     )
     longest = jnp.minimum(longest, _REACH * (1 + largest(x)) / largest(step[:n]))
     falls = jnp.sum(direction.gap_rates[:, :n]) - jnp.sum(slack_step / slacks)
-    slope = jnp.sum(cost_gradient(system, here) * step[:n]) + mu * falls
-    multipliers = (here.point + step)[n:]
-    if system.function.costs > 1:
-        # What rivals do to a player's constraints is no part of what it gains by its own move.
-        push, pull = here.matrix.products()
-        slope += jnp.sum(multipliers * (push(step * is_x) + pull(step * is_x))[n:])
+    multipliers, move = (here.point + step)[n:], step * is_x
+    push, pull = here.matrix.products()
+    # What rivals do to a player's constraints is no part of what it gains by its own move.
+    by_all = push(move)[n:]
+    by_itself = -pull(move)[n:] if system.function.costs > 1 else by_all
+    slope = jnp.sum(here.value * move) + jnp.sum(multipliers * by_all - step[n:] * by_itself)
+    slope += mu * falls
     violations = jnp.abs(jnp.pad(slacks, (0, p)) - here.value[n:])
     outlook = Outlook(slope, violations, multipliers, jnp.zeros_like(slope))
     judge = judge.facing(outlook)
@@ -72,7 +72,8 @@ def search(
         point = system.project(here.point + size * jnp.where(is_x, step, 0))
         gain, rounding, constraints = _gain(system, x * unit, point[:n] * unit, multipliers)
         room = jnp.maximum(slacks + size * slack_step, -constraints[:m])
-        logs = jnp.sum(jnp.log(barrier.gaps(point) / gaps)) + jnp.sum(jnp.log(room / slacks))
+        sides = (barrier.gaps(point) / gaps)[:, :n]
+        logs = jnp.sum(jnp.log(jnp.append(sides[0] * sides[1], room / slacks)))
         trial = Trial(size, gain + mu * logs, jnp.abs(constraints + jnp.pad(room, (0, p))))
         good = judge.accepts(rule, outlook._replace(rounding=rounding), trial)
         return trials + 1, good, trial, room

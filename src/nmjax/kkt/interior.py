@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.loops import apply_if, while_loop
@@ -26,7 +27,7 @@ from nmjax.kkt.system import KKT_PROBLEMS, KKTSystem
 from nmjax.linear.algebra import MATRIX_FREE
 from nmjax.linear.matrix import Linearization
 from nmjax.linear.probing import finite
-from nmjax.linear.solver import LinearSolver
+from nmjax.linear.solver import LinearSolver, Structured
 from nmjax.rules import MaxOfRecent, Progress, Rule
 from nmjax.rules.base import check_rule
 
@@ -39,6 +40,7 @@ _REACH = 10.0  # The longest interior step, over the size of x.
 _ARMIJO = 1e-4
 _PATIENCE = 20  # Interior steps without a tenth off the merit.
 _JAMMED, _MOST_JAMS = 1e-8, 4  # It gives up too after so many steps that are this short.
+_BLOCKED, _MOST_ESCAPES = 0.1, 3  # A shorter step may be a dead end of the path.
 
 
 class _Path(NamedTuple):
@@ -74,6 +76,7 @@ class _State(NamedTuple):
     sides: Array  # The bounds that an active-set step would hold.
     on_path: Scalar
     jams: Scalar
+    escapes: Scalar
 
 
 class InteriorPoint(Solver):
@@ -118,9 +121,8 @@ class InteriorPoint(Solver):
         path, excursion, sides = self._afresh(system.scaled, raw)
         iterate = first_iterate(point, system.residual(raw), excursion.record, derivatives=1)
         raw = system.scaled.packed(raw)
-        return _State(
-            iterate, raw, system.scaling, path, excursion, sides, jnp.bool_(False), jnp.int32(0)
-        )
+        no, zero = jnp.bool_(False), jnp.int32(0)
+        return _State(iterate, raw, system.scaling, path, excursion, sides, no, zero, zero)
 
     def _afresh(self, system: Scaled, raw: Linearization) -> tuple[_Path, Excursion, Array]:
         here = system.of(raw)
@@ -153,6 +155,14 @@ class InteriorPoint(Solver):
         sides = jnp.where(explored | stepped, sides, state.sides)
         changes = jnp.sum(sides != state.sides, dtype=jnp.int32)
         excursion = state.excursion.after(explored, norm, stepped, move.entering, mu, changes)
+        escapes = state.escapes
+        if _may_repeat_constraints(scaled):
+            escaping = stepped & (move.size < _BLOCKED) & (escapes < _MOST_ESCAPES)
+            # The duals are no guide here, so each try holds fewer of the nearest bounds.
+            within = jnp.full_like(norm, 0.1) ** (escapes + 1)
+            near = Barrier(scaled).gaps(path.point) < jnp.minimum(path.duals, within)
+            sides = jnp.where(escaping, near, sides)
+            excursion, escapes = excursion.begun_if(escaping), escapes + escaping
         raw = select(moved, scaled.packed(trial), state.raw)
 
         point = raw.point / system.scaling.unit
@@ -180,9 +190,8 @@ class InteriorPoint(Solver):
         scaling, path, excursion, sides = apply_if(
             far, rescale, (state.scaling, path, excursion, sides)
         )
-        return _State(
-            iterate, raw, scaling, path, excursion, sides, ~move.exploring & visited & ~far, jams
-        )
+        on_path = ~move.exploring & visited & ~far
+        return _State(iterate, raw, scaling, path, excursion, sides, on_path, jams, escapes)
 
     def at_saddle(self, system: KKTSystem, state: _State) -> Scalar:
         scaled = system.scaled_by(state.scaling)
@@ -199,6 +208,8 @@ class InteriorPoint(Solver):
         direction, _ = newton.direction(
             walking, lambda aim: _corrected(newton, aim, walking, retried)
         )
+        if _may_repeat_constraints(system):
+            direction = newton.shortened(direction)
         concave = jnp.bool_(False)
         if self.convex_only and system.function.costs:
             concave = Players(system, here).bend_down(direction.point)
@@ -252,6 +263,17 @@ class InteriorPoint(Solver):
         return path, stepped, barrier.mean_product(gaps, duals)
 
 
+def _may_repeat_constraints(system: Scaled) -> bool:
+    """Whether several players have constraints, and so may have the same one.
+
+    Newton's steps keep their multipliers of it equal, and the path then ends short of every
+    equilibrium at which these differ. Only the shortest active-set step lets them part.
+    """
+    owners = system.function.owners[system.function.x.size :]
+    several = np.unique(owners[owners >= 0]).size > 1
+    return several and not isinstance(system.algebra.solver, Structured)
+
+
 class _Corrections(NamedTuple):
     done: Scalar
     centre: Scalar
@@ -278,7 +300,7 @@ def _corrected(newton: NewtonSystem, aim: Aim, walking: Scalar, retried: Scalar)
         pull = pull_into_line(products, centre)
         aims = centre - jnp.where(retried, 0, trust) * change * last.duals
         aims = jnp.where(done == 0, 0, jnp.where(done == 1, aims, carry.targets + pull))
-        new = aim(aims)
+        new = aim(aims, last)
         better = (done < 2) | (1.01 * new.rate < last.rate)
         return _Corrections(
             jnp.where(better, done + 1, most), centre, aims, select(better, new, last)

@@ -72,6 +72,10 @@ class Algebra:
         return self._choice.formed
 
     @property
+    def colouring(self) -> Colouring | None:
+        return self._choice.colouring
+
+    @property
     def dense(self) -> bool:
         return self.formed and self._choice.colouring is None
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nmjax.core.loops import device_varying
+from nmjax.core.loops import device_varying, unfused
 from nmjax.linear.matrix import Linearization
 from nmjax.linear.pattern import Pattern, take
 from nmjax.linear.probing import VectorFunction, finite
@@ -24,7 +24,7 @@ _MOST_AT_ONCE = 4_000_000  # Entries of the vectors that are multiplied side by 
 
 class Colouring:
     def __init__(self, pattern: Pattern, reversible: bool) -> None:
-        self.pattern, (height, width) = pattern, pattern.shape
+        self.pattern, self._reversible, (height, width) = pattern, reversible, pattern.shape
         rows, columns = pattern.rows, pattern.columns
         long = (_long_rows(pattern) if reversible else np.zeros(height, bool))[rows]
         self.column_colours = _greedy(columns[~long], rows[~long], width, height)
@@ -42,16 +42,54 @@ class Colouring:
         return self.forward + _REVERSE_COST * self.reverse
 
     def linearize(self, fn: VectorFunction, point: Array) -> Linearization:
-        value, push = jax.linearize(fn, point)
-        # Otherwise XLA would work out each sine and cosine again for every colour.
-        push = jax.lax.optimization_barrier(push)
-        images = [_products(push, self.column_colours, self.forward, point)]
-        if self.reverse:
-            pull = jax.linear_transpose(push, point)
-            images.append(_products(lambda v: pull(v)[0], self.row_colours, self.reverse, point))
+        value, images = self.images(fn, point)
         # A slope can be infinite on a bound, where its variable is held anyway.
-        values = finite(take(jnp.concatenate(images), self.places))
+        values = finite(take(images, self.places))
         return Linearization(point, value, SparseMatrix(values, self.pattern))
+
+    def images(self, fn: VectorFunction, point: Array) -> tuple[Array, Array]:
+        """The value, and all the products in one vector."""
+        value, push = jax.linearize(fn, point)
+
+        def multiply(push: Callable[[Array], Array]) -> Array:
+            images = _products(push, self.column_colours, self.forward, point)
+            if not self.reverse:
+                return images
+            pull = jax.linear_transpose(push, point)
+            rows = _products(lambda v: pull(v)[0], self.row_colours, self.reverse, point)
+            return jnp.concatenate([images, rows])
+
+        # Otherwise XLA would work out each sine and cosine again for every colour.
+        size = self.forward * value.size + self.reverse * point.size
+        return value, unfused(multiply, push, jnp.zeros(size, value.dtype))
+
+    def mirrored(self, variables: int, owners: np.ndarray) -> "Mirrored":
+        return self.pattern.plan(Mirrored, variables, tuple(owners.tolist()), self._reversible)
+
+
+class Mirrored:
+    """A KKT matrix from the columns of its variables alone, which take fewer colours.
+
+    A multiplier's column is minus its constraint's row, among the variables of its owner. An owner
+    of -1 stands for all.
+    """
+
+    def __init__(
+        self, pattern: Pattern, variables: int, owners: tuple[int, ...], reversible: bool
+    ) -> None:
+        rows, columns, owner = pattern.rows, pattern.columns, np.array(owners)
+        direct = columns < variables
+        left = Pattern(rows[direct], columns[direct], (pattern.shape[0], variables))
+        self.pattern, self.colouring = pattern, Colouring(left, reversible)
+        found = left.locate(np.where(direct, rows, columns), np.where(direct, columns, rows))
+        binds = (owner[rows] == owner[columns]) | (owner[columns] < 0)
+        self.signs = np.where(direct, 1, -1 * (binds & (found < left.size))).astype(np.int8)
+        self.places = np.append(self.colouring.places, 0)[found]
+
+    def entries(self, fn: VectorFunction, variables: Array) -> tuple[Array, SparseMatrix]:
+        """With the value."""
+        value, images = self.colouring.images(fn, variables)
+        return value, SparseMatrix(finite(take(images, self.places)) * self.signs, self.pattern)
 
 
 def _products(fn: Callable[[Array], Array], colours: np.ndarray, count: int, like: Array) -> Array:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from nmjax.core.loops import while_loop
 from nmjax.core.scale import place_of_largest
+from nmjax.core.trees import slice_at
 from nmjax.linear.lapack import factor_lu
 
 LinearMap = Callable[[Array], Array]
@@ -38,11 +38,9 @@ def invert(matrix: Array) -> Array:
 
     def exchange(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         k, table, column_of = carry
-        column = jax.lax.dynamic_index_in_dim(table, k, 1, False, allow_negative_indices=False)
+        column = slice_at(table, k, 1)
         p = place_of_largest(jnp.where(column_of < 0, jnp.abs(column), -1))
-        row = jax.lax.dynamic_index_in_dim(table, p, 0, False, allow_negative_indices=False)
-        pivot = jax.lax.dynamic_index_in_dim(column, p, 0, False, allow_negative_indices=False)
-        row = jnp.where(index == k, 1, row) / pivot
+        row = jnp.where(index == k, 1, slice_at(table, p)) / slice_at(column, p)
         rest = jnp.where(index == k, 0, table) - column[:, None] * row
         return (
             k + 1,

@@ -16,6 +16,7 @@ _MAX_PRODUCTS = 30_000
 # Products with small systems are cheap, so BiCG may take this many over the size, up to tenfold.
 _WORK = 10**9
 _ROUNDS = 4
+_LEAST_NORM_STEPS = 30
 
 
 def solve_iteratively(
@@ -166,3 +167,28 @@ def _improve(
     change = lineax.linear_solve(operator, remainder / unit, solver, throw=False).value * unit
     helps = jnp.linalg.norm(remainder - matvec(change)) < unit
     return jnp.where(helps, solution + change, solution)
+
+
+def least_norm(push: LinearMap, pull: LinearMap, rhs: Array) -> tuple[Array, Scalar]:
+    """The shortest solution of a singular system, if a few steps of CGLS find one, and whether."""
+    slope = pull(rhs)
+    first = jnp.sum(slope**2)
+    enough = jnp.finfo(rhs.dtype).eps ** 1.4 * first
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        steps, solution, remainder, direction, old = carry
+        image = push(direction)
+        length = old / jnp.sum(image**2)
+        remainder -= length * image
+        new = jnp.sum((slope := pull(remainder)) ** 2)
+        return (
+            steps + 1,
+            solution + length * direction,
+            remainder,
+            slope + new / old * direction,
+            new,
+        )
+
+    start: tuple[Array, ...] = jnp.int32(0), jnp.zeros_like(slope), rhs, slope, first
+    end = while_loop(lambda c: (c[0] < _LEAST_NORM_STEPS) & (c[4] > enough), step, start)
+    return end[1], jnp.sum(end[2] ** 2) < 1e-6 * jnp.sum(rhs**2)

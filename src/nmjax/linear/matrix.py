@@ -138,8 +138,8 @@ class Entries(Matrix):
     def row_sizes(self, weights: Array) -> Array:
         return jax.tree.map(jnp.abs, self) @ weights
 
-    def diagonal(self) -> Array:
-        return self.by_row(jnp.where(self.on_diagonal, self.values, 0))
+    @abc.abstractmethod
+    def diagonal(self) -> Array: ...
 
 
 class DenseMatrix(Entries):
@@ -182,6 +182,9 @@ class DenseMatrix(Entries):
 
     def to_dense(self) -> Array:
         return self.values
+
+    def diagonal(self) -> Array:
+        return self.by_row(jnp.where(self.on_diagonal, self.values, 0))
 
     def at_rows(self, vector: Array) -> Array:
         return vector[:, None]

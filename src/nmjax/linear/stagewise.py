@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import device_varying, while_loop
+from nmjax.core.trees import slice_at
 from nmjax.linear.elimination import invert, product
 from nmjax.linear.matrix import Matrix
 from nmjax.linear.pattern import Assembly, Pattern, pairs, take
@@ -255,7 +256,7 @@ class Stagewise(Structured):
 
             def eliminate(carry: tuple[Scalar, Array, Scalar]) -> tuple[Scalar, Array, Scalar]:
                 left, ahead, _ = carry
-                step, on_states, on_controls = jax.tree.map(lambda a: _row(a, left - 1), inputs)
+                step, on_states, on_controls = jax.tree.map(lambda a: slice_at(a, left - 1), inputs)
                 table = _table(step, ahead + jnp.diag(on_states))[2]
                 own = table[width:, width:] + jnp.diag(on_controls)
                 half = cholesky_half(own, table[width:, :width])
@@ -280,10 +281,6 @@ def _table(step: _Step, ahead: Array) -> tuple[Array, Array, Array]:
     if step.controls_by_states is not None:
         table += jnp.pad(product(step.controls_by_states, step.motion), ((width, 0), (0, 0)))
     return curvature, slopes, table
-
-
-def _row(array: Array, index: Scalar) -> Array:
-    return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
 
 
 def _times(matrix: Array, vector: Array) -> Array:

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.core.loops import while_loop
+from nmjax.core.loops import apply_if, while_loop
 from nmjax.core.scale import largest, safe_divisor
 from nmjax.core.trees import select
-from nmjax.linear.elimination import LinearMap, product
+from nmjax.linear.elimination import product
 from nmjax.linear.krylov import Krylov, downhill_by_products, schur_product
 from nmjax.linear.matrix import DenseMatrix, Entries, Matrix
 from nmjax.linear.probing import probe
-from nmjax.linear.reduced import Reduced
 from nmjax.linear.solver import LinearSolver, Structured
 
 _MAX_SHIFTS = 14
@@ -27,8 +26,13 @@ class _Attempt(NamedTuple):
     error: Scalar
 
 
+class Solved(NamedTuple):
+    solution: Array
+    exact: Scalar  # Whether it needed no refinement, so that the factors can be trusted.
+
+
 class Factored(NamedTuple):
-    solve: LinearMap
+    solve: Callable[[Array, Scalar | bool], Solved]  # Of a right-hand side, and of that trust.
     factors: Any
 
 
@@ -38,34 +42,37 @@ def factor_newton(solver: LinearSolver, matrix: Matrix, columns: Array) -> Facto
     A factorisation that misses the system gives NaN, and so a rejected step. Iterations keep what
     they have reached, since an inexact step still helps.
     """
+    no = jnp.bool_(False)
     if not isinstance(matrix, Entries) or isinstance(solver, Krylov):
         prepared = solver.factor(matrix)
-        return Factored(lambda rhs: solver.solve(prepared, rhs), prepared)
-    rows, shifted = balanced_and_shifted(
-        matrix.scaled(columns=columns), isinstance(solver, Reduced)
-    )
+        return Factored(lambda rhs, _: Solved(solver.solve(prepared, rhs), no), prepared)
+    structured = isinstance(solver, Structured)
+    rows, shifted = balanced_and_shifted(matrix.scaled(columns=columns), summed=structured)
     factors, eps = solver.factor(shifted), float(jnp.finfo(columns.dtype).eps)
 
-    def solve(rhs: Array) -> Array:
+    def solve(rhs: Array, trusted: Scalar | bool) -> Solved:
         rhs = rows * rhs
 
         def examined(found: Array) -> _Attempt:
             remainder = rhs - shifted @ found
             return _Attempt(found, remainder, backward_error(remainder, found, rhs))
 
-        def refine(carry: tuple[Scalar, _Attempt]) -> tuple[Scalar, _Attempt]:
-            left, last = carry
-            new = examined(last.solution + solver.solve(factors, last.remainder))
+        def refine(carry: tuple[Scalar, Scalar, _Attempt]) -> tuple[Scalar, Scalar, _Attempt]:
+            solves, _, last = carry
+            found = last.solution + solver.solve(factors, last.remainder)
+            unexamined = _Attempt(found, last.remainder, jnp.zeros_like(last.error))
+            new = apply_if(~jnp.bool_(trusted), lambda _: examined(found), unexamined)
             better = new.error < last.error / 2
-            more = better & (new.error > eps**0.6)
-            return jnp.where(more, left - 1, 0), select(better, new, last)
+            more = better & (new.error > eps**0.6) & (solves + 1 < _MAX_SOLVES)
+            return solves + 1, more, select(better, new, last)
 
-        if isinstance(solver, Structured):
+        if structured:
             none = _Attempt(jnp.zeros_like(rhs), rhs, jnp.full((), jnp.inf, rhs.dtype))
-            best = while_loop(lambda c: c[0] > 0, refine, (jnp.int32(_MAX_SOLVES), none))[1]
+            solves, _, best = while_loop(lambda c: c[1], refine, (jnp.int32(0), ~no, none))
+            exact = (solves == 1) & (best.error <= eps**0.6)
         else:
-            best = examined(solver.solve(factors, rhs))
-        return jnp.where(best.error > eps**0.2, jnp.nan, columns * best.solution)
+            best, exact = examined(solver.solve(factors, rhs)), no
+        return Solved(jnp.where(best.error > eps**0.2, jnp.nan, columns * best.solution), exact)
 
     return Factored(solve, factors)
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import while_loop
+from nmjax.core.trees import slice_at
 from nmjax.linear.elimination import product
 from nmjax.linear.lapack import one_at_a_time
 from nmjax.linear.probing import finite
@@ -26,12 +27,8 @@ def has_positive_pivots(matrix: Array) -> Scalar:
 
     def eliminate(carry: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
         k, table = carry
-        row, column = (
-            jax.lax.dynamic_index_in_dim(table, k, axis, False, allow_negative_indices=False)
-            for axis in (0, 1)
-        )
-        pivot = jax.lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
-        below = jnp.where(jnp.arange(len(row)) > k, column / pivot, 0)
+        row, column = slice_at(table, k), slice_at(table, k, 1)
+        below = jnp.where(jnp.arange(len(row)) > k, column / slice_at(row, k), 0)
         return k + 1, table - below[:, None] * row
 
     table = while_loop(lambda c: c[0] < len(matrix) - 1, eliminate, (jnp.int32(0), matrix))[1]

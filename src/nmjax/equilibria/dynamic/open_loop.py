@@ -19,6 +19,7 @@ from nmjax.kkt.function import Flat, ModelFunction
 from nmjax.kkt.multipliers import Constraints
 from nmjax.kkt.naming import Name, Names, key_of
 from nmjax.kkt.system import KKTSystem
+from nmjax.linear.dependence import is_constant
 from nmjax.linear.stagewise import Stages, Stagewise
 
 
@@ -121,6 +122,12 @@ class _StagedFunction(ModelFunction):
     @property
     def names(self) -> Names:
         return _StageNames(self.x, self.ineq, self.eq, "path")
+
+    def has_curved_dynamics(self, point: Array) -> bool:
+        def slopes(x: Array) -> Array:
+            return jax.vjp(lambda y: self.model(y, x)[2], x)[1](point[-self.eq.size :])[0]
+
+        return not is_constant(slopes, point[: self.x.size])
 
     @property
     def own_solver(self) -> Stagewise:
