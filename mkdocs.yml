@@ -74,5 +74,6 @@ nav:
       - methods.md
       - problems.md
       - benchmarks.md
+      - runs.md
       - architecture.md
       - api.md

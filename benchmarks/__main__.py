@@ -11,7 +11,7 @@ from benchmarks.harness import publish
 
 NAMES = (
     *("real_models", "dynamic_games", "sparse_models", "constrained"),
-    *("games", "trust_region", "batches", "scaling"),
+    *("games", "trust_region", "batches", "training", "scaling"),
     *("traffic_speed", "traffic_rules", "traffic_large", "traffic_gradient"),
     *("traffic_planning", "traffic_estimation"),
     *("minimization", "minimization_rules", "minimization_watchdog"),

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 import nmjax as nm
 from benchmarks import game_peers as peers
-from benchmarks.harness import publish, table, warm_time
+from benchmarks.harness import headline, publish, table, warm_time
 from nmjax import problems
 from tests.support.kkt import flat, natural_residual, unflat
 
@@ -155,6 +155,8 @@ def main() -> None:
         print(text)
     else:
         publish("batches", text)
+        speedup = statistics.geometric_mean(row[-1] for _, row in rows if row)
+        headline("[A batch of small games](#gradients-and-batches)", "Optimistix", speedup)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from scipy.optimize import lsq_linear
 
 import nmjax as nm
 from benchmarks import hock_schittkowski
-from benchmarks.harness import publish, table, timed, warm_time
+from benchmarks.harness import headline, publish, table, timed, warm_time
 from benchmarks.hock_schittkowski import Problem
 from benchmarks.symbolic import symbolic
 from nmjax.core.compiled import QUICK_COMPILE
@@ -98,7 +98,8 @@ def side_by_side(labels: tuple[str, str], runs: dict[str, tuple[Run, Run]]) -> s
     return table(header, map(row, range(2)))
 
 
-def against_ipopt(problems: list[Problem]) -> str:
+def against_ipopt(problems: list[Problem]) -> tuple[str, float]:
+    """With IPOPT's time over ours."""
     runs = {}
     for problem in problems:
         peer = Peer(problem)
@@ -106,18 +107,18 @@ def against_ipopt(problems: list[Problem]) -> str:
         print(problem.name, *runs[problem.name], flush=True)
         jax.clear_caches()
     ratios = [b.seconds / a.seconds for a, b in runs.values() if a.solved and b.solved]
-    return f"""## Constrained minimisation
+    section = f"""## Constrained minimisation
 
 `python -m benchmarks.constrained ipopt` solves the {len(runs)} constrained Hock-Schittkowski
 problems of sif2jax from their standard starts, under `jit`. IPOPT gets the same functions as CasADi
 expressions, with exact derivatives and no call into Python. A run is solved if the solver says so,
 and a separate check finds the point feasible and stationary. Means are geometric, over the problems
-that both solve; set-up includes compilation. IPOPT takes
-{statistics.geometric_mean(ratios):.3g} times as long in the mean, from {min(ratios):.2g} to
-{max(ratios):.3g}.
+that both solve; set-up includes compilation. IPOPT takes from {min(ratios):.2g} to
+{max(ratios):.3g} times as long.
 
 {side_by_side(("nmjax", "IPOPT"), runs)}
 """
+    return section, statistics.geometric_mean(ratios)
 
 
 def filter_against_penalty(problems: list[Problem]) -> str:
@@ -145,7 +146,10 @@ def main() -> None:
     problems = [p for p in hock_schittkowski.problems() if p.name in (options.only or [p.name])]
     show = (lambda _, text: print(text)) if options.only else publish
     if options.part != "filter":
-        show("constrained", against_ipopt(problems))
+        section, ratio = against_ipopt(problems)
+        show("constrained", section)
+        if not options.only:
+            headline("[Hock-Schittkowski problems](#constrained-minimisation)", "IPOPT", ratio)
     if options.part != "ipopt":
         show("filter", filter_against_penalty(problems if options.only else problems[::3]))
 

@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import statistics
+import warnings
 from collections import Counter
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import nmjax as nm
-from benchmarks.harness import publish, table, timed, warm_time
+from benchmarks.harness import headline, in_turns, publish, publish_runs, stopwatch, table, timed
 from tests.support.testsets import dynamic_game, load
 
 SCENES = "merge", "intersection", "swap"
@@ -36,11 +37,11 @@ class Setup(NamedTuple):
 
 
 def ends(setup: Setup, dtype: Any) -> list[tuple[str, int]]:
-    solve, found = jax.jit(setup.solve), []
+    found = []
     tol = {} if dtype == np.float64 else {"tol": FLOAT32_JUDGE}
     for initial in map(setup.scene.sample, range(SEEDS)):
         with jax.enable_x64(dtype == np.float64):
-            solution = jax.device_get(solve(initial.astype(dtype)))
+            solution = jax.device_get(setup.solve(initial.astype(dtype)))
         if solution.saddle or not solution.success:
             end = "flagged saddle" if solution.saddle else nm.Status(int(solution.status)).name
         else:
@@ -82,10 +83,11 @@ def race(setup: Setup) -> list[float]:
     first, solve = timed(lambda: jax.jit(setup.solve).lower(initials[0]).compile())
     runs = []
     for initial in initials:
-        solution, (success, seconds, _) = solve(initial), peer(initial)
+        solution, (success, _, _) = solve(initial), peer(initial)
         if success and solution.success:
-            ours = warm_time(lambda initial=initial: solve(initial), 0.05, least=2)
-            runs.append([ours, seconds, ours / int(solution.steps), first, int(solution.steps)])
+            clocks = stopwatch(solve, initial), lambda initial=initial: peer(initial)[1]
+            ours, theirs = in_turns(*clocks)
+            runs.append([ours, theirs, ours / int(solution.steps), first, int(solution.steps)])
     return [statistics.geometric_mean(column) for column in zip(*runs, strict=True)]
 
 
@@ -105,7 +107,7 @@ def in_a_loop(setup: Setup) -> list[float]:
     for initial in map(setup.scene.sample, range(TIMED_SEEDS)):
         steps += drive(solve(initial)).tolist()
         assert np.all(np.isfinite(both(initial)[1]))
-        times = [warm_time(lambda fn=fn, initial=initial: fn(initial)) for fn in (both, solve)]
+        times = in_turns(stopwatch(both, initial), stopwatch(solve, initial))
         ratios.append(times[0] / times[1])
     return [statistics.median(steps), statistics.geometric_mean(ratios)]
 
@@ -130,14 +132,17 @@ def speed() -> str:
     ]
     rows = [[*key, r[4], 1e3 * r[0], 1e3 * r[1], r[1] / r[0], r[3]] for key, r in runs.items()]
     loops = [[name, *in_a_loop(Setup.of(name, 3, 20))] for name in SCENES]
-    return f"""### Speed
+    headline("[Dynamic games, from a cold start](#speed-of-dynamic-games)", "IPOPT", ratio)
+    publish_runs("dynamic games", f"## Dynamic games\n\n{table(header, rows)}")
+    ratios, compiling = ([row[column] for row in rows] for column in (-2, -1))
+    return f"""### Speed of dynamic games
 
 `python -m benchmarks.dynamic_games speed` times cold starts under `jit`, without rivalry, so that
-IPOPT can minimise the summed cost with exact sparse derivatives. Each row is the geometric mean of
-{TIMED_SEEDS} starts. Over all rows, IPOPT takes {ratio:.2g} times as long. On the swap of four,
-ten times the horizon makes a step {growth:.3g} times as dear.
-
-{table(header, rows)}
+IPOPT can minimise the summed cost with exact sparse derivatives. The two take turns on
+{TIMED_SEEDS} starts of each [scene and size](runs.md#dynamic-games), where the ratios are
+{min(ratios):.2g} to {max(ratios):.2g}, and compiling takes {min(compiling):.0f} to
+{max(compiling):.0f} s. On the swap of four, ten times the horizon makes a step {growth:.3g} times
+as dear.
 
 With three agents and 20 steps, over 15 moves in receding horizon:
 
@@ -150,6 +155,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"by default, all of: {', '.join(parts)}")
     jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", nm.SolveWarning)
     for name in parser.parse_args().names or parts:
         publish(f"dynamic {name}", parts[name]())
 

@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 import nmjax as nm
 from benchmarks import game_peers as peers
-from benchmarks.harness import publish, table, timed, warm_time
+from benchmarks.harness import headline, publish, publish_runs, table, warm_time
 from nmjax import problems
 from tests.support.kkt import flat, natural_residual, unflat
 
@@ -25,7 +25,6 @@ TOLERANCE = 1e-8
 OPTIMISTIX_VARIABLES = 130
 NASHOPT_TOLERANCES = (1e-8, 1e-12)
 BUDGET = 0.1
-QUEUE = 10
 FAILED = float("inf")
 
 Clock = Callable[[], float]
@@ -42,8 +41,8 @@ class Run:
     plain: float | None = None
     optimistix: float | None = None
     nashopt: float | None = None
-    queued: float | None = None
-    optimistix_queued: float | None = None
+    looped: float | None = None
+    optimistix_looped: float | None = None
     first: float | None = None
     nashopt_first: float | None = None
 
@@ -61,16 +60,30 @@ def cold_time(call: Callable[[], Any], clock: Clock) -> tuple[float, Any]:
     return clock() - start, result
 
 
-def queued_time(call: Callable[[], Any]) -> float:
-    """Seconds a call when several are sent off before any is awaited, as a JAX program does."""
-    return warm_time(lambda: [call() for _ in range(QUEUE)], BUDGET) / QUEUE
+def repeated(solve: Callable[..., Any]) -> Callable[..., Any]:
+    """`solve(x0, ...)`, so many times in one compiled loop."""
+
+    @jax.jit
+    def run(count: Array, twins: Array, *rest: Any) -> Any:
+        # XLA cannot know that the two rows are one start, so it must solve in every turn.
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, twins[0], *rest))
+        return jax.lax.fori_loop(0, count, lambda turn, _: solve(twins[turn % 2], *rest), blank)
+
+    return run
+
+
+def one_and_looped(run: Callable[..., Any], *inputs: Any) -> tuple[float, float]:
+    """Seconds of a call that solves once, and of one turn among many."""
+    once = warm_time(partial(run, jnp.asarray(1), *inputs), BUDGET, least=1)
+    count = max(int(BUDGET / 3 / once), 1)
+    return once, warm_time(partial(run, jnp.asarray(count), *inputs), BUDGET, least=1) / count
 
 
 def time_nmjax(case: problems.Case, runs: list[Run], clock: Clock) -> None:
     game, like = case.problem, case.starts[0]
     judge = jax.jit(lambda x, duals: natural_residual(game, unflat(x, like), duals))
 
-    @jax.jit
+    @repeated
     def jitted(x0: Array) -> tuple[Array, object]:
         solution = nm.solve(game, unflat(x0, like))
         return flat(solution.x), solution.multipliers
@@ -78,24 +91,21 @@ def time_nmjax(case: problems.Case, runs: list[Run], clock: Clock) -> None:
     starts = jax.device_put(case.starts)
     runs[0].first, _ = cold_time(lambda: nm.solve(game, starts[0]), clock)
     for run, start in zip(runs, starts, strict=True):
-        plain, outer = partial(nm.solve, game, start), partial(jitted, joint(start))
+        plain, twins = partial(nm.solve, game, start), jnp.stack([joint(start)] * 2)
         solution = plain()
         run.steps = int(solution.steps)
         solved = judge(joint(solution.x), solution.multipliers) <= TOLERANCE
         run.plain = warm_time(plain, BUDGET) if solved else FAILED
         if run.variables <= OPTIMISTIX_VARIABLES:
-            run.jitted = warm_time(outer, BUDGET) if judge(*outer()) <= TOLERANCE else FAILED
-            run.queued = FAILED if run.jitted == FAILED else queued_time(outer)
+            solved = judge(*jitted(jnp.asarray(1), twins)) <= TOLERANCE
+            run.jitted, run.looped = one_and_looped(jitted, twins) if solved else (FAILED, FAILED)
 
 
 def time_optimistix(solve: Callable, judge: Callable, x0: Array) -> tuple[float, float]:
-    jax.block_until_ready(solve(x0, jnp.asarray(1e10)))  # Compiles.
-    for tol in peers.OPTIMISTIX_TOLERANCES:
-        call = partial(solve, x0, jnp.asarray(tol))
-        seconds, result = timed(call)
-        if judge(*result) <= TOLERANCE:
-            slow = seconds > BUDGET
-            return (seconds, seconds) if slow else (warm_time(call, BUDGET), queued_time(call))
+    twins = jnp.stack([x0, x0])
+    for tol in map(jnp.asarray, peers.OPTIMISTIX_TOLERANCES):
+        if judge(*solve(jnp.asarray(1), twins, tol)) <= TOLERANCE:
+            return one_and_looped(solve, twins, tol)
     return FAILED, FAILED
 
 
@@ -118,7 +128,7 @@ def measure(name: str, with_nashopt: bool, clock: Clock) -> list[Run]:
     if starts[0].size > OPTIMISTIX_VARIABLES:
         return runs
     system = peers.FischerBurmeister(case.problem, case.starts[0])
-    judge, solve = jax.jit(system.residual), jax.jit(system.solve)
+    judge, solve = jax.jit(system.residual), repeated(system.solve)
     if with_nashopt and peers.nashopt_can_state(case.problem, case.starts[0]):
 
         def first_call() -> Any:
@@ -130,11 +140,11 @@ def measure(name: str, with_nashopt: bool, clock: Clock) -> list[Run]:
         for run, x0 in zip(runs, starts, strict=True):
             run.nashopt = time_nashopt(gnep, judge, x0)
     for run, x0 in zip(runs, starts, strict=True):
-        run.optimistix, run.optimistix_queued = time_optimistix(solve, judge, x0)
+        run.optimistix, run.optimistix_looped = time_optimistix(solve, judge, x0)
     return runs
 
 
-def ratios(runs: list[Run], numerator: str, denominator: str) -> list[object]:
+def ratios(runs: list[Run], numerator: str, denominator: str) -> list[Any]:
     """Over the runs that both solve: their count, and the mean, least and largest ratio."""
     pairs = [(getattr(run, numerator), getattr(run, denominator)) for run in runs]
     values = [a / b for a, b in pairs if {a, b}.isdisjoint({None, FAILED})]
@@ -148,16 +158,17 @@ def solved(runs: list[Run], column: str) -> str:
     return f"{sum(seconds != FAILED for seconds in tried)} of {len(tried)}"
 
 
-def report(runs: list[Run]) -> str:
+def report(runs: list[Run]) -> tuple[str, str]:
+    """The section, and the table of its runs."""
+
     def cell(seconds: float | None, unit: float) -> object:
         return "" if seconds is None else "fails" if seconds == FAILED else seconds / unit
 
     comparisons = {
         "Optimistix over nmjax, both under `jit`": ("optimistix", "jitted"),
-        "The same, with calls queued": ("optimistix_queued", "queued"),
+        "The same, inside a compiled loop": ("optimistix_looped", "looped"),
         "Optimistix under `jit` over a plain `nm.solve`": ("optimistix", "plain"),
         "NashOpt over nmjax under `jit`": ("nashopt", "jitted"),
-        "The same, with nmjax's calls queued": ("nashopt", "queued"),
         "NashOpt over a plain `nm.solve`": ("nashopt", "plain"),
         "First call: nmjax over NashOpt": ("first", "nashopt_first"),
     }
@@ -168,21 +179,18 @@ def report(runs: list[Run]) -> str:
     details = table(
         [
             *("Run", "Variables", "Steps", "nmjax, `jit` (µs)", "nmjax, plain (µs)"),
-            *(
-                "Optimistix (µs)",
-                "NashOpt (µs)",
-                "First call, nmjax (s)",
-                "First call, NashOpt (s)",
-            ),
+            *("Optimistix (µs)", "NashOpt (µs)", "nmjax, looped (µs)", "Optimistix, looped (µs)"),
+            *("First call, nmjax (s)", "First call, NashOpt (s)"),
         ],
         (
             [run.name, run.variables, run.steps]
             + [cell(t, 1e-6) for t in (run.jitted, run.plain, run.optimistix, run.nashopt)]
+            + [cell(t, 1e-6) for t in (run.looped, run.optimistix_looped)]
             + [cell(t, 1) for t in (run.first, run.nashopt_first)]
             for run in runs
         ),
     )
-    return f"""## Games
+    section = f"""## Games
 
 `python -m benchmarks.games` solves the [standard games](problems.md) in float64 with the default
 solver. A run counts as solved if a KKT residual that is computed apart from all three libraries is
@@ -198,12 +206,12 @@ call starts from empty JAX caches and includes compilation, and for NashOpt the 
 game.
 
 A time is that of one call, awaited. On small games most of it is JAX handing the call to a worker
-thread and back, so the queued rows send off {QUEUE} calls before they wait.
+thread and back, which a solve inside `lax.scan` or another compiled loop does not pay.
+[Single runs](runs.md#games) are listed apart.
 
 {summary}
-
-{details}
 """
+    return section, f"## Games\n\n{details}"
 
 
 def main() -> None:
@@ -222,9 +230,21 @@ def main() -> None:
     for name in options.only or games:
         runs += measure(name, not options.no_nashopt, clock)
     if options.only or options.no_nashopt or options.cpu:
-        print(report(runs))
-    else:
-        publish("games", report(runs))
+        print(*report(runs), sep="\n")
+        return
+    section, details = report(runs)
+    publish("games", section)
+    publish_runs("games", details)
+    for task, peer, columns in [
+        (
+            "[A published game, inside a loop](#games)",
+            "Optimistix",
+            ("optimistix_looped", "looped"),
+        ),
+        ("[A published game, in one call](#games)", "Optimistix", ("optimistix", "plain")),
+        ("[A published game, in one call](#games)", "NashOpt", ("nashopt", "plain")),
+    ]:
+        headline(task, peer, ratios(runs, *columns)[1])
 
 
 if __name__ == "__main__":

@@ -31,6 +31,19 @@ def warm_time(call: Callable[[], Any], budget: float = 0.2, least: int = 3) -> f
     return statistics.median(times)
 
 
+def stopwatch(fn: Callable[..., Any], *inputs: Any) -> Callable[[], float]:
+    return lambda: timed(lambda: fn(*inputs))[0]
+
+
+def in_turns(*clocks: Callable[[], float], budget: float = 0.6) -> list[float]:
+    """The median of each clock's seconds. They take turns, so a slow spell weighs on all alike."""
+    rounds: list[list[float]] = []
+    deadline = time.perf_counter() + budget
+    while not rounds or time.perf_counter() < deadline:
+        rounds.append([clock() for clock in clocks])
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """A Markdown table. Floats get three significant digits."""
 
@@ -43,12 +56,30 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines)
 
 
-def publish(name: str, markdown: str) -> None:
-    """Print a section, and put it in docs/benchmarks.md in place of the last one of that name."""
+def publish(name: str, markdown: str, page: str = "benchmarks.md") -> None:
+    """Print a section, and put it in a page of the docs in place of the last one of that name."""
     print(markdown)
-    page = DOCS / "benchmarks.md"
     section = f"<!-- {name} -->\n{markdown.strip()}\n<!-- /{name} -->"
     pattern = re.compile(f"<!-- {name} -->.*<!-- /{name} -->", re.DOTALL)
-    text, found = pattern.subn(lambda _: section, page.read_text(encoding="utf-8"))
+    text, found = pattern.subn(lambda _: section, (DOCS / page).read_text(encoding="utf-8"))
+    _write(DOCS / page, text if found else f"{text}\n{section}\n")
+
+
+def publish_runs(name: str, markdown: str) -> None:
+    """The same, for a table of single runs."""
+    publish(name, markdown, "runs.md")
+
+
+def headline(task: str, peer: str, ratio: float) -> None:
+    """Set a row of the table that docs/benchmarks.md begins with."""
+    print(row := f"| {task} | {peer} | {ratio:.3g} |")
+    lines = (DOCS / "benchmarks.md").read_text(encoding="utf-8").split("\n")
+    end = lines.index("", lines.index("| Task | Peer | Its time over nmjax's |"))
+    same = [at for at in range(end) if lines[at].startswith(f"| {task} | {peer} |")]
+    lines[slice(same[0], same[0] + 1) if same else slice(end, end)] = [row]
+    _write(DOCS / "benchmarks.md", "\n".join(lines))
+
+
+def _write(page: Path, text: str) -> None:
     with atomic_path(page) as scratch:
-        scratch.write_text(text if found else f"{text}\n{section}\n", encoding="utf-8")
+        scratch.write_text(text, encoding="utf-8")

@@ -17,7 +17,7 @@ from jax.experimental import serialize_executable
 from threadpoolctl import threadpool_limits
 
 from benchmarks import minimization_cutest as cutest
-from benchmarks.harness import FIGURES, publish, table, warm_time
+from benchmarks.harness import FIGURES, headline, publish, table, warm_time
 from benchmarks.minimization_cutest import MAX_STEPS, TOLERANCE, Problem
 from nmjax.report import plot_profiles
 
@@ -184,6 +184,8 @@ def _report(results: list[Result]) -> None:
         f"nmjax did not solve: {unsolved or 'none'}."
     )
     publish("minimization", text)
+    for name, _, _, small in (row[1:5] for row in rows[1:4]):
+        headline("[Small minimisations](#minimisation)", name, float(small.split()[0]))
 
 
 def main() -> None:

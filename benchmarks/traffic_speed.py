@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.harness import publish, table, warm_time
+from benchmarks.harness import headline, publish, table, warm_time
 from benchmarks.traffic_networks import load, tntp_file
 from nmjax.traffic import Demand, Network, assign
 from nmjax.traffic.engine.team import available_cores
@@ -144,6 +144,9 @@ def main() -> None:
         rows = [compare(name, options, Path(folder)) for name in options.networks or NETWORKS]
     if options.networks:
         return
+    least = min(float(row[-1].removeprefix("over ")) for row in rows)
+    task = "[Traffic assignment, at worst](#traffic-assignment-time-to-equilibrium)"
+    headline(task, "TAP-B or pytraf", least)
     header = ["Network", "nmjax", "nmjax, 1 thread", "TAP-B", "pytraf", "AequilibraE", "Speed-up"]
     publish(
         "traffic_speed",

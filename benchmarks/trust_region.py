@@ -15,7 +15,7 @@ from scipy.optimize import least_squares
 from threadpoolctl import threadpool_limits
 
 import nmjax as nm
-from benchmarks.harness import FIGURES, publish, table
+from benchmarks.harness import FIGURES, publish, publish_runs, table
 from benchmarks.minimization_cutest import Cache, parser
 from nmjax import problems
 from nmjax.core.system import RUNNING
@@ -227,6 +227,11 @@ def report(results: dict[str, Runs], variables: int) -> str:
     header = ["Problems", "Solver", "Failures", "Of these, at the limit", "Published failures"]
     summary = [row for kind, runs in results.items() for row in _summary(kind, runs)]
     each = [[k, *map(_cell, run.values())] for runs in results.values() for k, run in runs.items()]
+    publish_runs(
+        "trust_region",
+        "## The published trust-region method\n\nEvaluations / Jacobians, and for a failure the "
+        f"largest equation at its end:\n\n{table(['Run', *SOLVERS], each)}",
+    )
     return f"""## The published trust-region method
 
 `python -m benchmarks.trust_region` repeats the experiment of Galli (2020, section 3.5) with
@@ -246,9 +251,7 @@ geometric means over the runs that all three solve.
 
 ![Performance profiles of NTR, MTR and trf](figures/trust_region.png)
 
-Evaluations / Jacobians of each run, and for a failure the largest equation at its end:
-
-{table(["Run", *SOLVERS], each)}
+[Single runs](runs.md#the-published-trust-region-method) are listed apart.
 
 NTR on A11, whose Jacobian is singular at every solution, beside the thesis's Table 3.1. The thesis
 does not state the start; its figures are those of (10, 10). Its last row has no step number.

@@ -1,0 +1,165 @@
+"""What a training loop pays: for a layer of quadratic programs, mixed batches, and compilation."""
+
+import argparse
+import functools
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import nmjax as nm
+from benchmarks.batches import Family
+from benchmarks.dynamic_games import Setup
+from benchmarks.endurance import Layer
+from benchmarks.harness import headline, in_turns, publish, stopwatch, table, timed
+
+PROGRAMS = 256
+QPAX_TOLERANCES = 1e-3, 1e-4, 1e-5
+RELEASE = "0a22add"
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def layers() -> str:
+    import qpax
+
+    layer = Layer.random(20, np.float32)
+    linear = np.random.default_rng(1).normal(size=(PROGRAMS, 20)).astype(np.float32)
+    exact = [layer.exact_gradient(row) for row in linear]
+
+    def theirs(linear: jax.Array, tol: float) -> jax.Array:
+        hessian, equal, below = layer
+        zeros, ones = (np.full(len(a), v, np.float32) for a, v in ((equal, 0), (below, 1)))
+        x = qpax.solve_qp_primal(hessian, linear, equal, zeros, below, ones, solver_tol=tol)
+        return jnp.sum(x**2)
+
+    losses = {"nmjax": lambda linear: layer.loss(linear)[0]}
+    losses |= {f"qpax, to {tol:g}": functools.partial(theirs, tol=tol) for tol in QPAX_TOLERANCES}
+    rows, clocks = [], []
+    for name, loss in losses.items():
+        both = jax.jit(jax.vmap(jax.value_and_grad(loss)))
+        first, found = timed(functools.partial(both, linear))
+        errors = [
+            np.median([np.abs(a - b).max() / np.abs(b).max() for a, b in zip(*pair, strict=True)])
+            for pair in zip(found, zip(*exact, strict=True), strict=True)
+        ]
+        rows.append([name, *map(float, errors), first])
+        clocks.append(stopwatch(both, linear))
+    times = in_turns(*clocks, budget=10)
+    rows = [[*row, 1e6 * time / PROGRAMS] for row, time in zip(rows, times, strict=True)]
+    label = "[Values and gradients of quadratic programs](#a-layer-of-quadratic-programs)"
+    headline(label, "qpax, to 1e-4", times[2] / times[0])
+    header = ["Solver", "Value's error", "Gradient's error", "First call (s)", "Each (µs)"]
+    return f"""## A layer of quadratic programs
+
+`python -m benchmarks.training layers` takes values and gradients of {PROGRAMS} programs with 20
+variables, 5 equalities and 30 inequalities, in float32 under `jit(vmap(...))`. They differ in their
+linear terms. Errors are relative, and medians, against SciPy's solution in float64. qpax smooths
+its gradients on purpose. nmjax's tolerance is 1e-4.
+
+{table(header, rows)}
+"""
+
+
+def _families() -> Iterator[tuple[str, Callable[[Any], nm.Solution], np.ndarray]]:
+    """One member in 16 of each is hard, or has no solution."""
+    random = np.random.default_rng(0)
+
+    def spoilt(usual: np.ndarray, odd: Any) -> np.ndarray:
+        return np.where((np.arange(len(usual)) % 16 == 5), np.transpose(odd), usual.T).T
+
+    firms = [nm.Player(lambda x, _, i=i: x[i] * (i - 9 + sum(x)), lower=0.0) for i in range(2)]
+    duopoly = nm.Game(firms, shared_ineq=lambda x, cap: sum(x) - cap)
+    caps = spoilt(random.uniform(1, 8, 1024), -1.0)
+    yield "A duopoly; infeasible caps", lambda cap: nm.solve(duopoly, [0.0, 0.0], cap), caps
+
+    family = Family("A5")
+    slopes = np.asarray(family.slopes[:1024])
+    solve = functools.partial(nm.solve, family.game, family.like)
+    yield "Game A5; terms 1,000 times as large", solve, spoilt(slopes, 1000 * slopes)
+
+    linear = random.normal(size=(256, 20))
+    solve = Layer.random(20, np.float64).solve
+    yield "Quadratic programs; NaN terms", solve, spoilt(linear, np.nan)
+
+    valley = nm.Minimization(lambda x, a: 100 * (x[1] - x[0] ** 2) ** 2 + a * (1 - x[0]) ** 2)
+    weights = spoilt(random.uniform(0.5, 2, 1024), -1.0)
+    yield "Rosenbrock's; unbounded", lambda a: nm.solve(valley, np.array([-1.2, 1]), a), weights
+
+    merge = Setup.of("merge", 3, 20)
+    starts = np.stack([*map(merge.scene.sample, range(32))])
+    yield "A merge of three; cars that overlap", merge.solve, spoilt(starts, starts[:, [0, 0, 2]])
+
+
+def mixed() -> str:
+    rows = []
+    with jax.enable_x64():
+        for name, solve, members in _families():
+            forms = jax.jit(jax.vmap(solve)), jax.jit(functools.partial(jax.lax.map, solve))
+            solved = [int(jnp.sum(form(members).success)) for form in forms]
+            ours, mapped = in_turns(*(stopwatch(form, members) for form in forms), budget=5)
+            each = 1e6 * ours / len(members)
+            rows.append([name, len(members), *solved, each, mapped / ours])
+            print(*rows[-1], file=sys.stderr, flush=True)
+            jax.clear_caches()
+    least = min(row[-1] for row in rows)
+    headline("[`vmap` with failing members, at worst](#mixed-batches)", "`lax.map`", least)
+    header = ["Family; its odd members", "Members", "Solved", "By `lax.map`", "Each (µs)", "Ratio"]
+    return f"""## Mixed batches
+
+`python -m benchmarks.training mixed` solves batches in which one member in 16 is hard or has no
+solution, in float64. The ratio is the time of `lax.map` over that of `vmap`.
+
+{table(header, rows)}
+"""
+
+
+def compiling() -> str:
+    pythons = [sys.executable, *filter(None, [os.environ.get("NMJAX_OTHER_PYTHON")])]
+
+    def first_call(python: str, source: Path, name: str, cache: str = "") -> tuple[str, float]:
+        command = [python, "-m", "benchmarks.first_call", name, cache]
+        path = {"PYTHONPATH": str(source / "src")}
+        output = subprocess.check_output(command, cwd=ROOT, env=os.environ | path, text=True)
+        version, seconds = output.split()
+        return version, float(seconds)
+
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "src"], cwd=ROOT)
+        subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+        for python in pythons:
+            for name in "duopoly", "A5", "merge":
+                version, old = first_call(python, Path(folder), name)
+                new, cached = (first_call(python, ROOT, name, f"{folder}/cache")[1] for _ in "12")
+                rows.append([name, version, old, new, new / old, cached])
+                print(*rows[-1], file=sys.stderr, flush=True)
+    label = "[First call of `jit(vmap(grad(solve)))`, at worst](#compilation)"
+    headline(label, f"nmjax at {RELEASE}", 1 / max(row[4] for row in rows))
+    header = ["Game", "JAX", f"At {RELEASE} (s)", "Now (s)", "Ratio", "From the cache (s)"]
+    return f"""## Compilation
+
+`python -m benchmarks.training compiling` times the first call of `jit(vmap(grad(solve)))`, each in
+a new process. The merge is a plain `Game` of two cars over 10 steps. The last column has JAX's
+[persistent cache](batches.md#compile-time), and so is mostly tracing.
+
+{table(header, rows)}
+"""
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (layers, mixed, compiling)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"by default, all of: {', '.join(parts)}")
+    for name in parser.parse_args().names or parts:
+        publish(f"training {name}", parts[name]())
+
+
+if __name__ == "__main__":
+    main()
