@@ -3,7 +3,6 @@
 import argparse
 import itertools
 import statistics
-import warnings
 from collections import Counter
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 
 import nmjax as nm
 from benchmarks.harness import headline, in_turns, publish, publish_runs, stopwatch, table, timed
+from nmjax.core.compiled import QUICK_COMPILE
 from tests.support.testsets import dynamic_game, load
 
 SCENES = "merge", "intersection", "swap"
@@ -37,11 +37,11 @@ class Setup(NamedTuple):
 
 
 def ends(setup: Setup, dtype: Any) -> list[tuple[str, int]]:
-    found = []
+    solve, found = jax.jit(setup.solve, compiler_options=QUICK_COMPILE), []
     tol = {} if dtype == np.float64 else {"tol": FLOAT32_JUDGE}
     for initial in map(setup.scene.sample, range(SEEDS)):
         with jax.enable_x64(dtype == np.float64):
-            solution = jax.device_get(setup.solve(initial.astype(dtype)))
+            solution = jax.device_get(solve(initial.astype(dtype)))
         if solution.saddle or not solution.success:
             end = "flagged saddle" if solution.saddle else nm.Status(int(solution.status)).name
         else:
@@ -155,7 +155,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"by default, all of: {', '.join(parts)}")
     jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", nm.SolveWarning)
     for name in parser.parse_args().names or parts:
         publish(f"dynamic {name}", parts[name]())
 

@@ -43,9 +43,6 @@ def _for_kkt(system: KKTSystem) -> Solver:
     """Each stage is quicker than the next, and fails on problems that the next one solves."""
     algebra, costs = system.algebra, system.function.costs
     if isinstance(algebra.solver, Structured):
-        if not system.warm and system.function.has_curved_dynamics(system.start):
-            # No player's problem is convex, so Newton's steps from afar would be in vain.
-            return Chain(BarrierDescent(), InteriorPoint(convex_only=True))
         return Chain(InteriorPoint(convex_only=not system.function.many_players), BarrierDescent())
     stages: list[Solver] = [InteriorPoint(convex_only=bool(costs))]
     if costs:

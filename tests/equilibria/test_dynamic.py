@@ -10,7 +10,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nmjax as nm
-from nmjax.defaults import default_solver
 from tests.support import linear_quadratic as lq
 from tests.support import testsets
 
@@ -266,12 +265,20 @@ def test_a_malformed_game_names_the_cause(attempt, message):
         attempt()
 
 
-@pytest.mark.parametrize(
-    ("drift", "stage"),
-    [(lambda s, t: jnp.sin(s), nm.BarrierDescent), (lambda s, t: t * s, nm.InteriorPoint)],
-)
-def test_only_nonlinear_dynamics_begin_by_descent(drift, stage):
-    agent = nm.Agent(lambda s, u, t, _: s[0] ** 4 + u[0] ** 2, lambda s, u, t, _: drift(s, t) + u)
-    game = nm.DynamicGame([agent], lambda _: [1.0])
-    chain = jax.eval_shape(lambda: default_solver(game.system([jnp.zeros(4)], None, None, None)))
-    assert isinstance(chain.stages[0], stage)
+def test_nonlinear_dynamics_go_straight_to_descent_unless_the_agents_are_rivals():
+    def agent(i):
+        def cost(s, u, t, rivalry):
+            return s[i] ** 2 + u[i] ** 2 + i * rivalry * s[0] * s[1]
+
+        return nm.Agent(cost, lambda s, u, t, _: jnp.sin(s) + u)
+
+    game = nm.DynamicGame([agent(0), agent(1)], lambda _: [1.0, 0.5])
+
+    @jax.jit
+    def stages(rivalry):
+        cold = nm.solve(game, np.zeros((2, 4)), rivalry, history=True)
+        warm = jax.eval_shape(lambda: nm.solve(game, game.shift(cold), rivalry, history=True))
+        assert jax.tree.structure(warm) == jax.tree.structure(cold)  # As `lax.scan` needs.
+        return cold.success, cold.history.stage[1]
+
+    assert stages(0.0) == (True, 1) and stages(0.5) == (True, 0)

@@ -20,7 +20,7 @@ from nmjax.core.trees import select
 from nmjax.kkt.barrier import Aim, Barrier, Direction, NewtonSystem, hoped_length, pull_into_line
 from nmjax.kkt.evidence import RUNAWAY
 from nmjax.kkt.excursion import Excursion, is_sound
-from nmjax.kkt.players import Players
+from nmjax.kkt.players import Players, has_potential
 from nmjax.kkt.saddles import is_saddle_below
 from nmjax.kkt.scaled import Local, Scaled, Scaling, inset
 from nmjax.kkt.system import KKT_PROBLEMS, KKTSystem
@@ -95,7 +95,8 @@ class InteriorPoint(Solver):
         matrix_free: Whether to take Krylov steps and never form the Jacobian, unless `solve` is
             given a `linear_solver`. An `AggregativeGame` keeps its direct solver.
         convex_only: Whether to give up on a player whose problem shows itself to be nonconvex,
-            unless active-set steps are converging. A later stage then takes over.
+            unless active-set steps are converging, and at once on a cold start of a dynamic game
+            with nonlinear dynamics and a potential. A later stage then takes over.
     """
 
     rule: Rule = MaxOfRecent(10)
@@ -120,6 +121,10 @@ class InteriorPoint(Solver):
         raw = system.raw_at(point)
         path, excursion, sides = self._afresh(system.scaled, raw)
         iterate = first_iterate(point, system.residual(raw), excursion.record, derivatives=1)
+        if self.convex_only and not system.warm and system.function.has_curved_dynamics(point):
+            # Such players are not convex. With a potential, descent alone is sure and quicker.
+            futile = has_potential(system.scaled, raw)
+            iterate = iterate._replace(status=give_up((futile, Status.STALLED)))
         raw = system.scaled.packed(raw)
         no, zero = jnp.bool_(False), jnp.int32(0)
         return _State(iterate, raw, system.scaling, path, excursion, sides, no, zero, zero)
