@@ -19,7 +19,7 @@ SCENES = "merge", "intersection", "swap"
 SIZES = (2, 20), (3, 50), (4, 20), (4, 100), (8, 20), (8, 100)  # Players and steps.
 SEEDS = 10
 TIMED_SEEDS = 5
-FLOAT32_JUDGE = 1e-3
+FLOAT32_JUDGE = 1e-4  # A looser one takes far constraints for active ones, and then refuses.
 
 
 class Setup(NamedTuple):
