@@ -71,8 +71,8 @@ def reliability() -> str:
 
 `python -m benchmarks.dynamic_games reliability` states the [trajectory games](#trajectory-games) as
 a `DynamicGame`: the three scenes, with and without rivalry, from {SEEDS} seeded starts each. The
-judge's tolerance is 1e-5, and {FLOAT32_JUDGE:g} for float32. It fits multipliers to every constraint
-within 100 times that of its bound, and so may refuse a true equilibrium.
+judge's tolerance is 1e-5, and {FLOAT32_JUDGE:g} for float32. It fits multipliers to every
+constraint within 100 times that of its bound, and so may refuse a true equilibrium.
 
 {table(header, rows)}
 """

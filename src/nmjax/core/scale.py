@@ -1,6 +1,5 @@
 """The units in which a residual is measured, so that a function's scale does not matter."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,7 +9,6 @@ from jaxtyping import Array, Scalar
 
 # Rounding errors of this many units in the last place are put down to the float type.
 _ROUNDING = 16
-_LONG, _FOLDS = 1024, 8
 
 
 def default_tolerance(dtype: Any) -> float:
@@ -32,11 +30,7 @@ def residual_unit(size: Array, terms: Array) -> Array:
 
 def largest(vector: Array) -> Scalar:
     """The maximum norm."""
-    sizes = jnp.abs(vector)
-    if sizes.size >= _LONG:  # XLA vectorises the maximum of two arrays, but not that of one.
-        rows = jnp.pad(sizes.ravel(), (0, -sizes.size % _FOLDS)).reshape(_FOLDS, -1)
-        sizes = functools.reduce(jnp.maximum, rows)
-    return jnp.max(sizes, initial=0)
+    return jnp.max(jnp.abs(vector), initial=0)
 
 
 def place_of_largest(vector: Array) -> Scalar:
