@@ -6,12 +6,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.system import System
-from nmjax.core.trees import trace
+from nmjax.core.trees import frozen, select, trace
 
 
 def with_derivative(system: System, point: Array, success: Scalar) -> Array:
@@ -29,22 +28,9 @@ def at_solution(fn: Callable[[PyTree], PyTree], x: PyTree, success: Scalar) -> P
 
 def gated(success: Scalar, tree: PyTree) -> PyTree:
     """`tree`, with no derivative after a failure."""
+    # A `custom_jvp` would not do: under `vmap`, its values and tangents must be batched alike.
     floats, rest = eqx.partition(tree, eqx.is_inexact_array)
-    return eqx.combine(_gate(success, floats), rest)
-
-
-# The values pass untouched, so what a batch shares stays shared.
-@jax.custom_jvp
-def _gate(success: Scalar, floats: PyTree) -> PyTree:
-    return floats
-
-
-@partial(_gate.defjvp, symbolic_zeros=True)
-def _gate_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-    def gate(tangent: Any) -> Any:
-        return tangent if isinstance(tangent, SymbolicZero) else jnp.where(primals[0], tangent, 0)
-
-    return _gate(*primals), jax.tree.map(gate, tangents[1])
+    return eqx.combine(select(success, floats, frozen(floats)), rest)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
