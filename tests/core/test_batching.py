@@ -95,3 +95,16 @@ def test_easy_nonconvex_and_infeasible_games_end_as_they_do_alone():
     assert set(stages[solved].tolist()) == {0, 1}
     assert_allclose(values[solved], alone[0][0][solved], atol=1e-7)
     assert_allclose(gradients, alone[1], atol=1e-6)
+
+
+def test_a_compiled_batch_has_a_gradient_in_what_its_members_share():
+    problem = nm.Complementarity(lambda x, args: args[0][:2] * x - args[1])
+
+    @jax.jit
+    def total(slopes):
+        def solve(demand):
+            return nm.solve(problem, np.ones(2), (slopes, demand), solver=nm.InteriorPoint()).x
+
+        return jnp.sum(jax.vmap(solve)(np.array([1.0, 2.0, 3.0])))
+
+    assert_allclose(jax.grad(total)(np.array([1.0, 2.0, 5.0])), [-6, -1.5, 0], atol=1e-7)
