@@ -1,12 +1,13 @@
 """The solver that a system gets when the user names none."""
 
-from nmjax.core.solver import Chain, Solver
+from nmjax.core.solver import Chain, Omitted, Solver
 from nmjax.core.system import System
 from nmjax.equations.problem import EquationSystem
 from nmjax.equations.spectral_residual import SpectralResidual
 from nmjax.equations.trust_region import TrustRegion
 from nmjax.equilibria.dynamic.feedback import FeedbackSystem
 from nmjax.equilibria.dynamic.iteration import IteratedRiccati
+from nmjax.kkt.convexity import Convexity
 from nmjax.kkt.descent import BarrierDescent
 from nmjax.kkt.interior import InteriorPoint
 from nmjax.kkt.least_squares import LeastSquares
@@ -45,7 +46,9 @@ def _for_kkt(system: KKTSystem) -> Solver:
     if isinstance(algebra.solver, Structured):
         return Chain(InteriorPoint(convex_only=not system.function.many_players), BarrierDescent())
     stages: list[Solver] = [InteriorPoint(convex_only=bool(costs))]
-    if costs:
+    if system.convexity == Convexity.STRICT:
+        stages.append(Omitted(BarrierDescent()))  # Pivots rescue as many of these.
+    elif costs:
         stages.append(BarrierDescent())
     if isinstance(algebra.solver, Krylov):
         return Chain(*stages, _bold_trust_region(large=True))

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.batching import retiring, unless_few, where_needed
-from nmjax.core.loops import apply_if, while_loop
+from nmjax.core.loops import apply_if, long_loop
 from nmjax.core.scale import largest
 from nmjax.core.solution import History, Status
-from nmjax.core.solver import Solver
+from nmjax.core.solver import Omitted, Solver
 from nmjax.core.system import RUNNING, Iterate, System
 from nmjax.core.trees import select
 
@@ -81,6 +81,8 @@ def drive(
 
     def later_stages(outcome: Outcome, explain: bool = explain) -> Outcome:
         for index, solver in enumerate(stages[1:], start=1):
+            if isinstance(solver, Omitted):
+                continue
             if explain and solver.last_resort:
                 outcome, explain = _explained(system, outcome), False
             outcome = _fall_back(solver, index, system, _limit(solver, outcome, settings), outcome)
@@ -131,7 +133,7 @@ def _fall_back(
         return attempt + 1, _run_stage(solver, stage, system, point, settings, outcome)[0]
 
     attempts = 1 if solver.restarts_itself else 1 + jnp.any(before.best.point != system.start)
-    return while_loop(needed, run, (jnp.int32(0), before))[1]
+    return long_loop(needed, run, (jnp.int32(0), before))[1]
 
 
 def _run_stage(
@@ -196,7 +198,7 @@ def _run_stage(
     state, steps = solver.begin(system, point), before.steps
     infinity, still = jnp.full_like(before.best.rank, jnp.inf), jnp.zeros((), point.dtype)
     loop = _Loop(state, before.best, steps, infinity, steps, before.history, jnp.int32(0), still)
-    loop = while_loop(awaited, advance, observe(loop, record=stage == 0))
+    loop = long_loop(awaited, advance, observe(loop, record=stage == 0))
 
     last: Iterate = loop.state.iterate
     saddle = solver.at_saddle(system, loop.state)

@@ -22,6 +22,21 @@ def while_loop(
     )
 
 
+def long_loop(
+    going: Callable[[Carry], Scalar], body: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """`while_loop` for a large body, which `vmap` then traces once.
+
+    Otherwise it traces the body again whenever it finds that more of the carry must be mapped.
+    """
+    return while_loop(going, body, _tied_to(going(carry), carry))
+
+
+def _tied_to(flag: Scalar, tree: Carry) -> Carry:
+    """`tree`, which now seems to depend on the flag. XLA sees that it does not."""
+    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), tree)
+
+
 def device_varying(tree: Carry) -> Carry:
     """Inside `shard_map`, mark values as ones that may differ between devices.
 
@@ -30,8 +45,7 @@ def device_varying(tree: Carry) -> Carry:
     """
     if not (axes := jax.sharding.get_abstract_mesh().manual_axes):
         return tree
-    always = jax.lax.axis_index(axes) >= 0
-    return jax.tree.map(lambda leaf: jnp.where(always, leaf, leaf), tree)
+    return _tied_to(jax.lax.axis_index(axes) >= 0, tree)
 
 
 def apply_if(condition: Scalar, change: Callable[[Carry], Carry], carry: Carry) -> Carry:

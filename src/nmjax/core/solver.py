@@ -142,5 +142,25 @@ class Chain(Solver):
         return self.begin(system, state)
 
 
+class Omitted(Solver):
+    """Holds the place of a later stage that could not help, so that solutions keep their form."""
+
+    stage: Solver
+
+    @property
+    def name(self) -> str:
+        return self.stage.name
+
+    @property
+    def default_steps(self) -> int:  # type: ignore[override]
+        return self.stage.default_steps
+
+    def begin(self, system: Any, point: Array) -> Any:
+        return self.stage.begin(system, point)
+
+    def advance(self, system: Any, state: Any) -> Any:
+        return self.stage.advance(system, state)
+
+
 def stages_of(solver: Solver) -> tuple[Solver, ...]:
     return solver.stages if isinstance(solver, Chain) else (solver,)

@@ -92,7 +92,7 @@ class Barrier:
         step, exact = solved
         change = (targets - duals * self.sign * step) / gaps - duals
         rates = [jnp.where(self.present, r, 0) for r in (-self.sign * step / gaps, -change / duals)]
-        rate = largest(functools.reduce(jnp.maximum, [*rates[0], *rates[1]]).clip(0))
+        rate = jnp.max(functools.reduce(jnp.maximum, [*rates[0], *rates[1]]), initial=0)
         return Direction(step, change, rates[0], rates[1], rate, exact)
 
 

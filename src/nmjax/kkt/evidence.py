@@ -9,7 +9,7 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import apply_if, while_loop
 from nmjax.core.scale import default_tolerance, largest, safe_divisor
-from nmjax.kkt.players import Players, cost_gradient
+from nmjax.kkt.players import Players
 from nmjax.kkt.scaled import Local, Scaled
 from nmjax.linear.probing import finite, probes
 
@@ -122,7 +122,8 @@ def falls_for_ever(system: Scaled, here: Local, start: Array) -> Scalar:
     ray = jnp.where(jnp.abs(ray) > 1e-3 * length, ray, 0)
     blocked = jnp.where(ray > 0, system.upper, -system.lower) < jnp.inf
     bend = jnp.sum(Players(system, here).each(lambda block, own: block.bends(own)[0], ray))
-    fall = -jnp.sum(ray[:n] * cost_gradient(system, here))
+    cost_gradients = here.value - here.matrix @ here.point.at[:n].set(0)
+    fall = -jnp.sum(ray[:n] * cost_gradients[:n])
 
     room = here.matrix @ jnp.where(np.arange(ray.size) < n, here.point - start, 0)
     broken = jnp.where(np.arange(ray.size) < n + m, -room, jnp.abs(room))[n:]

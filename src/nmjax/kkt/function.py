@@ -17,6 +17,7 @@ from nmjax.core.trees import Layout, ravel, trace
 from nmjax.kkt.multipliers import Constraints, by_player
 from nmjax.kkt.naming import Names
 from nmjax.linear.algebra import Algebra, dense_jacobian
+from nmjax.linear.colouring import binds
 from nmjax.linear.matrix import DenseMatrix, Linearization
 from nmjax.linear.solver import Structured
 
@@ -55,9 +56,6 @@ class KKTFunction(eqx.Module):
     def own_solver(self) -> Structured | None:
         """One that knows the Jacobian's structure."""
         return None
-
-    def has_curved_dynamics(self, point: Array) -> bool:
-        return False
 
     @abc.abstractmethod
     def __call__(self, point: Array) -> Array: ...
@@ -136,6 +134,15 @@ class ModelFunction(KKTFunction):
 
         return self.rows_of(rows, (self.model, multipliers), x)
 
+    def gradients(self, x: Array, multipliers: Array) -> Array:
+        """The rows of the variables alone."""
+
+        def rows(data: Any, x: Array) -> Array:
+            model, multipliers = data
+            return _lagrangian_gradient(lambda y: model(y, x), x, multipliers)[0]
+
+        return self.rows_of(rows, (self.model, multipliers), x)
+
     def outcome(self, moved: Array, x: Array) -> tuple[Scalar, Array]:
         potential, *constraints = self.model(moved, x)
         return potential, jnp.concatenate(constraints)
@@ -153,7 +160,7 @@ class ModelFunction(KKTFunction):
         value, columns = dense_jacobian(in_x, x)
         pull, owners = -columns[n:].T, jnp.asarray(self.owners)
         if self.costs > 1:
-            pull = jnp.where((owners[:n, None] == owners[n:]) | (owners[n:] < 0), pull, 0)
+            pull = jnp.where(binds(owners[n:], owners[:n, None]), pull, 0)
         matrix = jnp.hstack([columns, jnp.pad(pull, ((0, m + p), (0, 0)))])
         return Linearization(point, value, DenseMatrix(matrix))
 
@@ -187,16 +194,23 @@ def kkt_rows(
     costs: bool = True,
 ) -> Array:
     """$K$ for `functions(y) = (cost, ineq, eq)`."""
+    gradient, (cost, constraints) = _lagrangian_gradient(functions, variables, multipliers)
+    if costs:  # A gradient may well be finite where its cost is not, as that of a logarithm is.
+        gradient += jnp.where(jnp.isfinite(cost), 0, jnp.nan)
+    return jnp.concatenate([gradient, -constraints])
+
+
+def _lagrangian_gradient(
+    functions: Callable[[Array], Sequence[Any]], variables: Array, multipliers: Array
+) -> tuple[Array, tuple[Scalar, Array]]:
+    """With the cost and the constraints."""
 
     def lagrangian(y: Array) -> tuple[Scalar, tuple[Scalar, Array]]:
         cost, *parts = functions(y)
         constraints = jnp.concatenate(parts)
         return cost + jnp.sum(multipliers * constraints), (cost, constraints)
 
-    gradient, (cost, constraints) = jax.grad(lagrangian, has_aux=True)(variables)
-    if costs:  # A gradient may well be finite where its cost is not, as that of a logarithm is.
-        gradient += jnp.where(jnp.isfinite(cost), 0, jnp.nan)
-    return jnp.concatenate([gradient, -constraints])
+    return jax.grad(lagrangian, has_aux=True)(variables)
 
 
 # Under their own `jit`, these are differentiated and lowered once for all their callers.

@@ -20,7 +20,7 @@ from nmjax.core.trees import select
 from nmjax.kkt.barrier import Aim, Barrier, Direction, NewtonSystem, hoped_length, pull_into_line
 from nmjax.kkt.evidence import RUNAWAY
 from nmjax.kkt.excursion import Excursion, is_sound
-from nmjax.kkt.players import Players, has_potential
+from nmjax.kkt.players import Players
 from nmjax.kkt.saddles import is_saddle_below
 from nmjax.kkt.scaled import Local, Scaled, Scaling, inset
 from nmjax.kkt.system import KKT_PROBLEMS, KKTSystem
@@ -121,10 +121,8 @@ class InteriorPoint(Solver):
         raw = system.raw_at(point)
         path, excursion, sides = self._afresh(system.scaled, raw)
         iterate = first_iterate(point, system.residual(raw), excursion.record, derivatives=1)
-        if self.convex_only and not system.warm and system.function.has_curved_dynamics(point):
-            # Such players are not convex. With a potential, descent alone is sure and quicker.
-            futile = has_potential(system.scaled, raw)
-            iterate = iterate._replace(status=give_up((futile, Status.STALLED)))
+        if self.convex_only:
+            iterate = iterate._replace(status=give_up((system.favours_descent(), Status.STALLED)))
         raw = system.scaled.packed(raw)
         no, zero = jnp.bool_(False), jnp.int32(0)
         return _State(iterate, raw, system.scaling, path, excursion, sides, no, zero, zero)
@@ -216,7 +214,7 @@ class InteriorPoint(Solver):
         if _may_repeat_constraints(system):
             direction = newton.shortened(direction)
         concave = jnp.bool_(False)
-        if self.convex_only and system.function.costs:
+        if self.convex_only and not system.saddle_free:
             concave = Players(system, here).bend_down(direction.point)
         exploring &= is_sound(here.point, direction.point)
 

@@ -108,12 +108,6 @@ class Players:
         return jnp.any(self.each(concave, step))
 
 
-def cost_gradient(system: Scaled, here: Local) -> Array:
-    """Each player's gradient of its cost alone."""
-    n = system.function.x.size
-    return (here.value - here.matrix @ here.point.at[:n].set(0))[:n]
-
-
 def has_potential(system: Scaled, raw: Linearization) -> Scalar:
     """Whether the Jacobian is that of one minimisation, as far as a probe shows."""
     matrix, direction = raw.jacobian(system.function), probe(0, raw.point) * system.unit

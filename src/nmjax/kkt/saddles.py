@@ -57,7 +57,7 @@ def is_saddle(system: Scaled, here: Local, residual: Scalar) -> Scalar:
 
     One test of definiteness clears most points. Only the others are searched.
     """
-    if not system.function.costs:
+    if system.saddle_free:
         return jnp.bool_(False)
 
     def examine(block: Block, *vectors: Array) -> Scalar:
@@ -81,7 +81,7 @@ def is_saddle_below(
 ) -> Scalar:
     """`is_saddle`, which is not asked of a point whose residual is above the limit."""
     no = jnp.bool_(False)
-    if not system.function.costs:
+    if system.saddle_free:
         return no
     return apply_if(residual <= limit, lambda _: is_saddle(system, system.of(raw), residual), no)
 

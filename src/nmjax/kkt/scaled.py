@@ -106,6 +106,7 @@ class Scaled(eqx.Module):
     unit: Array
     scale: Array
     constant: Entries | None  # The raw Jacobian, if it is the same everywhere.
+    saddle_free: bool = eqx.field(static=True)  # Whether every player is known to be convex.
 
     def __init__(
         self,
@@ -114,9 +115,10 @@ class Scaled(eqx.Module):
         box: tuple[Array, Array],
         scaling: Scaling,
         constant: Entries | None,
+        saddle_free: bool,
     ) -> None:
         self.function, self.algebra, self.constant = function, algebra, constant
-        self.unit, self.scale = scaling.unit, scaling.scale
+        self.unit, self.scale, self.saddle_free = scaling.unit, scaling.scale, saddle_free
         self.lower, self.upper = (bound / scaling.unit for bound in box)
 
     def value(self, point: Array) -> Array:

@@ -17,6 +17,7 @@ from nmjax.core.batching import in_chunks
 from nmjax.core.system import System
 from nmjax.core.trees import Layout, frozen, ravel
 from nmjax.equations.form import EquationForm
+from nmjax.kkt.convexity import Convexity, known_convexity
 from nmjax.kkt.evidence import conflict
 from nmjax.kkt.fitting import fit_multipliers
 from nmjax.kkt.forms import FORMS
@@ -60,6 +61,7 @@ class KKTSystem(System):
     tol: Scalar  # From this residual down, a solver must know whether it is at a saddle.
     warm: bool = eqx.field(static=True)
     affine: bool = eqx.field(static=True)
+    convexity: Convexity = eqx.field(static=True)
 
     def __init__(
         self,
@@ -95,6 +97,8 @@ class KKTSystem(System):
         algebra, point = self.algebra, jnp.concatenate([x, duals])
         self.first = first = linearized(function, point, algebra)
         self.affine = is_constant(lambda z: linearized(function, z, algebra).entries, point)
+        quadratic = self.affine and algebra.dense and function.costs
+        self.convexity = known_convexity(self.function, point) if quadratic else Convexity.UNKNOWN
 
         def units() -> tuple[Scaling, Yardstick]:
             sizes = sizes_at_start(function, first, given, lower, upper)
@@ -128,13 +132,18 @@ class KKTSystem(System):
 
     def scaled_by(self, scaling: Scaling) -> Scaled:
         constant = self.first.entries if self.affine else None
-        return Scaled(self.function, self.algebra, self.box, scaling, constant)
+        saddle_free = not self.function.costs or self.convexity >= Convexity.CONVEX
+        return Scaled(self.function, self.algebra, self.box, scaling, constant, saddle_free)
 
     def rescaled(self, raw: Linearization, old: Scaling, one_cost: bool = False) -> Scaling:
         """The scaling at a point that may lie far beyond the old one's sizes."""
         width = (self.box[1] - self.box[0])[: old.sizes.size]
         sizes = grown(self.function, raw, old.sizes, width)
         return scaling_at(self.function, raw, sizes, width == 0, one_cost)
+
+    def favours_descent(self) -> Scalar | bool:
+        """Whether Newton's method on the conditions is not even worth a try."""
+        return False
 
     def raw_at(self, point: Array) -> Linearization:
         return self.first if point is self.start else self.scaled.raw_at(point)
@@ -194,9 +203,14 @@ class KKTSystem(System):
 
     def solve_tangent(self, point: Array, rhs: Array) -> Array:
         still, at = frozen((self, point))
-        here = still.scaled.of(still.raw_at(at))
-        matrix = with_unit_rows(here.matrix, jnp.logical_or(*still._held(at, still.operator(at))))
-        return solve_consistent(self.algebra.solver, matrix, self.conditions, point, rhs)
+        held = jnp.logical_or(*still._held(at, still.operator(at)))
+        conditions = self.conditions
+        matrix = with_unit_rows(still.scaled.of(still.raw_at(at)).matrix, held)
+        if self.algebra.dense:
+            # Only higher derivatives read it, and the Jacobian's trace is at hand.
+            raw = linearized(self.function, point * self.scaling.unit, self.algebra)
+            conditions = with_unit_rows(self.scaled.of(raw).matrix, held).__matmul__  # type: ignore
+        return solve_consistent(self.algebra.solver, matrix, conditions, point, rhs)
 
     @property
     def _linear_solvers(self) -> tuple[str, str] | None:

@@ -4,6 +4,7 @@ Long rows would force many such groups, so they come from products with the tran
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,13 +43,11 @@ class Colouring:
         return self.forward + _REVERSE_COST * self.reverse
 
     def linearize(self, fn: VectorFunction, point: Array) -> Linearization:
-        value, images = self.images(fn, point)
-        # A slope can be infinite on a bound, where its variable is held anyway.
-        values = finite(take(images, self.places))
-        return Linearization(point, value, SparseMatrix(values, self.pattern))
+        value, slopes = self.slopes(fn, point, self.places)
+        return Linearization(point, value, SparseMatrix(slopes, self.pattern))
 
-    def images(self, fn: VectorFunction, point: Array) -> tuple[Array, Array]:
-        """The value, and all the products in one vector."""
+    def slopes(self, fn: VectorFunction, point: Array, places: np.ndarray) -> tuple[Array, Array]:
+        """The value, and the entries at some of its `places`."""
         value, push = jax.linearize(fn, point)
 
         def multiply(push: Callable[[Array], Array]) -> Array:
@@ -61,17 +60,23 @@ class Colouring:
 
         # Otherwise XLA would work out each sine and cosine again for every colour.
         size = self.forward * value.size + self.reverse * point.size
-        return value, unfused(multiply, push, jnp.zeros(size, value.dtype))
+        images = unfused(multiply, push, jnp.zeros(size, value.dtype))
+        # A slope can be infinite on a bound, where its variable is held anyway.
+        return value, finite(take(images, places))
 
     def mirrored(self, variables: int, owners: np.ndarray) -> "Mirrored":
         return self.pattern.plan(Mirrored, variables, tuple(owners.tolist()), self._reversible)
 
 
+def binds(constraint_owner: Any, variable_owner: Any) -> Any:
+    """Whether a multiplier enters a variable's row. An owner of -1 stands for all."""
+    return (constraint_owner == variable_owner) | (constraint_owner < 0)
+
+
 class Mirrored:
     """A KKT matrix from the columns of its variables alone, which take fewer colours.
 
-    A multiplier's column is minus its constraint's row, among the variables of its owner. An owner
-    of -1 stands for all.
+    A multiplier's column is minus its constraint's row, among the variables that it `binds`.
     """
 
     def __init__(
@@ -82,14 +87,14 @@ class Mirrored:
         left = Pattern(rows[direct], columns[direct], (pattern.shape[0], variables))
         self.pattern, self.colouring = pattern, Colouring(left, reversible)
         found = left.locate(np.where(direct, rows, columns), np.where(direct, columns, rows))
-        binds = (owner[rows] == owner[columns]) | (owner[columns] < 0)
-        self.signs = np.where(direct, 1, -1 * (binds & (found < left.size))).astype(np.int8)
+        mirrored = binds(owner[columns], owner[rows]) & (found < left.size)
+        self.signs = np.where(direct, 1, -1 * mirrored).astype(np.int8)
         self.places = np.append(self.colouring.places, 0)[found]
 
     def entries(self, fn: VectorFunction, variables: Array) -> tuple[Array, SparseMatrix]:
         """With the value."""
-        value, images = self.colouring.images(fn, variables)
-        return value, SparseMatrix(finite(take(images, self.places)) * self.signs, self.pattern)
+        value, slopes = self.colouring.slopes(fn, variables, self.places)
+        return value, SparseMatrix(slopes * self.signs, self.pattern)
 
 
 def _products(fn: Callable[[Array], Array], colours: np.ndarray, count: int, like: Array) -> Array:

@@ -4,12 +4,25 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import Literal
+import numpy as np
+from jax.extend.core import Literal, jaxpr_as_fun
 from jaxtyping import Array, PyTree
+
+from nmjax.core.compiled import QUICK_COMPILE
 
 
 def is_constant(fn: Callable[[Array], PyTree], point: Array) -> bool:
     return not any(_varying(jax.make_jaxpr(fn)(point).jaxpr, [True]))
+
+
+def constant_value(fn: Callable[[PyTree], Array], inputs: PyTree) -> np.ndarray | None:
+    """What `fn` returns, if that is the same for all inputs. It may close over no traced value."""
+    program = jax.make_jaxpr(fn)(inputs)
+    if any(_varying(program.jaxpr, [True] * len(program.in_avals))):
+        return None
+    zeros = [np.zeros(aval.shape, aval.dtype) for aval in program.in_avals]
+    with jax.core.eval_context():
+        return np.asarray(jax.jit(jaxpr_as_fun(program), compiler_options=QUICK_COMPILE)(*zeros)[0])
 
 
 def _varying(jaxpr: Any, inputs: Sequence[bool]) -> list[bool]:

@@ -18,6 +18,7 @@ from nmjax.equilibria.moves import Moves
 from nmjax.kkt.function import Flat, ModelFunction
 from nmjax.kkt.multipliers import Constraints
 from nmjax.kkt.naming import Name, Names, key_of
+from nmjax.kkt.players import has_potential
 from nmjax.kkt.system import KKTSystem
 from nmjax.linear.dependence import is_constant
 from nmjax.linear.stagewise import Stages, Stagewise
@@ -123,12 +124,6 @@ class _StagedFunction(ModelFunction):
     def names(self) -> Names:
         return _StageNames(self.x, self.ineq, self.eq, "path")
 
-    def has_curved_dynamics(self, point: Array) -> bool:
-        def slopes(x: Array) -> Array:
-            return jax.vjp(lambda y: self.model(y, x)[2], x)[1](point[-self.eq.size :])[0]
-
-        return not is_constant(slopes, point[: self.x.size])
-
     @property
     def own_solver(self) -> Stagewise:
         x, ineq, eq = Layout((self.x.like(), self.ineq.like(), self.eq.like())).places()
@@ -167,6 +162,18 @@ class OpenLoopSystem(KKTSystem):
         function = _StagedFunction(horizon, x0)
         multipliers = None if warm is None else warm.multipliers
         super().__init__(function, x0, bounds, multipliers, linear_solver, structure)
+
+    def favours_descent(self) -> Scalar | bool:
+        """Nonlinear dynamics are not convex. With a potential, descent is sure and quicker."""
+        function: Any = self.function
+
+        def slopes(x: Array) -> Array:
+            costates = self.start[-function.eq.size :]
+            return jax.vjp(lambda y: function.model(y, x)[2], x)[1](costates)[0]
+
+        if self.warm or is_constant(slopes, self.given):
+            return False
+        return has_potential(self.scaled, self.first)
 
     def _path(self, point: Array, key: str) -> list[PyTree]:
         layout = self.function.x
