@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.system import System
-from nmjax.core.trees import frozen, select, trace
+from nmjax.core.trees import frozen, is_traced, select, trace
 
 
 def with_derivative(system: System, point: Array, success: Scalar) -> Array:
@@ -29,7 +29,7 @@ def at_solution(fn: Callable[[PyTree], PyTree], x: PyTree, success: Scalar) -> P
 def gated(success: Scalar, tree: PyTree) -> PyTree:
     """`tree`, with no derivative after a failure."""
     # A `custom_jvp` would not do: under `vmap`, its values and tangents must be batched alike.
-    floats, rest = eqx.partition(tree, eqx.is_inexact_array)
+    floats, rest = eqx.partition(tree, lambda leaf: is_traced(leaf) and eqx.is_inexact_array(leaf))
     return eqx.combine(select(success, floats, frozen(floats)), rest)
 
 

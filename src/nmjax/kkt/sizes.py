@@ -58,13 +58,14 @@ def _magnitudes(function: KKTFunction, raw: Linearization, width: Array) -> tupl
     n, m, p = function.sizes
     live = jnp.pad(width > 0, (0, m + p), constant_values=True)
     weights = live * np.repeat([1, FAR_CONSTRAINT, 1], [n, m, p]).astype(width.dtype)
-    slopes = raw.entries.with_values(jnp.abs(raw.entries.values) * (raw.entries.places[1] < n))
+    slopes = raw.entries.first_columns(n)
+    slopes = slopes.with_values(jnp.abs(slopes.values))
     return slopes.scaled(rows=live), finite(jnp.abs(raw.value)) * weights
 
 
 def _shares(slopes: Entries, values: Array, sizes: Array) -> Array:
     """One over each row's opinion on each variable, and 0 where it has none."""
-    terms = slopes.scaled(columns=jnp.pad(sizes, (0, values.size - sizes.size))).values
+    terms = slopes.scaled(columns=jnp.pad(sizes, (0, slopes.shape[1] - sizes.size))).values
     rows = jnp.maximum(values, slopes.by_row(terms, "max"))
     return slopes.values / slopes.at_rows(safe_divisor(rows, jnp.inf))
 

@@ -204,13 +204,14 @@ class KKTSystem(System):
     def solve_tangent(self, point: Array, rhs: Array) -> Array:
         still, at = frozen((self, point))
         held = jnp.logical_or(*still._held(at, still.operator(at)))
-        conditions = self.conditions
-        matrix = with_unit_rows(still.scaled.of(still.raw_at(at)).matrix, held)
-        if self.algebra.dense:
-            # Only higher derivatives read it, and the Jacobian's trace is at hand.
-            raw = linearized(self.function, point * self.scaling.unit, self.algebra)
-            conditions = with_unit_rows(self.scaled.of(raw).matrix, held).__matmul__  # type: ignore
-        return solve_consistent(self.algebra.solver, matrix, conditions, point, rhs)
+        solver = self.algebra.solver
+        if not self.algebra.dense:
+            matrix = with_unit_rows(still.scaled.of(still.raw_at(at)).matrix, held)
+            return solve_consistent(solver, matrix, self.conditions, point, rhs)
+        # Nothing is assumed in forming this one, so it can stand for the conditions themselves.
+        raw = linearized(self.function, point * self.scaling.unit, self.algebra)
+        matrix = with_unit_rows(self.scaled.of(raw).matrix, held)
+        return solve_consistent(solver, frozen(matrix), matrix.__matmul__, point, rhs)
 
     @property
     def _linear_solvers(self) -> tuple[str, str] | None:

@@ -9,6 +9,7 @@ from jax.extend.core import Literal, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from nmjax.core.compiled import QUICK_COMPILE
+from nmjax.core.trees import is_traced
 
 
 def is_constant(fn: Callable[[Array], PyTree], point: Array) -> bool:
@@ -16,9 +17,9 @@ def is_constant(fn: Callable[[Array], PyTree], point: Array) -> bool:
 
 
 def constant_value(fn: Callable[[PyTree], Array], inputs: PyTree) -> np.ndarray | None:
-    """What `fn` returns, if that is the same for all inputs. It may close over no traced value."""
+    """What `fn` returns, if that is the same for all inputs and is not traced."""
     program = jax.make_jaxpr(fn)(inputs)
-    if any(_varying(program.jaxpr, [True] * len(program.in_avals))):
+    if is_traced(program.consts) or any(_varying(program.jaxpr, [True] * len(program.in_avals))):
         return None
     zeros = [np.zeros(aval.shape, aval.dtype) for aval in program.in_avals]
     with jax.core.eval_context():

@@ -110,6 +110,10 @@ class Entries(Matrix):
     def with_values(self, values: Array) -> Self:
         return dataclasses.replace(self, stored=values, rows=None, columns=None, added=None)
 
+    def first_columns(self, count: int) -> Self:
+        """Without the others, or with zeros in their place."""
+        return self.with_values(self.values * (self.places[1] < count))
+
     def __matmul__(self, vector: Array) -> Array:
         return self._around(self._push, self.rows, self.columns, vector)
 
@@ -160,6 +164,9 @@ class DenseMatrix(Entries):
 
     def _pull(self, vector: Array) -> Array:
         return product(self.stored.T, vector)
+
+    def first_columns(self, count: int) -> Self:
+        return self.with_values(self.values[:, :count])
 
     def times(self, other: "DenseMatrix") -> Array:
         """The product of two matrices that have nothing added."""
