@@ -16,12 +16,14 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Scalar
 
+from nmjax.core.lanes import in_lanes
 from nmjax.core.loops import apply_if, while_loop
 
 Result = TypeVar("Result")
 
 _CHUNK_BYTES = 2**18  # Of a chunk's largest array.
 _NARROWEST, _WIDEST = 8, 256  # A narrower chunk is slower than its members one by one.
+_LEAST_LANES = 32  # Of a chunk of tiny problems, from which its members go along the last axis.
 _STRAGGLERS = 8  # One member in so many may be put off.
 _RARE = 64  # Work that few members need has a place in its chunk for one in so many.
 
@@ -68,6 +70,16 @@ class _Job(NamedTuple):
     def run(self, few: Scalar, *inputs: Array) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, inputs[: len(self.jaxpr.constvars)], few)
 
+    def run_many(
+        self, few: Scalar, inputs: Sequence[Array], mapped: Sequence[bool], count: int
+    ) -> list[Array]:
+        small = isinstance(count, int) and count >= _LEAST_LANES and self.width >= _WIDEST // 2
+        if small and jax.sharding.get_abstract_mesh().empty:
+            known = len(self.jaxpr.constvars)
+            return in_lanes(self.jaxpr, [*inputs[:known], few], [*mapped[:known], False], count)
+        axes = [0 if flag else None for flag in mapped]
+        return jax.vmap(self.run, (None, *axes), axis_size=count)(few, *inputs)
+
     @property
     def width(self) -> int:
         width = _CHUNK_BYTES // max(_bytes(self.jaxpr), default=1)
@@ -107,10 +119,10 @@ def _batched(job: _Job, count: int, mapped: Sequence[bool], *inputs: Array) -> t
 
 
 def _work_through(job: _Job, count: int, mapped: Sequence[bool], inputs: Any) -> list[Array]:
-    axes, known = [0 if flag else None for flag in mapped], len(job.jaxpr.constvars)
+    known = len(job.jaxpr.constvars)
     width = 1 if job.rare else job.width
     if not isinstance(count, int) or not count or 1 < count <= width:
-        return jax.vmap(job.run, (None, *axes), axis_size=count)(jnp.int32(0), *inputs)[:-1]
+        return job.run_many(jnp.int32(0), inputs, mapped, count)[:-1]
 
     if not job.rare:
         width = math.ceil(count / math.ceil(count / width))
@@ -135,8 +147,7 @@ def _work_through(job: _Job, count: int, mapped: Sequence[bool], inputs: Any) ->
         slots, left = jnp.arange(width, dtype=jnp.int32), state.tail - state.head
         members = state.members[(state.head + jnp.minimum(slots, left - 1)) % count]
         few = jnp.where(left > width, jnp.int32(width // _STRAGGLERS), 0)
-        run = jax.vmap(job.run, (None, *axes), axis_size=width)
-        *found, unfinished = run(few, *_picked(inputs, mapped, members))
+        *found, unfinished = job.run_many(few, _picked(inputs, mapped, members), mapped, width)
         queue, tail = _joined(state.members, state.tail, members, unfinished)
         results = [_put(old, members, new) for old, new in zip(state.results, found, strict=True)]
         return _Queue(queue, state.head + width, tail, results)

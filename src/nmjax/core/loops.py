@@ -80,3 +80,10 @@ def _in_any_member(holds: Scalar) -> Scalar:
 @_in_any_member.def_vmap
 def _(count: int, mapped: list[bool], holds: Array) -> tuple[Scalar, bool]:
     return _in_any_member(jnp.any(holds)), False
+
+
+def is_vote(equation: Any) -> bool:
+    """Whether an equation of a jaxpr asks if something holds in any member of a batch."""
+    if equation.primitive.name != "custom_vmap_call":
+        return False
+    return equation.params["call"].jaxpr.debug_info.func_name == _in_any_member.fun.__name__

@@ -40,7 +40,7 @@ class Excursion(NamedTuple):
         """The state after an active-set step, a step on the path, or a jump to its first point."""
         # The longer the active set fails to settle, the less that is waited for.
         overdue = jnp.where(error < self.retry_below, self.retry_below / error, 0)
-        retry = stepped & (overdue**0.25 * _FEW > changes)
+        retry = stepped & (jnp.sqrt(jnp.sqrt(overdue)) * _FEW > changes)
         lives = self.lives - (norm > _CONTRACTION * self.record)
         settling = changes <= jnp.maximum(_CONTRACTION * self.changes, _FEW)
         return Excursion(

@@ -1,5 +1,6 @@
 """The KKT system as equations, for the trust-region and spectral residual methods."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -173,4 +174,7 @@ class HadamardForm(_KKTForm):
         return self.system.scaling.unit * jnp.where(is_x, 1, self.damping[0] / self.damping)
 
 
-FORMS = {"hadamard": HadamardForm, "fischer_burmeister": FischerBurmeisterForm}
+FORMS: dict[str, Callable[[Any], EquationForm]] = {
+    "hadamard": HadamardForm,
+    "fischer_burmeister": FischerBurmeisterForm,
+}

@@ -147,13 +147,15 @@ class InteriorPoint(Solver):
 
         slack = self.rule.slack(state.path.memory)
         retreat = system.first.point / scaled.unit
-        path, stepped, mu = self._follow(scaled, state.path, move, there, defined, slack, retreat)
+        waiting = state.path._replace(damping=jnp.ones_like(norm))
+        path, stepped, mu, sides = apply_if(
+            ~move.exploring,
+            lambda _: self._follow(scaled, state.path, move, there, defined, slack, retreat),
+            (waiting, jnp.bool_(False), norm, state.sides),
+        )
         moved = defined & (stepped | ~move.walking)
         explored = move.exploring & defined
         visited = path.merit < jnp.inf
-        sides = Barrier(scaled).heading_for(
-            state.path.point, state.path.duals, path.point, path.duals
-        )
         sides = jnp.where(explored, jnp.stack(scaled.sides(there.point, there.value)), sides)
         sides = jnp.where(explored | stepped, sides, state.sides)
         changes = jnp.sum(sides != state.sides, dtype=jnp.int32)
@@ -241,8 +243,8 @@ class InteriorPoint(Solver):
         defined: Scalar,
         slack: Scalar,
         start: Array,
-    ) -> tuple[_Path, Scalar, Scalar]:
-        """The path after a move, whether an interior step was accepted, and the mean product."""
+    ) -> tuple[_Path, Scalar, Scalar, Array]:
+        """The path after a move, whether it has stepped, the mean product, and the likely sides."""
         barrier = Barrier(system)
         gaps = barrier.gaps(there.point)
         duals = jnp.where(move.entering, barrier.first_duals(gaps, there.value), move.duals)
@@ -254,7 +256,7 @@ class InteriorPoint(Solver):
         # Where the functions are undefined at the path's first point, it retreats to the start.
         waiting = jnp.where(move.entering, (path.point + 3 * start) / 4, path.point)
         progress = arrived & (merit < 0.9 * path.milestone)
-        path = _Path(
+        new = _Path(
             point=jnp.where(arrived, there.point, waiting),
             duals=jnp.where(arrived, duals, path.duals),
             merit=jnp.where(arrived, merit, path.merit),
@@ -263,7 +265,8 @@ class InteriorPoint(Solver):
             milestone=jnp.where(progress, merit, path.milestone),
             idle=jnp.where(progress, 0, path.idle + ~move.exploring),
         )
-        return path, stepped, barrier.mean_product(gaps, duals)
+        sides = barrier.heading_for(path.point, path.duals, new.point, new.duals)
+        return new, stepped, barrier.mean_product(gaps, duals), sides
 
 
 def _may_repeat_constraints(system: Scaled) -> bool:

@@ -50,5 +50,5 @@ def invert(matrix: Array) -> Array:
 
     start = jnp.int32(0), matrix, jnp.full(size, -1, jnp.int32)
     _, table, column_of = while_loop(lambda carry: carry[0] < size, exchange, start)
-    row_of = jnp.sum(jnp.where(column_of == index[:, None], index, 0), axis=1)
+    row_of = jnp.sum(jnp.where(column_of == index[:, None], index, 0), axis=1, dtype=jnp.int32)
     return table.at[row_of[:, None], column_of].get(mode="promise_in_bounds")
