@@ -5,18 +5,26 @@ import os
 import platform
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 
-from benchmarks.harness import publish
+from benchmarks.harness import DOCS, publish
 
-NAMES = (
-    *("real_models", "dynamic_games", "sparse_models", "constrained"),
-    *("games", "trust_region", "batches", "training", "scaling"),
-    *("traffic_speed", "traffic_rules", "traffic_large", "traffic_gradient"),
-    *("traffic_planning", "traffic_estimation"),
-    *("minimization", "minimization_rules", "minimization_watchdog"),
-    *("blocks", "minibatch", "importing"),
+# These only count steps and successes, so they may run side by side. The longest come first.
+UNTIMED = (
+    *("dynamic_games reliability", "real_models trajectories", "trust_region"),
+    *("constrained filter", "real_models economies", "minimization_rules"),
+    *("minimization_watchdog", "real_models bimatrix"),
 )
+TIMED = (
+    *("training layers", "batches", "training mixed", "training compiling", "games"),
+    *("dynamic_games speed", "constrained ipopt", "minimization"),
+    *("sparse_models models", "sparse_models horizons", "scaling", "blocks", "minibatch"),
+    *("traffic_speed", "traffic_rules", "traffic_large", "traffic_gradient"),
+    *("traffic_planning", "traffic_estimation", "importing"),
+)
+FINISHED = DOCS.parent / ".benchmarks-finished"
 
 
 def describe_machine() -> None:
@@ -28,18 +36,43 @@ def describe_machine() -> None:
     )
 
 
+def finished() -> set[str]:
+    return set(FINISHED.read_text().splitlines()) if FINISHED.exists() else set()
+
+
+def run(part: str) -> bool:
+    began = time.perf_counter()
+    good = not subprocess.run([sys.executable, "-m", *f"benchmarks.{part}".split()]).returncode
+    minutes = (time.perf_counter() - began) / 60
+    print(f"== {part} {'finished' if good else 'failed'} after {minutes:.1f} min", flush=True)
+    if good:
+        with FINISHED.open("a") as record:
+            print(part, file=record)
+    return good
+
+
 def main() -> int:
+    modules = sorted({part.split()[0] for part in UNTIMED + TIMED})
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"by default, all of: {', '.join(NAMES)}")
-    names = parser.parse_args().names or NAMES
-    if unknown := set(names) - set(NAMES):
+    parser.add_argument("names", nargs="*", help=f"by default, all of: {', '.join(modules)}")
+    names = parser.parse_args().names
+    if unknown := set(names) - set(modules):
         parser.error(f"no benchmark is named {', '.join(unknown)}")
+    if not names and finished():
+        print(f"Going on with an unfinished run. To begin afresh, delete {FINISHED.name}.")
+
+    def is_due(part: str) -> bool:
+        return part.split()[0] in names if names else part not in finished()
+
     describe_machine()
-    failed = [
-        n for n in names if subprocess.run([sys.executable, "-m", f"benchmarks.{n}"]).returncode
-    ]
-    if failed:
+    untimed, timed = ([*filter(is_due, parts)] for parts in (UNTIMED, TIMED))
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        outcomes = [*pool.map(run, untimed)]
+    outcomes += map(run, timed)
+    if failed := [part for part, good in zip(untimed + timed, outcomes, strict=True) if not good]:
         print(f"These failed, and keep their earlier tables: {', '.join(failed)}", file=sys.stderr)
+    if finished() >= {*UNTIMED, *TIMED}:
+        FINISHED.unlink()
     return bool(failed)
 
 

@@ -81,7 +81,7 @@ def run_nmjax(problem: Problem, judge: Callable, solver: nm.Solver | None = None
     return Run(good and bool(solution.success), value, int(solution.steps), seconds, setup)
 
 
-def side_by_side(labels: tuple[str, str], runs: dict[str, tuple[Run, Run]]) -> str:
+def side_by_side(labels: tuple[str, str], runs: dict[str, tuple[Run, Run]], times: bool) -> str:
     both = [pair for pair in runs.values() if pair[0].solved and pair[1].solved]
 
     def row(side: int) -> list[object]:
@@ -95,7 +95,8 @@ def side_by_side(labels: tuple[str, str], runs: dict[str, tuple[Run, Run]]) -> s
         ]
 
     header = ["", "Solved", "Failures", "Lower minimum", "Steps", "Time (ms)", "Set-up (s)"]
-    return table(header, map(row, range(2)))
+    shown = slice(None if times else -2)
+    return table(header[shown], (row(side)[shown] for side in range(2)))
 
 
 def against_ipopt(problems: list[Problem]) -> tuple[str, float]:
@@ -116,7 +117,7 @@ and a separate check finds the point feasible and stationary. Means are geometri
 that both solve; set-up includes compilation. IPOPT takes from {min(ratios):.2g} to
 {max(ratios):.3g} times as long.
 
-{side_by_side(("nmjax", "IPOPT"), runs)}
+{side_by_side(("nmjax", "IPOPT"), runs, times=True)}
 """
     return section, statistics.geometric_mean(ratios)
 
@@ -134,7 +135,7 @@ def filter_against_penalty(problems: list[Problem]) -> str:
 `python -m benchmarks.constrained filter` runs `BarrierDescent` alone on every third of them.
 The penalty is the default, since the filter has shown no gain that would pay for its larger state.
 
-{side_by_side(("Penalty", "Filter"), runs)}
+{side_by_side(("Penalty", "Filter"), runs, times=False)}
 """
 
 

@@ -1,6 +1,5 @@
 """Dynamic games: how often they are solved, and how fast beside IPOPT."""
 
-import argparse
 import itertools
 import statistics
 from collections import Counter
@@ -11,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 import nmjax as nm
-from benchmarks.harness import headline, in_turns, publish, publish_runs, stopwatch, table, timed
+from benchmarks.harness import (
+    headline,
+    in_turns,
+    publish_runs,
+    run_parts,
+    stopwatch,
+    table,
+    timed,
+)
 from nmjax.core.compiled import QUICK_COMPILE
 from tests.support.testsets import dynamic_game, load
 
@@ -152,12 +159,8 @@ With three agents and 20 steps, over 15 moves in receding horizon:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (reliability, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"by default, all of: {', '.join(parts)}")
     jax.config.update("jax_enable_x64", True)
-    for name in parser.parse_args().names or parts:
-        publish(f"dynamic {name}", parts[name]())
+    run_parts(__doc__, "dynamic ", reliability, speed)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Prints JAX's version and the seconds of one first call. It runs on every release of nmjax."""
 
+import dataclasses
 import sys
 import time
 from collections.abc import Callable
@@ -21,16 +22,17 @@ def duopoly() -> Batch:
     return lambda cap: nm.solve(game, [0.0, 0.0], cap), np.linspace(1, 8, 1024)
 
 
-def a5() -> Batch:
-    case = nm.problems.get("A5")
+def published(name: str) -> Batch:
+    case = nm.problems.get(name)
 
     def tilted(i: int, player: nm.Player) -> nm.Player:
         def cost(x: list[jax.Array], slope: jax.Array) -> jax.Array:
             return player.objective(x, None) + slope * jnp.sum(x[i])
 
-        return nm.Player(cost, lower=player.lower, upper=player.upper, ineq=player.ineq)
+        return dataclasses.replace(player, objective=cost)
 
-    game = nm.Game([tilted(i, player) for i, player in enumerate(case.problem.players)])
+    players = [tilted(i, player) for i, player in enumerate(case.problem.players)]
+    game = dataclasses.replace(case.problem, players=players)
     return lambda slope: nm.solve(game, case.starts[0], slope), np.linspace(-0.1, 0.1, 1024)
 
 
@@ -44,7 +46,7 @@ def main(name: str, cache: str) -> None:
     jax.config.update("jax_enable_x64", True)
     if cache:
         jax.config.update("jax_compilation_cache_dir", cache)
-    solve, members = {"duopoly": duopoly, "A5": a5, "merge": merge}[name]()
+    solve, members = {"duopoly": duopoly, "merge": merge}.get(name, lambda: published(name))()
 
     def loss(member: jax.Array) -> jax.Array:
         return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(solve(member).x))

@@ -63,6 +63,8 @@ def cold_time(call: Callable[[], Any], clock: Clock) -> tuple[float, Any]:
 def repeated(solve: Callable[..., Any]) -> Callable[..., Any]:
     """`solve(x0, ...)`, so many times in one compiled loop."""
 
+    solve = jax.jit(solve)  # So that it is traced once.
+
     @jax.jit
     def run(count: Array, twins: Array, *rest: Any) -> Any:
         # XLA cannot know that the two rows are one start, so it must solve in every turn.

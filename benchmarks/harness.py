@@ -1,5 +1,7 @@
 """Timing, tables and publication, shared by all benchmarks."""
 
+import argparse
+import fcntl
 import re
 import statistics
 import time
@@ -24,22 +26,18 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
 
 def warm_time(call: Callable[[], Any], budget: float = 0.2, least: int = 3) -> float:
     """Median seconds of a call that is already compiled, repeated for about `budget` seconds."""
-    times: list[float] = []
-    deadline = time.perf_counter() + budget
-    while len(times) < least or time.perf_counter() < deadline:
-        times.append(timed(call)[0])
-    return statistics.median(times)
+    return in_turns(stopwatch(call), budget=budget, least=least)[0]
 
 
 def stopwatch(fn: Callable[..., Any], *inputs: Any) -> Callable[[], float]:
     return lambda: timed(lambda: fn(*inputs))[0]
 
 
-def in_turns(*clocks: Callable[[], float], budget: float = 0.6) -> list[float]:
+def in_turns(*clocks: Callable[[], float], budget: float = 0.6, least: int = 1) -> list[float]:
     """The median of each clock's seconds. They take turns, so a slow spell weighs on all alike."""
     rounds: list[list[float]] = []
     deadline = time.perf_counter() + budget
-    while not rounds or time.perf_counter() < deadline:
+    while len(rounds) < least or time.perf_counter() < deadline:
         rounds.append([clock() for clock in clocks])
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
@@ -61,8 +59,12 @@ def publish(name: str, markdown: str, page: str = "benchmarks.md") -> None:
     print(markdown)
     section = f"<!-- {name} -->\n{markdown.strip()}\n<!-- /{name} -->"
     pattern = re.compile(f"<!-- {name} -->.*<!-- /{name} -->", re.DOTALL)
-    text, found = pattern.subn(lambda _: section, (DOCS / page).read_text(encoding="utf-8"))
-    _write(DOCS / page, text if found else f"{text}\n{section}\n")
+
+    def replace(old: str) -> str:
+        text, found = pattern.subn(lambda _: section, old)
+        return text if found else f"{text}\n{section}\n"
+
+    _edit(page, replace)
 
 
 def publish_runs(name: str, markdown: str) -> None:
@@ -73,13 +75,30 @@ def publish_runs(name: str, markdown: str) -> None:
 def headline(task: str, peer: str, ratio: float) -> None:
     """Set a row of the table that docs/benchmarks.md begins with."""
     print(row := f"| {task} | {peer} | {ratio:.3g} |")
-    lines = (DOCS / "benchmarks.md").read_text(encoding="utf-8").split("\n")
-    end = lines.index("", lines.index("| Task | Peer | Its time over nmjax's |"))
-    same = [at for at in range(end) if lines[at].startswith(f"| {task} | {peer} |")]
-    lines[slice(same[0], same[0] + 1) if same else slice(end, end)] = [row]
-    _write(DOCS / "benchmarks.md", "\n".join(lines))
+
+    def replace(old: str) -> str:
+        lines = old.split("\n")
+        end = lines.index("", lines.index("| Task | Peer | Its time over nmjax's |"))
+        same = [at for at in range(end) if lines[at].startswith(f"| {task} | {peer} |")]
+        lines[slice(same[0], same[0] + 1) if same else slice(end, end)] = [row]
+        return "\n".join(lines)
+
+    _edit("benchmarks.md", replace)
 
 
-def _write(page: Path, text: str) -> None:
-    with atomic_path(page) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+def run_parts(description: str | None, prefix: str, *parts: Callable[[], str]) -> None:
+    """Publish the sections that the command line names, or else all."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("names", nargs="*", help=f"by default, all of: {', '.join(by_name)}")
+    for name in parser.parse_args().names or by_name:
+        publish(prefix + name, by_name[name]())
+
+
+def _edit(page: str, change: Callable[[str], str]) -> None:
+    # Benchmarks that run side by side share a page.
+    with open(__file__) as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        text = change((DOCS / page).read_text(encoding="utf-8"))
+        with atomic_path(DOCS / page) as scratch:
+            scratch.write_text(text, encoding="utf-8")

@@ -184,8 +184,10 @@ def _report(results: list[Result]) -> None:
         f"nmjax did not solve: {unsolved or 'none'}."
     )
     publish("minimization", text)
-    for name, _, _, small in (row[1:5] for row in rows[1:4]):
-        headline("[Small minimisations](#minimisation)", name, float(small.split()[0]))
+    small = [times for p, _, times in results if not p.bounds and p.start.size <= _SMALL]
+    for name in SCIPY, OPTAX, OPTIMISTIX:
+        ratios = [t[name] / t[OURS] for t in small if max(t[name], t[OURS]) < np.inf]
+        headline("[Small minimisations](#minimisation)", name, statistics.geometric_mean(ratios))
 
 
 def main() -> None:

@@ -1,6 +1,6 @@
 """How often the default solves nonconvex games, published economies and bimatrix games."""
 
-import argparse
+import functools
 import itertools
 import statistics
 from collections import Counter
@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 import nmjax as nm
-from benchmarks.harness import publish, table
+from benchmarks.harness import run_parts, table
+from nmjax.core.compiled import QUICK_COMPILE
 from tests.support.games import BIMATRIX, bimatrix_regret
 from tests.support.testsets import economy_solver, load, own_units
 
@@ -20,13 +21,16 @@ SOLVED = 1e-6
 BIMATRIX_SHAPES = (2, 2), (3, 5), (8, 8), (15, 10), (20, 20)
 BIMATRIX_GAMES = 50
 
+# Nothing is timed here, so it is compiled as a plain call is.
+quick_jit = functools.partial(jax.jit, compiler_options=QUICK_COMPILE)
+
 
 def trajectory_runs(name: str, form: str, players: int, rivalry: bool) -> Iterator[tuple[str, int]]:
     """How each seeded start ends, and its steps."""
     trajectories = load("trajectories")
     scene = trajectories.make(name, players, 20, rivalry)
     game = scene.game(form)
-    solve = jax.jit(lambda start, initial: nm.solve(game, start, initial))
+    solve = quick_jit(lambda start, initial: nm.solve(game, start, initial))
     for seed in range(SEEDS):
         initial = scene.sample(seed)
         solution = solve(scene.start(form, initial), initial)
@@ -72,7 +76,7 @@ def economies() -> str:
     for name, case in models.CASES.items():
         if name == "bigmcp":
             continue
-        solve, own = jax.jit(economy_solver(case)), own_units(case)
+        solve, own = quick_jit(economy_solver(case)), own_units(case)
         factors = FACTORS if name in models.QUANTITIES else []
         runs = [
             [(start, own) for start in case.starts],
@@ -98,7 +102,7 @@ def economies() -> str:
         return [kind, f"{len(ends[kind]) - failed.total()} of {len(ends[kind])}", false, listed]
 
     market = models.market(14, 24)
-    solution = jax.jit(economy_solver(market))(market.starts[0], *own_units(market))
+    solution = quick_jit(economy_solver(market))(market.starts[0], *own_units(market))
     assert solution.success and models.natural(market, solution.x) <= SOLVED
     return f"""## Published economies
 
@@ -113,7 +117,7 @@ start is the published one with each entry multiplied by a log-normal factor. A 
 
 
 def bimatrix() -> str:
-    solve, rows = jax.jit(lambda start, costs: nm.solve(BIMATRIX, start, costs)), []
+    solve, rows = quick_jit(lambda start, costs: nm.solve(BIMATRIX, start, costs)), []
     for shape in BIMATRIX_SHAPES:
         random, solved, steps = np.random.default_rng(shape), 0, []
         for game in range(BIMATRIX_GAMES):
@@ -135,12 +139,8 @@ strategy gains more than 1e-6.
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (trajectories, economies, bimatrix)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"by default, all of: {', '.join(parts)}")
     jax.config.update("jax_enable_x64", True)
-    for name in parser.parse_args().names or parts:
-        publish(name, parts[name]())
+    run_parts(__doc__, "", trajectories, economies, bimatrix)
 
 
 if __name__ == "__main__":

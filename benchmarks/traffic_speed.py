@@ -98,7 +98,8 @@ def run_peer(
         return Run(float(result["seconds"]), float(result["gap"]), objective)
 
 
-def compare(name: str, options: argparse.Namespace, folder: Path) -> list[object]:
+def compare(name: str, options: argparse.Namespace, folder: Path) -> tuple[list[object], float]:
+    """The network's row, and its speed-up."""
     network, demand = load(name)
     ours = assign(network, demand, GAP)
     assert ours.success
@@ -124,7 +125,7 @@ def compare(name: str, options: argparse.Namespace, folder: Path) -> list[object
     ratio = f"{'over ' if best.gap > GAP else ''}{best.seconds / seconds:.1f}"
     row = [name, seconds, alone, *cells, ratio]
     print(*row, file=sys.stderr)
-    return row
+    return row, best.seconds / seconds
 
 
 def main() -> None:
@@ -141,12 +142,12 @@ def main() -> None:
     if not options.tapb:
         parser.error("Pass --tapb, or set NMJAX_TAPB, to a build of github.com/spartalab/tap-b.")
     with tempfile.TemporaryDirectory() as folder:
-        rows = [compare(name, options, Path(folder)) for name in options.networks or NETWORKS]
+        found = [compare(name, options, Path(folder)) for name in options.networks or NETWORKS]
     if options.networks:
         return
-    least = min(float(row[-1].removeprefix("over ")) for row in rows)
+    rows, ratios = zip(*found, strict=True)
     task = "[Traffic assignment, at worst](#traffic-assignment-time-to-equilibrium)"
-    headline(task, "TAP-B or pytraf", least)
+    headline(task, "TAP-B or pytraf", min(ratios))
     header = ["Network", "nmjax", "nmjax, 1 thread", "TAP-B", "pytraf", "AequilibraE", "Speed-up"]
     publish(
         "traffic_speed",

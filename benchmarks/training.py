@@ -1,6 +1,5 @@
 """What a training loop pays: for a layer of quadratic programs, mixed batches, and compilation."""
 
-import argparse
 import functools
 import os
 import subprocess
@@ -18,11 +17,13 @@ import nmjax as nm
 from benchmarks.batches import Family
 from benchmarks.dynamic_games import Setup
 from benchmarks.endurance import Layer
-from benchmarks.harness import headline, in_turns, publish, stopwatch, table, timed
+from benchmarks.first_call import duopoly
+from benchmarks.harness import headline, in_turns, run_parts, stopwatch, table, timed
 
 PROGRAMS = 256
 QPAX_TOLERANCES = 1e-3, 1e-4, 1e-5
 RELEASE = "0a22add"
+OLDER_GENERATOR = "--xla_cpu_use_fusion_emitters=false"
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -60,8 +61,8 @@ def layers() -> str:
 
 `python -m benchmarks.training layers` takes values and gradients of {PROGRAMS} programs with 20
 variables, 5 equalities and 30 inequalities, in float32 under `jit(vmap(...))`. They differ in their
-linear terms. Errors are relative, and medians, against SciPy's solution in float64. qpax smooths
-its gradients on purpose. nmjax's tolerance is 1e-4.
+linear terms. Errors are relative, and medians, against an active-set solution in float64 that is
+built on SciPy's `nnls`. qpax smooths its gradients on purpose. nmjax's tolerance is 1e-4.
 
 {table(header, rows)}
 """
@@ -74,10 +75,8 @@ def _families() -> Iterator[tuple[str, Callable[[Any], nm.Solution], np.ndarray]
     def spoilt(usual: np.ndarray, odd: Any) -> np.ndarray:
         return np.where((np.arange(len(usual)) % 16 == 5), np.transpose(odd), usual.T).T
 
-    firms = [nm.Player(lambda x, _, i=i: x[i] * (i - 9 + sum(x)), lower=0.0) for i in range(2)]
-    duopoly = nm.Game(firms, shared_ineq=lambda x, cap: sum(x) - cap)
     caps = spoilt(random.uniform(1, 8, 1024), -1.0)
-    yield "A duopoly; infeasible caps", lambda cap: nm.solve(duopoly, [0.0, 0.0], cap), caps
+    yield "A duopoly; infeasible caps", duopoly()[0], caps
 
     family = Family("A5")
     slopes = np.asarray(family.slopes[:1024])
@@ -123,10 +122,10 @@ solution, in float64. The ratio is the time of `lax.map` over that of `vmap`.
 def compiling() -> str:
     pythons = [sys.executable, *filter(None, [os.environ.get("NMJAX_OTHER_PYTHON")])]
 
-    def first_call(python: str, source: Path, name: str, cache: str = "") -> tuple[str, float]:
+    def first_call(python: str, source: Path, name: str, cache: str = "", **more: str) -> Any:
         command = [python, "-m", "benchmarks.first_call", name, cache]
-        path = {"PYTHONPATH": str(source / "src")}
-        output = subprocess.check_output(command, cwd=ROOT, env=os.environ | path, text=True)
+        settings = os.environ | {"PYTHONPATH": str(source / "src")} | more
+        output = subprocess.check_output(command, cwd=ROOT, env=settings, text=True)
         version, seconds = output.split()
         return version, float(seconds)
 
@@ -135,30 +134,31 @@ def compiling() -> str:
         archive = subprocess.check_output(["git", "archive", RELEASE, "src"], cwd=ROOT)
         subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
         for python in pythons:
-            for name in "duopoly", "A5", "merge":
+            for name in "duopoly", "A5", "A16a", "merge":
                 version, old = first_call(python, Path(folder), name)
                 new, cached = (first_call(python, ROOT, name, f"{folder}/cache")[1] for _ in "12")
-                rows.append([name, version, old, new, new / old, cached])
+                older = ""
+                if version.startswith("0.10."):
+                    older = first_call(python, ROOT, name, XLA_FLAGS=OLDER_GENERATOR)[1]
+                rows.append([name, version, old, new, new / old, cached, older])
                 print(*rows[-1], file=sys.stderr, flush=True)
     label = "[First call of `jit(vmap(grad(solve)))`, at worst](#compilation)"
     headline(label, f"nmjax at {RELEASE}", 1 / max(row[4] for row in rows))
     header = ["Game", "JAX", f"At {RELEASE} (s)", "Now (s)", "Ratio", "From the cache (s)"]
+    header.append("Older generator (s)")
     return f"""## Compilation
 
 `python -m benchmarks.training compiling` times the first call of `jit(vmap(grad(solve)))`, each in
-a new process. The merge is a plain `Game` of two cars over 10 steps. The last column has JAX's
-[persistent cache](batches.md#compile-time), and so is mostly tracing.
+a new process. The duopoly and A5 have constant Hessians, and A16a has not. The merge is a plain `Game`
+of two cars over 10 steps. The release that it is compared with had one fallback, and neither a test
+for saddles nor a rule for batches. The last columns have the two [remedies](batches.md#compile-time).
 
 {table(header, rows)}
 """
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (layers, mixed, compiling)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"by default, all of: {', '.join(parts)}")
-    for name in parser.parse_args().names or parts:
-        publish(f"training {name}", parts[name]())
+    run_parts(__doc__, "training ", layers, mixed, compiling)
 
 
 if __name__ == "__main__":

@@ -255,3 +255,10 @@ def test_the_demo_solves_a_congested_city_and_writes_nothing(tmp_path, monkeypat
     assert "over capacity" in out
     assert "(0 over capacity)" not in out
     assert not list(tmp_path.iterdir())
+
+
+def test_a_column_that_gives_a_class_is_not_reported_as_unused(assign, capsys):
+    main(["assign", "roads.csv", "two.csv", "--classes"])
+    assert "Not used" not in "".join(capsys.readouterr())
+    main(["assign", "roads.csv", "two.csv", "--matrix", "lorries"])
+    assert "Not used: 'cars'." in "".join(capsys.readouterr())

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import apply_if
-from nmjax.core.scale import largest
+from nmjax.kkt.excursion import SUSPECT, is_sound
 from nmjax.kkt.scaled import Local, Scaled
 from nmjax.linear.iterations import least_norm
 from nmjax.linear.matrix import DenseMatrix, with_unit_rows
@@ -25,7 +25,6 @@ from nmjax.linear.steps import Solved, factor_newton
 # The weight of a held variable's column.
 _HELD = 1e-3
 _LEAST_DUAL = 1e-4
-_WILD = 1e3  # A step that is longer, over the size of the point, hints at a singular matrix.
 # Up to this many, refining a reduced system costs more than its smaller factorisation saves.
 _FEW_UNKNOWNS = 32
 
@@ -164,7 +163,7 @@ class NewtonSystem:
             found, solves = least_norm(*with_unit_rows(here.matrix, self.held).products(), rhs)
             return jnp.where(solves, found, step)
 
-        wild = self.exploring & ~(largest(direction.point) < _WILD * (1 + largest(here.point)))
+        wild = self.exploring & ~is_sound(here.point, direction.point, SUSPECT)
         return direction._replace(point=apply_if(wild, shortest, direction.point))
 
     def products_after(self, direction: Direction, length: Scalar) -> Array:

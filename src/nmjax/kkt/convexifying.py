@@ -13,7 +13,7 @@ from nmjax.kkt.barrier import Aim, Barrier, Direction, NewtonSystem, hoped_lengt
 from nmjax.kkt.players import Block, Players, penalty
 from nmjax.kkt.scaled import Local, Scaled
 
-FIRST_SHIFT = 1e-4
+_FIRST_SHIFT = 1e-4
 _GROWTH, _FALL = 5.0, 3.0
 _MAX_SHIFTS = 40
 _DAMPED_REACH = 100.0
@@ -24,7 +24,7 @@ _UNBLOCKED = 0.9  # until the bounds allow so long a step.
 class Shifts(NamedTuple):
     """The shift is `least`, or else it is found upwards from near the `last` that was needed."""
 
-    least: Scalar
+    least: Scalar  # It rises after short steps, as a trust region would shrink.
     last: Scalar
     lasting: Scalar  # Whether that need has surely not gone, so that `least` is not worth a try.
     # All players are made convex at once, so that Newton's step descends; or if `own`, each alone,
@@ -36,6 +36,15 @@ class Shifts(NamedTuple):
     @property
     def first(self) -> Scalar:
         return jnp.maximum(self.least, self.lasting * self.last / _FALL)
+
+    def after(self, shift: Scalar, size: Scalar, longest: Scalar) -> "Shifts":
+        """A step that took this shift, and that went `size` of the `longest` way."""
+        relaxed = jnp.where(self.least > 1e-6, self.least / 4, 0)
+        return self._replace(
+            least=jnp.where(size < longest / 10, jnp.maximum(4 * shift, _FIRST_SHIFT), relaxed),
+            last=jnp.where(shift > 0, shift, self.last),
+            lasting=(shift > 0) & ((shift > self.last) | (size < 0.5)),
+        )
 
 
 def convex_step(
@@ -111,7 +120,7 @@ def _tested_shift(system: Scaled, here: Local, stiffness: Array, shifts: Shifts)
 
 def _next_shift(tests: Scalar, shift: Scalar, last: Scalar) -> Scalar:
     """The one to try after `shift`. The second is near the `last` that was needed."""
-    near = jnp.where(last > 0, last / _FALL, FIRST_SHIFT)
+    near = jnp.where(last > 0, last / _FALL, _FIRST_SHIFT)
     return jnp.maximum(jnp.where(tests == 0, near, 0), _GROWTH * shift)
 
 

@@ -15,7 +15,7 @@ from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
 from nmjax.kkt.acceptance import Filter, Penalty
 from nmjax.kkt.barrier import Barrier
-from nmjax.kkt.convexifying import FIRST_SHIFT, Shifts, convex_step
+from nmjax.kkt.convexifying import Shifts, convex_step
 from nmjax.kkt.evidence import RUNAWAY, falls_for_ever
 from nmjax.kkt.excursion import Excursion, is_sound
 from nmjax.kkt.gains import Step, search
@@ -54,15 +54,12 @@ class _Path(NamedTuple):
     point: Array
     duals: Array
     mu: Scalar
-    shift: Scalar  # The last one that was needed.
-    lasting: Scalar  # Whether it has just risen, or the step that needed it was short.
-    least_shift: Scalar  # It rises after short steps, as a trust region would shrink.
+    shifts: Shifts
     size: Scalar  # Of the last step.
     settled: Scalar  # Whether that was nearly a full one, with no shift.
     judge: Penalty | Filter
     steps: Scalar
     short_steps: Scalar
-    potential: Scalar | None  # As in `Shifts`.
 
 
 class _State(NamedTuple):
@@ -137,9 +134,8 @@ class BarrierDescent(Solver):
         staged = isinstance(system.algebra.solver, Stagewise)
         potential = has_potential(scaled, raw) if staged else None
         no = jnp.bool_(False)
-        return scaling, _Path(
-            point, duals, mu, zero, no, zero, zero, no, judge, count, count, potential
-        )
+        shifts = Shifts(zero, zero, no, no, potential)
+        return scaling, _Path(point, duals, mu, shifts, zero, no, judge, count, count)
 
     def advance(self, system: KKTSystem, state: _State) -> _State:
         scaled, old = system.scaled_by(state.scaling), state.iterate
@@ -169,7 +165,7 @@ class BarrierDescent(Solver):
         )
 
         stuck = (path.short_steps >= _JAMMED) | (path.steps >= _ATTEMPT_STEPS)
-        stuck |= (path.shift > _HOPELESS_SHIFT) | (~defined & ~exploring & ~walking)
+        stuck |= (path.shifts.last > _HOPELESS_SHIFT) | (~defined & ~exploring & ~walking)
         stuck &= excursion.lives == 0
         attempt = state.attempt + stuck
         point = raw.point / system.scaling.unit
@@ -231,7 +227,7 @@ class BarrierDescent(Solver):
         barrier = Barrier(system)
         own = path.mu < _OWN_MU * _first_mu(barrier)
         own |= (path.steps > _OWN_STEPS) & (path.size >= _FULL)
-        shifts = Shifts(path.least_shift, path.shift, path.lasting, own, path.potential)
+        shifts = path.shifts._replace(own=own)
         direction, end, shift = convex_step(
             system, here, path.duals, path.mu, shifts, exploring, walking
         )
@@ -277,15 +273,12 @@ def _followed(
     path: _Path, step: Step, shift: Scalar, walking: Scalar, stepped: Scalar, vain: Scalar
 ) -> _Path:
     size = jnp.where(stepped, step.size, 0)
-    relaxed = jnp.where(path.least_shift > 1e-6, path.least_shift / 4, 0)
-    least = jnp.where(size < step.longest / 10, jnp.maximum(4 * shift, FIRST_SHIFT), relaxed)
+    shifts = path.shifts.after(shift, size, step.longest)
     new = path._replace(
         point=jnp.where(stepped, step.point, path.point),
         duals=jnp.where(stepped, step.duals, path.duals),
         mu=jnp.where((size < _BLOCKED) & (path.mu < _FIRST_MU), 3 * path.mu, path.mu),
-        shift=jnp.where(shift > 0, shift, path.shift),
-        lasting=(shift > 0) & ((shift > path.shift) | (size < 0.5)),
-        least_shift=least,
+        shifts=shifts,
         size=size,
         settled=(size >= _NEARLY_FULL) & (shift == 0),
         judge=select(stepped, step.judge, path.judge),

@@ -10,7 +10,8 @@ from nmjax.core.scale import largest
 _LIVES = 2  # Active-set steps that may miss the contraction, after leaving the path.
 _CONTRACTION = 0.7
 _RETRY = 0.01  # They are tried again whenever the path's error has fallen by this factor.
-_SINGULAR = 1e7  # An active-set step longer than this, over the size of the point, is noise.
+# An active-set step this long, over the size of the point, hints at a singular matrix; or is noise.
+SUSPECT, _NOISE = 1e3, 1e7
 # Active-set steps mend this many wrong guesses of the active set as quickly as the path would.
 _FEW = 20
 
@@ -51,6 +52,6 @@ class Excursion(NamedTuple):
         )
 
 
-def is_sound(point: Array, step: Array) -> Scalar:
+def is_sound(point: Array, step: Array, limit: float = _NOISE) -> Scalar:
     """Whether an active-set step is more than the noise of a singular matrix."""
-    return largest(step) < _SINGULAR * (1 + largest(point))
+    return largest(step) < limit * (1 + largest(point))

@@ -13,12 +13,12 @@ from nmjax.linear.lapack import factor_lu
 LinearMap = Callable[[Array], Array]
 
 # Up to this size, elimination in array code beats the call to LAPACK, most of all in a batch.
-_SMALL = 12
+TINY = 12
 
 
 def factor(matrix: Array) -> LinearMap:
     """`rhs -> inverse(matrix) @ rhs`, for a vector or a matrix. Non-finite if it is singular."""
-    if len(matrix) > _SMALL:
+    if len(matrix) > TINY:
         return factor_lu(matrix)
     inverse = invert(matrix)
     return lambda rhs: product(inverse, rhs)
@@ -26,7 +26,7 @@ def factor(matrix: Array) -> LinearMap:
 
 def product(matrix: Array, other: Array) -> Array:
     """`matrix @ other` in full precision, which accelerators do not give float32 by default."""
-    if other.ndim == 1 and matrix.shape[-1] <= _SMALL:
+    if other.ndim == 1 and matrix.shape[-1] <= TINY:
         return jnp.sum(matrix * other, axis=-1)  # Fuses with its neighbours; a dot does not.
     return jnp.matmul(matrix, other, precision="highest")
 

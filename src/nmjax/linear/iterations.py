@@ -170,7 +170,10 @@ def _improve(
 
 
 def least_norm(push: LinearMap, pull: LinearMap, rhs: Array) -> tuple[Array, Scalar]:
-    """The shortest solution of a singular system, if a few steps of CGLS find one, and whether."""
+    """The shortest solution of a singular system, if a few steps of CGLS find one, and whether.
+
+    Small games compile this into their steps, for which lineax's LSMR is too large a program.
+    """
     slope = pull(rhs)
     first = jnp.sum(slope**2)
     enough = jnp.finfo(rhs.dtype).eps ** 1.4 * first

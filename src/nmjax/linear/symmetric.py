@@ -6,17 +6,14 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import while_loop
 from nmjax.core.trees import slice_at
-from nmjax.linear.elimination import product
+from nmjax.linear.elimination import TINY, product
 from nmjax.linear.lapack import one_at_a_time
 from nmjax.linear.probing import finite
-
-# Up to this size, elimination in array code beats the call to LAPACK, most of all in a batch.
-_SMALL = 12
 
 
 def is_definite(matrix: Array) -> Scalar:
     """Whether the matrix has a Cholesky factorisation."""
-    if len(matrix) > _SMALL:
+    if len(matrix) > TINY:
         factor = one_at_a_time(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False))(matrix)
         return jnp.all(jnp.diagonal(factor) > 0)
     return has_positive_pivots(matrix)

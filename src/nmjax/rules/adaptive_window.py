@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.rules.base import Progress, Rule, check_window, largest, no_sums, push
+from nmjax.rules.base import Progress, Rule, check_window, excess_of, no_sums, push
 
 _STEEP, _FLAT = 1e-1, 1e-3
 
@@ -53,7 +53,7 @@ class AdaptiveWindow(Rule):
         return _Memory(no_sums(self.window, value), jnp.int32(self.least), unknown)
 
     def slack(self, memory: _Memory) -> Scalar:
-        return largest(jnp.where(jnp.arange(self.window) < memory.window, memory.sums, 0))
+        return excess_of(jnp.where(jnp.arange(self.window) < memory.window, memory.sums, 0))
 
     def update(self, memory: _Memory, progress: Progress) -> _Memory:
         now, (last, before) = progress.lipschitz, memory.lipschitz

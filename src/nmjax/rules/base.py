@@ -64,7 +64,7 @@ def push(sums: Array, decrease: Scalar | float) -> Array:
     return (jnp.concatenate([jnp.zeros(1, sums.dtype), sums])[:-1] + decrease).astype(sums.dtype)
 
 
-def largest(sums: Array) -> Scalar:
+def excess_of(sums: Array) -> Scalar:
     """The largest recent value minus the current one."""
     return jnp.max(sums, initial=0)
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.rules.base import Progress, Rule, check_window, largest, no_sums, push
+from nmjax.rules.base import Progress, Rule, check_window, excess_of, no_sums, push
 
 
 class _Memory(NamedTuple):
@@ -49,7 +49,7 @@ class Controlled(Rule):
         return _Memory(no_sums(self.window, value), jnp.int32(0))
 
     def slack(self, memory: _Memory) -> Scalar:
-        excess = largest(memory.sums) / self.scale
+        excess = excess_of(memory.sums) / self.scale
         if self.shape is None:
             shaped = jnp.where(excess > 1, excess**self.beta, excess ** (1 / self.beta))
         else:

@@ -3,7 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array, Scalar
 
-from nmjax.rules.base import Progress, Rule, check_fraction, check_window, largest, no_sums, push
+from nmjax.rules.base import Progress, Rule, check_fraction, check_window, excess_of, no_sums, push
 
 
 class FractionOfMax(Rule):
@@ -27,7 +27,7 @@ class FractionOfMax(Rule):
         return no_sums(self.window, value)
 
     def slack(self, memory: Array) -> Scalar:
-        return float(self.eta) * largest(memory)
+        return float(self.eta) * excess_of(memory)
 
     def update(self, memory: Array, progress: Progress) -> Array:
         return push(memory, progress.decrease)

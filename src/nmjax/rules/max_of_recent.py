@@ -3,7 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array, Scalar
 
-from nmjax.rules.base import Progress, Rule, check_window, largest, no_sums, push
+from nmjax.rules.base import Progress, Rule, check_window, excess_of, no_sums, push
 
 
 class MaxOfRecent(Rule):
@@ -24,7 +24,7 @@ class MaxOfRecent(Rule):
         return no_sums(self.window, value)
 
     def slack(self, memory: Array) -> Scalar:
-        return largest(memory)
+        return excess_of(memory)
 
     def update(self, memory: Array, progress: Progress) -> Array:
         return push(memory, progress.decrease)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.rules.base import Progress, Rule, check_window, largest, no_sums, push
+from nmjax.rules.base import Progress, Rule, check_window, excess_of, no_sums, push
 
 
 class _Memory(NamedTuple):
@@ -34,7 +34,7 @@ class StepAdequacy(Rule):
         return _Memory(no_sums(self.window, value), no_sums(self.window, value))
 
     def slack(self, memory: _Memory) -> Scalar:
-        excess = largest(memory.sums)
+        excess = excess_of(memory.sums)
         if self.window == 0:
             return excess
         index = jnp.argmax(memory.sums)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from nmjax.core.trees import Layout, is_traced, ravel
+from nmjax.core.trees import Layout, entry_text, is_traced, ravel
 from nmjax.sets.base import ConvexSet, float_vector
 from nmjax.sets.knapsack import Knapsack
 
@@ -68,7 +68,7 @@ class Box(ConvexSet):
             empty = _no_room(lower, upper)
             if empty.any():
                 index = tuple(np.argwhere(empty)[0].tolist())
-                entry = jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+                entry = entry_text(path, index)
                 raise ValueError(
                     f"The bounds of {owner} leave no room{' at entry ' + entry if entry else ''}: "
                     f"`lower` is {lower[index]} and `upper` is {upper[index]}. Make lower <= upper."

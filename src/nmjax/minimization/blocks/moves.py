@@ -8,7 +8,7 @@ from jaxtyping import Array, Scalar
 from nmjax.core.scale import largest
 from nmjax.minimization.blocks.product import BlockSet
 from nmjax.minimization.blocks.views import View
-from nmjax.minimization.evaluation import Evaluation, inner, slope_rounding
+from nmjax.minimization.evaluation import Evaluation, inner, radius_of, slope_rounding
 from nmjax.sets.knapsack import Knapsack
 
 # Where nothing curves upwards, the first trial is this many times as long as the point.
@@ -59,5 +59,5 @@ def projected_gradient(feasible: BlockSet, at: Evaluation, gradient_step: Scalar
 def from_newton_step(move: Move, view: View, point: Array) -> Move:
     """The move, to be tried first where the objective's parabola along it is least."""
     newton = -move.slope / view.curvature(point, move.direction)
-    leap = _LEAP * jnp.max(jnp.abs(point), initial=1) / largest(move.direction)
+    leap = _LEAP * radius_of(point) / largest(move.direction)
     return move._replace(first=jnp.where((newton > 0) & (newton < jnp.inf), newton, leap))

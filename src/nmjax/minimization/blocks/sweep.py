@@ -21,7 +21,7 @@ from nmjax.minimization.blocks.system import BlockObjective, Run
 from nmjax.minimization.blocks.views import TermsView, View, WholeView
 from nmjax.minimization.curvature import confirms_saddle
 from nmjax.minimization.descent import Records
-from nmjax.minimization.evaluation import Evaluation, decrease_between, inner
+from nmjax.minimization.evaluation import Evaluation, decrease_between, inner, radius_of
 from nmjax.minimization.line_search import LineSearch, Step, check_count, check_search
 from nmjax.minimization.verdict import Verdict, judge
 from nmjax.rules import MaxOfRecent
@@ -233,7 +233,7 @@ def _next_gradient_step(
     spectral = inner(shift, shift) / inner(shift, change)
     # With no trial, the step was lost in rounding, or the block is at a solution: then it is
     # pointless to look further than the size of the point.
-    near = last * largest(old.gradient) < jnp.max(jnp.abs(old.point), initial=1)
+    near = last * largest(old.gradient) < radius_of(old.point)
     idle = jnp.where((step.trials > 0) & ~step.accepted, 1 / _GROWTH, jnp.where(near, 2, 1))
     factor = jnp.where(largest(shift) > 0, _GROWTH * fraction, idle)
     ceiling = jnp.finfo(last.dtype).max ** 0.5

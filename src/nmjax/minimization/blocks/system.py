@@ -14,6 +14,7 @@ from nmjax.core.problem import as_scalar
 from nmjax.core.trees import Layout, ravel, trace
 from nmjax.minimization.blocks.product import Group, Product
 from nmjax.minimization.blocks.terms import BoundTerms, Incidence, Terms, constant
+from nmjax.minimization.evaluation import radius_of
 from nmjax.minimization.objective import Objective
 
 
@@ -58,7 +59,7 @@ class BlockObjective(Objective):
     @property
     def first_step(self) -> Scalar:
         """A gradient step that suits the sizes of the start and of the gradient around it."""
-        return jnp.max(jnp.abs(self.start), initial=1) / self.size
+        return radius_of(self.start) / self.size
 
 
 def _total(terms: tuple[BoundTerms, ...]) -> Callable[[Array], Any]:

@@ -236,8 +236,8 @@ def _check_unused(table: Table, request: Request, tolls_count: bool) -> None:
 
 
 def _report_uses(table: Table, network: Network) -> None:
-    named = network._topology.named_uses()
-    if not named - {uses.NOBODY}:
+    named = network._topology.named_uses() - {uses.NOBODY}
+    if not named:
         return
     shut = np.count_nonzero(~network.open_to(uses.CAR))
     note(f"{table.name}: the uses are {listing(sorted(named))}; {shut:,} links are closed to cars.")

@@ -129,12 +129,15 @@ class Table:
         note(f"{self.name}: the rows of the period {known[wanted]!r}.")
         return self.take(np.flatnonzero((names == wanted) | (names == "")))
 
-    def note_columns(self, kind: str, unread: Iterable[str] = ()) -> None:
-        """Say which column was taken for what."""
+    def note_columns(
+        self, kind: str, unread: Iterable[str] = (), further: Iterable[str] = ()
+    ) -> None:
+        """Say which column was taken for what. `further` ones were read beside their field's."""
         read = [key for key in self.columns if not spare_field(key) and key not in unread]
         own = [f"{key} is {quoted(self.header(key))}" for key in read if self.header(key) != key]
         text = f"{self.name}: {len(self):,} rows of {kind}" + "; " * bool(own) + ", ".join(own)
-        left = [self.header(key) for key in self.columns if key not in read] + self.match.others
+        used = {*read, *further}
+        left = [self.header(key) for key in self.columns if key not in used] + self.match.others
         note(f"{text}." + (f" Not used: {listing(left)}." if left else ""))
 
     def settle_mark(self, text_fields: tuple[str, ...], decimal: str | None) -> None:

@@ -197,7 +197,8 @@ def _from_rows(table: Table, request: Request, pick: Picker) -> dict[str, Demand
         trips = table.numbers(key, blank=blank)
         demands[name] = _build(table, origins, destinations, trips, rows)
         _warn_of_repeats(table, demands[name], rows)
-    table.note_columns("trips")
+    keys = [sets[name][0] for name in demands]
+    table.note_columns("trips", ["trips"] * (set(keys) != {"trips"}), keys)
     if len(sets) > 1:
         note(f"{table.name}: of {listing(sets)}, the trips are {listing(demands)}.")
     return demands
