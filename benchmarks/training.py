@@ -149,9 +149,9 @@ def compiling() -> str:
     return f"""## Compilation
 
 `python -m benchmarks.training compiling` times the first call of `jit(vmap(grad(solve)))`, each in
-a new process. The duopoly and A5 have constant Hessians, and A16a has not. The merge is a plain `Game`
-of two cars over 10 steps. The release that it is compared with had one fallback, and neither a test
-for saddles nor a rule for batches. The last columns have the two [remedies](batches.md#compile-time).
+a new process. The duopoly and A5 have constant Hessians, and A16a has not. The merge is a plain
+`Game` of two cars over 10 steps. The earlier release has one fallback, and neither a test for
+saddles nor a rule for batches. The last two columns have the [remedies](batches.md#compile-time).
 
 {table(header, rows)}
 """
