@@ -27,7 +27,7 @@ def take(vector: Array, places: np.ndarray) -> Array:
 
 
 def pairs(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The places in two arrays of labels of every pair that has the same label."""
+    """The places in two arrays of labels of every pair that has the same label, in rising order."""
     order = np.argsort(right, kind="stable")
     starts, ends = (np.searchsorted(right[order], left, side) for side in ("left", "right"))
     counts = ends - starts

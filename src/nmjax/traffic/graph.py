@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nmjax.traffic.static import matches
+from nmjax.linear.pattern import pairs
 from nmjax.traffic.topology import Topology
 
 
@@ -69,9 +69,9 @@ def build_graph(topology: Topology) -> Graph:
     if turns is not None:
         turning = np.unique(turns.in_link[topology.through[topology.head[turns.in_link]]])
         link_end[turning] = new_nodes(turning.size)
-        position, out_link = matches(topology.tail, topology.head[turning])
+        position, out_link = pairs(topology.head[turning], topology.tail)
         in_link, turn = turning[position], np.full(position.size, num_turns)
-        arc, listed = matches(turns.in_link * links + turns.out_link, in_link * links + out_link)
+        arc, listed = pairs(in_link * links + out_link, turns.in_link * links + turns.out_link)
         turn[arc] = turns.turn[listed]
         arcs.append((link_end[in_link], link_end[out_link], out_link, turn))
         junctions = np.unique(topology.head[turning])

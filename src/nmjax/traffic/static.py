@@ -53,10 +53,3 @@ def same(a: Any, b: Any) -> bool:
 def ranges(first: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """`counts[i]` consecutive numbers from each `first[i]`, joined end to end."""
     return np.arange(counts.sum()) + np.repeat(first - (np.cumsum(counts) - counts), counts)
-
-
-def matches(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every `i` and `j` with `wanted[i] == keys[j]`, ordered by `i` and then by `j`."""
-    order = np.argsort(keys, kind="stable")
-    first, last = (np.searchsorted(keys[order], wanted, side) for side in ("left", "right"))  # type: ignore[call-overload]
-    return np.repeat(np.arange(wanted.size), last - first), order[ranges(first, last - first)]

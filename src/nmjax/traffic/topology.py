@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from nmjax.linear.pattern import pairs
 from nmjax.traffic.delays import as_kinds
 from nmjax.traffic.ids import as_ends, as_ids, find, index_of, number_ends
-from nmjax.traffic.static import StaticArrays, matches
+from nmjax.traffic.static import StaticArrays
 from nmjax.traffic.uses import HEAVY, Uses, as_uses
 from nmjax.traffic.zones import Zones, as_zones
 
@@ -53,7 +54,7 @@ class Topology(StaticArrays):
     def links_between(self, tail: np.ndarray, head: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Every position `i` and link that runs from `tail[i]` to `head[i]`, ordered by `i`."""
         size = self.node_ids.size
-        return matches(self.tail * size + self.head, tail * size + head)
+        return pairs(tail * size + head, self.tail * size + self.head)
 
     def named_uses(self) -> frozenset[str]:
         """The uses that some link names."""

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from nmjax.linear.pattern import pairs
 from nmjax.traffic.ids import as_ends, index_of
 from nmjax.traffic.leaves import EntryError
-from nmjax.traffic.static import matches
 from nmjax.traffic.topology import Topology, Turns
 from nmjax.traffic.uses import as_uses
 
@@ -24,7 +24,7 @@ def turns_at_nodes(topology: Topology, allowed_uses: Any, **ends: Any) -> Turns:
             tail, head = topology.node_ids[nodes[turn, side : side + 2]].tolist()
             cause = f"needs a link from {tail!r} to {head!r}, and the network has none."
             raise EntryError(f"{describe_turn(topology, nodes[turn])} {cause}", turn)
-    first, second = matches(leaving, arriving)
+    first, second = pairs(arriving, leaving)
     turns = Turns(
         arriving[first], in_link[first], out_link[second], nodes, as_uses(allowed_uses, via.size)
     )
@@ -47,7 +47,7 @@ def turns_between_links(
 
 def unlisted_movements(topology: Topology) -> tuple[np.ndarray, np.ndarray]:
     """The link in and the link out of every movement through a node that no turn covers."""
-    in_link, out_link = matches(topology.tail, topology.head)
+    in_link, out_link = pairs(topology.head, topology.tail)
     wanted = topology.through[topology.head[in_link]]
     if topology.turns is not None:
         wanted &= ~np.isin(in_link * topology.tail.size + out_link, _keys(topology, topology.turns))
