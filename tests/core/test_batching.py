@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nmjax as nm
-from nmjax.core.batching import retiring, unless_few, where_needed
+from nmjax.core.batching import retiring, unless_straggling, where_needed
 from nmjax.core.loops import apply_if, while_loop
 
 
@@ -22,12 +22,14 @@ def counted(calls, value):
 
 
 def count_to(goal, calls, ballast=1):
-    def run(few):
+    def run(in_chunk):
         def advance(carry):
             return counted(calls, carry[0] + 1), carry[1] + carry[0]
 
         first = jnp.int32(0), jnp.zeros(ballast, jnp.int32)
-        count, total = while_loop(lambda c: unless_few(c[0] < goal, few), advance, first)
+        count, total = while_loop(
+            lambda c: unless_straggling(c[0] < goal, c[0], in_chunk), advance, first
+        )
         return total[0], count < goal
 
     return retiring(run)
@@ -41,26 +43,27 @@ def test_every_member_is_finished_in_chunks_of_any_width(size, ballast):
     assert_array_equal(found, goals * (goals - 1) // 2)
 
 
-def test_a_few_slow_members_hold_up_no_others():
-    goals, calls = np.where(np.arange(4096) % 100, 3, 60).astype(np.int32), []
+@pytest.mark.parametrize(("size", "every"), [(4096, 100), (64, 16), (300, 8)])
+def test_a_few_slow_members_hold_up_no_others(size, every):
+    goals, calls = np.where(np.arange(size) % every, 3, 200).astype(np.int32), []
     jax.block_until_ready(jax.vmap(lambda goal: count_to(goal, calls))(goals))
     assert goals.sum() <= sum(calls) <= 2.5 * goals.sum()
 
 
-def test_nested_batches_share_one_queue():
+def test_nested_batches_are_worked_through_as_one():
     rows, columns = np.arange(30, dtype=np.int32) % 4, np.arange(20, dtype=np.int32) % 7
     both = jax.vmap(jax.vmap(lambda a, b: count_to(a + b, []), (None, 0)), (0, None))
     goals = rows[:, None] + columns
     assert_array_equal(both(rows, columns), goals * (goals - 1) // 2)
 
 
-@pytest.mark.parametrize(("size", "most"), [(40, 3), (1000, 1000 // 64)])
-def test_rare_work_is_done_for_those_that_need_it(size, most):
+@pytest.mark.parametrize("size", [40, 1000])
+def test_rare_work_is_done_for_those_that_need_it(size):
     values, calls = np.arange(size, dtype=np.float32), []
     needed = np.isin(values, [0, 7, size - 1])
     negate = jax.vmap(lambda flag, v: where_needed(flag, lambda v: counted(calls, -v), v))
     assert_array_equal(negate(needed, values), np.where(needed, -values, values))
-    assert 3 <= sum(calls) <= most
+    assert sum(calls) == 3
 
 
 def test_work_that_no_member_needs_is_skipped_though_it_ignores_the_carry():

@@ -1,8 +1,8 @@
 """What `vmap` does to a solve on the CPU, so that a batch costs what its members need.
 
 Plain `vmap` takes every member through the slowest one's steps, and through arrays that have long
-left the cache. Here the members wait in a queue, and go through in chunks. Nothing that passes
-through these functions may carry a derivative.
+left the cache. Here the members go through in chunks, and the slow or failing ones alone. Nothing
+that passes through these functions may carry a derivative.
 """
 
 import functools
@@ -22,23 +22,22 @@ from nmjax.core.loops import apply_if, while_loop
 Result = TypeVar("Result")
 
 _CHUNK_BYTES = 2**18  # Of a chunk's largest array.
-_NARROWEST, _WIDEST = 8, 256  # A narrower chunk is slower than its members one by one.
-_LEAST_LANES = 32  # Of a chunk of tiny problems, from which its members go along the last axis.
-_STRAGGLERS = 8  # One member in so many may be put off.
-_RARE = 64  # Work that few members need has a place in its chunk for one in so many.
+_NARROWEST, _WIDEST = 32, 256  # A narrower chunk gains too little to be worth compiling.
+_GAIN = 8  # A step alone costs about as much as so many members' steps in a chunk.
+_MOST_IDLE = 3  # Steps that a chunk's members may wait, for each that they take.
 
 
 def in_chunks(fn: Callable[[], Result]) -> Result:
     """`fn()`."""
-    return retiring(lambda _: (fn(), jnp.bool_(False)))
+    return _run(lambda _: (fn(), jnp.bool_(False)))
 
 
 def retiring(fn: Callable[[Scalar], tuple[Result, Scalar]]) -> Result:
-    """The result of `fn(few)`, which also says whether `unless_few` cut its loop short.
+    """The result of `fn(in_chunk)`, which also says whether `unless_straggling` cut its loop short.
 
-    A member that was cut short begins again, among others that are slow.
+    A member that was cut short begins again, alone.
     """
-    return _run(fn, [])
+    return _run(fn, has_stragglers=True)
 
 
 def where_needed(needed: Scalar, change: Callable[[Result], Result], carry: Result) -> Result:
@@ -51,14 +50,18 @@ def where_needed(needed: Scalar, change: Callable[[Result], Result], carry: Resu
 
 
 @custom_vmap
-def unless_few(going: Scalar, few: Scalar) -> Scalar:
-    """`going`, but in a chunk only while more than `few` members are."""
+def unless_straggling(going: Scalar, steps: Scalar, in_chunk: Scalar) -> Scalar:
+    """`going`, but in a chunk only while its last members are worth waiting for."""
     return going
 
 
-@unless_few.def_vmap
-def _(count: int, mapped: list[bool], going: Array, few: Array) -> tuple[Array, bool]:
-    return going & (jnp.sum(going, dtype=few.dtype) > few), True
+@unless_straggling.def_vmap
+def _(count: int, _: list[bool], going: Array, steps: Array, in_chunk: Array) -> tuple[Array, bool]:
+    going, steps = (jnp.broadcast_to(array, (count,)) for array in (going, steps))
+    now, used = jnp.max(steps, initial=0), jnp.sum(steps)
+    idle, lost = count * now - used, jnp.sum(going) * now  # Stragglers lose their steps.
+    wasteful = (idle > _GAIN * lost) | (idle > _MOST_IDLE * used)
+    return going & ~(in_chunk & wasteful), True
 
 
 class _Job(NamedTuple):
@@ -66,39 +69,47 @@ class _Job(NamedTuple):
 
     jaxpr: Any
     rare: bool  # If so, the others are whether a member needs it, and its results if not.
+    has_stragglers: bool  # Whether it may be cut short.
 
-    def run(self, few: Scalar, *inputs: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(self.jaxpr, inputs[: len(self.jaxpr.constvars)], few)
+    def run(self, in_chunk: Scalar, *inputs: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(self.jaxpr, inputs[: len(self.jaxpr.constvars)], in_chunk)
 
     def run_many(
-        self, few: Scalar, inputs: Sequence[Array], mapped: Sequence[bool], count: int
+        self, in_chunk: Scalar, inputs: Sequence[Array], mapped: Sequence[bool], count: int
     ) -> list[Array]:
-        small = isinstance(count, int) and count >= _LEAST_LANES and self.width >= _WIDEST // 2
-        if small and jax.sharding.get_abstract_mesh().empty:
+        tiny = isinstance(count, int) and count > 0 and self.width >= _WIDEST // 2
+        if tiny and jax.sharding.get_abstract_mesh().empty:
             known = len(self.jaxpr.constvars)
-            return in_lanes(self.jaxpr, [*inputs[:known], few], [*mapped[:known], False], count)
+            arguments, flags = [*inputs[:known], in_chunk], [*mapped[:known], False]
+            return in_lanes(self.jaxpr, arguments, flags, count)
         axes = [0 if flag else None for flag in mapped]
-        return jax.vmap(self.run, (None, *axes), axis_size=count)(few, *inputs)
+        return jax.vmap(self.run, (None, *axes), axis_size=count)(in_chunk, *inputs)
+
+    def blanks(self, count: int) -> list[Array]:
+        return [jnp.zeros((count, *v.aval.shape), v.aval.dtype) for v in self.jaxpr.outvars]
 
     @property
     def width(self) -> int:
-        width = _CHUNK_BYTES // max(_bytes(self.jaxpr), default=1)
-        return 1 if width < _NARROWEST else min(width, _WIDEST)
+        return min(_CHUNK_BYTES // max(_bytes(self.jaxpr), default=1), _WIDEST)
 
 
-def _run(fn: Callable[[Scalar], tuple[Result, Scalar]], optional: list[Array]) -> Result:
+def _run(
+    fn: Callable[[Scalar], tuple[Result, Scalar]],
+    optional: Sequence[Array] = (),
+    has_stragglers: bool = False,
+) -> Result:
     if jax.default_backend() != "cpu":  # An accelerator wants the whole batch at once.
-        return fn(jnp.int32(0))[0]
-    program, (shapes, _) = jax.make_jaxpr(fn, return_shape=True)(jnp.int32(0))
-    job = _Job(program.jaxpr, rare=bool(optional))
-    single = custom_vmap(lambda *inputs: job.run(jnp.int32(0), *inputs)[:-1])
+        return fn(jnp.bool_(False))[0]
+    program, (shapes, _) = jax.make_jaxpr(fn, return_shape=True)(jnp.bool_(False))
+    job = _Job(program.jaxpr, bool(optional), has_stragglers)
+    single = custom_vmap(lambda *inputs: job.run(jnp.bool_(False), *inputs)[:-1])
     single.def_vmap(functools.partial(_batched, job))
     inputs = map(jnp.asarray, [*program.consts, *optional])
     return jax.tree.unflatten(jax.tree.structure(shapes), single(*inputs))
 
 
 def _batched(job: _Job, count: int, mapped: Sequence[bool], *inputs: Array) -> tuple[Any, Any]:
-    """The rule for one `vmap`. Those around it add their members to the same queue."""
+    """The rule for one `vmap`. Those around it add their members to the same batch."""
     many = custom_vmap(lambda *inputs: _work_through(job, count, mapped, inputs))
 
     @many.def_vmap
@@ -119,55 +130,50 @@ def _batched(job: _Job, count: int, mapped: Sequence[bool], *inputs: Array) -> t
 
 
 def _work_through(job: _Job, count: int, mapped: Sequence[bool], inputs: Any) -> list[Array]:
-    known = len(job.jaxpr.constvars)
-    width = 1 if job.rare else job.width
-    if not isinstance(count, int) or not count or 1 < count <= width:
-        return job.run_many(jnp.int32(0), inputs, mapped, count)[:-1]
-
-    if not job.rare:
-        width = math.ceil(count / math.ceil(count / width))
-        queue, waiting = jnp.arange(count, dtype=jnp.int32), jnp.int32(count)
-        results = [jnp.zeros((count, *v.aval.shape), v.aval.dtype) for v in job.jaxpr.outvars[:-1]]
-    else:
-        width = min(job.width, count // _RARE)
-        width = width if width >= _NARROWEST else 1
-        needed, *results = (
+    if not isinstance(count, int) or not count:
+        return job.run_many(jnp.bool_(False), inputs, mapped, count)[:-1]
+    if job.rare:
+        known = len(job.jaxpr.constvars)
+        due, *results = (
             array if flag else jnp.broadcast_to(array, (count, *array.shape))
             for array, flag in zip(inputs[known:], mapped[known:], strict=True)
         )
-        queue, waiting = _joined(jnp.zeros(count, jnp.int32), 0, jnp.arange(count), needed)
-
-    def alone(state: _Queue) -> _Queue:
-        member = state.members[state.head]
-        found = job.run(jnp.int32(0), *_picked(inputs, mapped, member))
-        results = [_put(old, member, new) for old, new in zip(state.results, found, strict=False)]
-        return state._replace(head=state.head + 1, results=results)
-
-    def chunk(state: _Queue) -> _Queue:
-        slots, left = jnp.arange(width, dtype=jnp.int32), state.tail - state.head
-        members = state.members[(state.head + jnp.minimum(slots, left - 1)) % count]
-        few = jnp.where(left > width, jnp.int32(width // _STRAGGLERS), 0)
-        *found, unfinished = job.run_many(few, _picked(inputs, mapped, members), mapped, width)
-        queue, tail = _joined(state.members, state.tail, members, unfinished)
-        results = [_put(old, members, new) for old, new in zip(state.results, found, strict=True)]
-        return _Queue(queue, state.head + width, tail, results)
-
-    first = _Queue(queue, jnp.int32(0), waiting, results)
-    return while_loop(lambda q: q.head < q.tail, alone if width == 1 else chunk, first).results
+    elif min(count, job.width) < _NARROWEST:
+        results, due = job.blanks(count)[:-1], jnp.ones(count, bool)
+    else:
+        *results, due = _chunk_by_chunk(job, count, mapped, inputs)
+        if not job.has_stragglers:
+            return results
+    return _one_by_one(job, mapped, inputs, due, results)
 
 
-class _Queue(NamedTuple):
-    members: Array  # A ring, whose places are counted modulo its length.
-    head: Scalar
-    tail: Scalar
-    results: list[Array]
+def _chunk_by_chunk(job: _Job, count: int, mapped: Sequence[bool], inputs: Any) -> list[Array]:
+    width = math.ceil(count / math.ceil(count / job.width))
+    if width == count:
+        return job.run_many(jnp.bool_(True), inputs, mapped, count)
+
+    def chunk(carry: tuple[Scalar, list[Array]]) -> tuple[Scalar, list[Array]]:
+        first, results = carry
+        members = jnp.minimum(first, count - width) + jnp.arange(width, dtype=jnp.int32)
+        found = job.run_many(jnp.bool_(True), _picked(inputs, mapped, members), mapped, width)
+        return first + width, [_put(a, members, b) for a, b in zip(results, found, strict=True)]
+
+    return while_loop(lambda carry: carry[0] < count, chunk, (jnp.int32(0), job.blanks(count)))[1]
 
 
-def _joined(ring: Array, tail: Scalar | int, members: Array, chosen: Array) -> tuple[Array, Scalar]:
-    """The ring and its tail, once the chosen members have been added."""
-    ends = tail + jnp.cumsum(chosen, dtype=jnp.int32)
-    places = jnp.where(chosen, (ends - 1) % ring.size, ring.size)
-    return ring.at[places].set(members.astype(ring.dtype), mode="drop"), ends[-1]
+def _one_by_one(
+    job: _Job, mapped: Sequence[bool], inputs: Any, due: Array, results: list[Array]
+) -> list[Array]:
+    """The results, with those of the members that are due replaced."""
+    queue, length = jnp.argsort(~due), jnp.sum(due, dtype=jnp.int32)
+
+    def alone(carry: tuple[Scalar, list[Array]]) -> tuple[Scalar, list[Array]]:
+        place, results = carry
+        member = queue[place]
+        found = job.run(jnp.bool_(False), *_picked(inputs, mapped, member))[:-1]
+        return place + 1, [_put(a, member, b) for a, b in zip(results, found, strict=True)]
+
+    return while_loop(lambda carry: carry[0] < length, alone, (jnp.int32(0), results))[1]
 
 
 def _picked(inputs: Sequence[Array], mapped: Sequence[bool], members: Array) -> list[Array]:

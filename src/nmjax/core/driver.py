@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.core.batching import retiring, unless_few, where_needed
+from nmjax.core.batching import retiring, unless_straggling, where_needed
 from nmjax.core.loops import apply_if, long_loop
 from nmjax.core.scale import largest
 from nmjax.core.solution import History, Status
@@ -75,9 +75,9 @@ def drive(
     nothing = Best(system.start, infinity, infinity, zero, jnp.bool_(False))
     outcome = Outcome(nothing, zero, zero, zero, zero, history)
 
-    def first_stage(few: Scalar) -> tuple[Outcome, Scalar]:
+    def first_stage(in_chunk: Scalar | None) -> tuple[Outcome, Scalar]:
         limited = _limit(stages[0], outcome, settings)
-        return _run_stage(stages[0], 0, system, system.start, limited, outcome, few)
+        return _run_stage(stages[0], 0, system, system.start, limited, outcome, in_chunk)
 
     def later_stages(outcome: Outcome, explain: bool = explain) -> Outcome:
         for index, solver in enumerate(stages[1:], start=1):
@@ -89,7 +89,7 @@ def drive(
         return _explained(system, outcome) if explain else outcome
 
     if settings.verbose:  # No step may be taken twice.
-        return later_stages(first_stage(zero)[0])
+        return later_stages(first_stage(None)[0])
     outcome = retiring(first_stage)
     return where_needed(_is_unsolved(outcome), later_stages, outcome)
 
@@ -143,9 +143,9 @@ def _run_stage(
     point: Array,
     settings: Settings,
     before: Outcome,
-    few: Scalar | None = None,
+    in_chunk: Scalar | None = None,
 ) -> tuple[Outcome, Scalar]:
-    """The outcome, and whether the loop was cut short because only `few` of a batch went on."""
+    """The outcome, and whether the loop was cut short for straggling in a chunk of a batch."""
     tol, limit = settings.tol, settings.max_steps
 
     def solved(at: Best | Iterate) -> Scalar:
@@ -193,7 +193,9 @@ def _run_stage(
         return observe(loop, record=True)
 
     def awaited(loop: _Loop) -> Scalar:
-        return going(loop) if few is None else unless_few(going(loop), few)
+        if in_chunk is None:
+            return going(loop)
+        return unless_straggling(going(loop), loop.steps, in_chunk)
 
     state, steps = solver.begin(system, point), before.steps
     infinity, still = jnp.full_like(before.best.rank, jnp.inf), jnp.zeros((), point.dtype)
