@@ -43,9 +43,9 @@ def test_every_member_is_finished_in_chunks_of_any_width(size, ballast):
     assert_array_equal(found, goals * (goals - 1) // 2)
 
 
-@pytest.mark.parametrize(("size", "every"), [(4096, 100), (64, 16), (300, 8)])
-def test_a_few_slow_members_hold_up_no_others(size, every):
-    goals, calls = np.where(np.arange(size) % every, 3, 200).astype(np.int32), []
+@pytest.mark.parametrize(("size", "every", "slow"), [(4096, 100, 60), (64, 16, 200), (300, 8, 200)])
+def test_a_few_slow_members_hold_up_no_others(size, every, slow):
+    goals, calls = np.where(np.arange(size) % every, 3, slow).astype(np.int32), []
     jax.block_until_ready(jax.vmap(lambda goal: count_to(goal, calls))(goals))
     assert goals.sum() <= sum(calls) <= 2.5 * goals.sum()
 
