@@ -61,6 +61,9 @@ def test_a_solve_sees_python_arithmetic():
     with jax.enable_x64(False):
         assert root(lambda x, digits: x - 5 * 10**-digits, 1) == pytest.approx(0.5, abs=1e-4)
         assert root(lambda x, a: x - a[0] * a[1] / 1e9, (10**5, 50_000)) == pytest.approx(5, 1e-4)
+
+
+def test_a_plain_float_may_go_to_the_math_module():
     assert root(lambda x, args: x - math.sqrt(args), 9.0) == pytest.approx(3)
 
 

@@ -132,6 +132,12 @@ def test_strategies_may_be_the_rows_of_one_array():
     assert nm.check_equilibrium(game, solution, caps).best_response.shape == (2, 2)
 
 
+def test_a_bound_may_name_one_part_of_a_strategy():
+    game = one_player(lambda x, args: (x["s"] + 3) ** 2 + (x["u"] + 3) ** 2, lower={"u": -1})
+    x = nm.solve(game, [{"s": 0.0, "u": 0.0}]).x[0]
+    assert_allclose([x["s"], x["u"]], [-3, -1], atol=1e-8)
+
+
 @jax.custom_vjp
 def grow(x):
     return jnp.exp(x)
