@@ -46,7 +46,7 @@ from tests.support.games import *
 def solve(args):
     return outputs_and_price(nm.solve(COURNOT, [0.0, 0.0], args))
 
-args = CAPPED + np.linspace(0, 3, 8)[:, None] * [0, 0, 1]
+args = CAPPED + np.linspace(0.1, 3, 64)[:, None] * [0, 0, 1]
 program = nm.shard_batch(solve).lower(args).compile()
 assert not re.search("all-reduce|all-gather|all-to-all|collective-", program.as_text())
 found = program(args)

@@ -81,7 +81,7 @@ def test_a_batch_in_reverse_mode_agrees_with_single_solves(kind):
         x = planted.solve(kind, case._replace(shift=shift)).x
         return x.sum(), x
 
-    cases = [planted.plant(kind, seed) for seed in range(20)]
+    cases = [planted.plant(kind, seed) for seed in range(32)]
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *cases)
     slopes, points = default_jit(jax.vmap(jax.grad(total, has_aux=True)))(batch.shift, batch)
     singles = list(map(solver_for(kind), cases))

@@ -42,6 +42,13 @@ def loops(a, k):
     return own, common, jax.lax.scan(lambda c, row: (c * k + row, c), a[0], a)
 
 
+def mapped_loops(a, k):
+    def squared(row, turns):
+        return jax.lax.while_loop(lambda c: c[0] < turns, lambda c: (c[0] + 1, c[1] ** 2), (0, row))
+
+    return jax.vmap(squared)(a, np.arange(3)), jax.vmap(squared)(a, k % 3 + np.arange(3))
+
+
 def branches(a, k):
     own = jax.lax.switch(k, [lambda: a, lambda: -a, lambda: jnp.zeros_like(a)])
     return own, apply_if(k > 1, lambda _: jax.nn.relu(a), jnp.ones_like(a))
@@ -51,7 +58,9 @@ def chance(a, k):
     return a + jax.random.normal(jax.random.fold_in(jax.random.key(0), k), a.shape)
 
 
-@pytest.mark.parametrize("fn", [arithmetic, moves, indices, algebra, loops, branches, chance])
+@pytest.mark.parametrize(
+    "fn", [arithmetic, moves, indices, algebra, loops, mapped_loops, branches, chance]
+)
 @pytest.mark.parametrize("mapped", [*itertools.product([True, False], repeat=2)][:3])
 def test_each_member_gets_its_own_result(fn, mapped):
     inputs = np.random.default_rng(0).normal(size=(WIDTH, 3, 3)), np.array([5, -2, 1], np.int32)

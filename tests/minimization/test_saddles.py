@@ -149,8 +149,9 @@ def test_a_saddle_that_the_iterates_reach_is_reported_or_left_and_differentiated
         solution = nm.solve(problem, start, target)
         return solution.x[1], solution
 
-    slopes, batch = jax.jit(jax.vmap(jax.grad(minimum, has_aux=True)))(np.array([2.0, 5.0]))
-    assert_allclose(np.abs(batch.x), [[1, 2], [1, 5]], atol=1e-8)
+    goals = np.linspace(2, 5, 32)
+    slopes, batch = jax.jit(jax.vmap(jax.grad(minimum, has_aux=True)))(goals)
+    assert_allclose(np.abs(batch.x), np.c_[np.ones(32), goals], atol=1e-8)
     assert_allclose(slopes, 1)
     assert not batch.saddle.any()
 

@@ -132,13 +132,21 @@ class _Lanes:
             live, old = pair
             values = [*for_body, *map(_Value, old, mapped)]
             new = self._arrays(self._call(params["body_jaxpr"], values), mapped)
-            if apart:
-                new = [jnp.where(live, a, b) for a, b in zip(new, old, strict=True)]
+            if live.ndim:
+                new = [
+                    jnp.where(_leading(live, a, apart), a, b) for a, b in zip(new, old, strict=True)
+                ]
             return going(new), new
 
         carry = self._arrays(first, mapped)
         last = jax.lax.while_loop(lambda pair: jnp.any(pair[0]), turn, (going(carry), carry))[1]
         return [*map(_Value, last, mapped)]
+
+
+def _leading(test: Array, carry: Array, mapped: bool) -> Array:
+    """A loop's test, to broadcast. If the loop is itself in a `vmap`, their first axes agree."""
+    own = test.ndim - mapped
+    return jnp.expand_dims(test, range(own, carry.ndim - mapped))
 
 
 def _bind(equation: Any, *arrays: Any) -> list[Array]:

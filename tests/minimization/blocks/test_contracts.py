@@ -54,7 +54,9 @@ def test_a_batch_of_gradients_matches_the_softmax_and_isolates_its_failures():
     totals = np.array([[1.0, 2], [1, 2], [1, -2]])
     costs = np.array([[0.0, 1, 3], [0, np.nan, 3], [0, 1, 3]])
     batch = quick_jit(jax.vmap(jax.grad(first_share, argnums=(0, 1), has_aux=True)))
-    (by_total, by_cost), found = batch(totals, costs)
+    (by_total, by_cost), found = jax.tree.map(
+        lambda array: array[-3:], batch(np.tile(totals, (11, 1)), np.tile(costs, (11, 1)))
+    )
 
     shares = softmax(-costs[0])
     assert found.status.tolist() == [nm.Status.SUCCESS, nm.Status.NONFINITE, nm.Status.NONFINITE]
