@@ -5,6 +5,7 @@ left the cache. Here the members go through in chunks, and the slow or failing o
 that passes through these functions may carry a derivative.
 """
 
+import enum
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -18,6 +19,7 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.lanes import in_lanes
 from nmjax.core.loops import apply_if, while_loop
+from nmjax.core.trees import slice_at
 
 Result = TypeVar("Result")
 
@@ -27,9 +29,15 @@ _GAIN = 8  # A step alone costs about as much as so many members' steps in a chu
 _MOST_IDLE = 3  # Steps that a chunk's members may wait, for each that they take.
 
 
+class _Kind(enum.Enum):
+    PLAIN = enum.auto()
+    RETIRING = enum.auto()  # A member may be cut short.
+    RARE = enum.auto()  # Further inputs are whether a member needs it, and its results if not.
+
+
 def in_chunks(fn: Callable[[], Result]) -> Result:
     """`fn()`."""
-    return _run(lambda _: (fn(), jnp.bool_(False)))
+    return _run(_Kind.PLAIN, lambda _: (fn(), jnp.bool_(False)))
 
 
 def retiring(fn: Callable[[Scalar], tuple[Result, Scalar]]) -> Result:
@@ -37,7 +45,7 @@ def retiring(fn: Callable[[Scalar], tuple[Result, Scalar]]) -> Result:
 
     A member that was cut short begins again, alone.
     """
-    return _run(fn, has_stragglers=True)
+    return _run(_Kind.RETIRING, fn)
 
 
 def where_needed(needed: Scalar, change: Callable[[Result], Result], carry: Result) -> Result:
@@ -46,7 +54,7 @@ def where_needed(needed: Scalar, change: Callable[[Result], Result], carry: Resu
     def job(_: Scalar) -> tuple[Result, Scalar]:
         return apply_if(needed, change, carry), jnp.bool_(False)
 
-    return _run(job, [needed, *jax.tree.leaves(carry)])
+    return _run(_Kind.RARE, job, needed, *jax.tree.leaves(carry))
 
 
 @custom_vmap
@@ -68,8 +76,8 @@ class _Job(NamedTuple):
     """A traced function. Its inputs are what it closes over, and then any others."""
 
     jaxpr: Any
-    rare: bool  # If so, the others are whether a member needs it, and its results if not.
-    has_stragglers: bool  # Whether it may be cut short.
+    kind: _Kind
+    width: int  # Of a chunk.
 
     def run(self, in_chunk: Scalar, *inputs: Array) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, inputs[: len(self.jaxpr.constvars)], in_chunk)
@@ -88,23 +96,16 @@ class _Job(NamedTuple):
     def blanks(self, count: int) -> list[Array]:
         return [jnp.zeros((count, *v.aval.shape), v.aval.dtype) for v in self.jaxpr.outvars]
 
-    @property
-    def width(self) -> int:
-        return min(_CHUNK_BYTES // max(_bytes(self.jaxpr), default=1), _WIDEST)
 
-
-def _run(
-    fn: Callable[[Scalar], tuple[Result, Scalar]],
-    optional: Sequence[Array] = (),
-    has_stragglers: bool = False,
-) -> Result:
+def _run(kind: _Kind, fn: Callable[[Scalar], tuple[Result, Scalar]], *further: Array) -> Result:
     if jax.default_backend() != "cpu":  # An accelerator wants the whole batch at once.
         return fn(jnp.bool_(False))[0]
     program, (shapes, _) = jax.make_jaxpr(fn, return_shape=True)(jnp.bool_(False))
-    job = _Job(program.jaxpr, bool(optional), has_stragglers)
+    width = min(_CHUNK_BYTES // max(_bytes(program.jaxpr), default=1), _WIDEST)
+    job = _Job(program.jaxpr, kind, width)
     single = custom_vmap(lambda *inputs: job.run(jnp.bool_(False), *inputs)[:-1])
     single.def_vmap(functools.partial(_batched, job))
-    inputs = map(jnp.asarray, [*program.consts, *optional])
+    inputs = map(jnp.asarray, [*program.consts, *further])
     return jax.tree.unflatten(jax.tree.structure(shapes), single(*inputs))
 
 
@@ -132,19 +133,20 @@ def _batched(job: _Job, count: int, mapped: Sequence[bool], *inputs: Array) -> t
 def _work_through(job: _Job, count: int, mapped: Sequence[bool], inputs: Any) -> list[Array]:
     if not isinstance(count, int) or not count:
         return job.run_many(jnp.bool_(False), inputs, mapped, count)[:-1]
-    if job.rare:
+    if job.kind is _Kind.RARE:
         known = len(job.jaxpr.constvars)
         due, *results = (
             array if flag else jnp.broadcast_to(array, (count, *array.shape))
             for array, flag in zip(inputs[known:], mapped[known:], strict=True)
         )
-    elif min(count, job.width) < _NARROWEST:
-        results, due = job.blanks(count)[:-1], jnp.ones(count, bool)
-    else:
-        *results, due = _chunk_by_chunk(job, count, mapped, inputs)
-        if not job.has_stragglers:
-            return results
-    return _one_by_one(job, mapped, inputs, due, results)
+        return _redone(job, mapped, inputs, due, results)
+    if min(count, job.width) < _NARROWEST:
+        alone = functools.partial(_alone, job, mapped, inputs)
+        return _repeat(count, alone, job.blanks(count)[:-1])
+    *results, cut_short = _chunk_by_chunk(job, count, mapped, inputs)
+    if job.kind is _Kind.RETIRING:
+        return _redone(job, mapped, inputs, cut_short, results)
+    return results
 
 
 def _chunk_by_chunk(job: _Job, count: int, mapped: Sequence[bool], inputs: Any) -> list[Array]:
@@ -152,45 +154,45 @@ def _chunk_by_chunk(job: _Job, count: int, mapped: Sequence[bool], inputs: Any) 
     if width == count:
         return job.run_many(jnp.bool_(True), inputs, mapped, count)
 
-    def chunk(carry: tuple[Scalar, list[Array]]) -> tuple[Scalar, list[Array]]:
-        first, results = carry
-        members = jnp.minimum(first, count - width) + jnp.arange(width, dtype=jnp.int32)
-        found = job.run_many(jnp.bool_(True), _picked(inputs, mapped, members), mapped, width)
-        return first + width, [_put(a, members, b) for a, b in zip(results, found, strict=True)]
+    def chunk(turn: Scalar, results: list[Array]) -> list[Array]:
+        first = jnp.minimum(turn * width, count - width)
+        found = job.run_many(jnp.bool_(True), _picked(inputs, mapped, first, width), mapped, width)
+        return _put(results, first, found)
 
-    return while_loop(lambda carry: carry[0] < count, chunk, (jnp.int32(0), job.blanks(count)))[1]
+    return _repeat(math.ceil(count / width), chunk, job.blanks(count))
 
 
-def _one_by_one(
+def _redone(
     job: _Job, mapped: Sequence[bool], inputs: Any, due: Array, results: list[Array]
 ) -> list[Array]:
     """The results, with those of the members that are due replaced."""
     queue, length = jnp.argsort(~due), jnp.sum(due, dtype=jnp.int32)
-
-    def alone(carry: tuple[Scalar, list[Array]]) -> tuple[Scalar, list[Array]]:
-        place, results = carry
-        member = queue[place]
-        found = job.run(jnp.bool_(False), *_picked(inputs, mapped, member))[:-1]
-        return place + 1, [_put(a, member, b) for a, b in zip(results, found, strict=True)]
-
-    return while_loop(lambda carry: carry[0] < length, alone, (jnp.int32(0), results))[1]
+    return _repeat(length, lambda at, old: _alone(job, mapped, inputs, queue[at], old), results)
 
 
-def _picked(inputs: Sequence[Array], mapped: Sequence[bool], members: Array) -> list[Array]:
-    return [
-        array.at[members].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        if flag
-        else array
-        for array, flag in zip(inputs, mapped, strict=True)
-    ]
+def _alone(
+    job: _Job, mapped: Sequence[bool], inputs: Any, member: Scalar, results: list[Array]
+) -> list[Array]:
+    own = [slice_at(a, member) if flag else a for a, flag in zip(inputs, mapped, strict=True)]
+    found = job.run(jnp.bool_(False), *own)[:-1]
+    return _put(results, member, [array[None] for array in found])
 
 
-def _put(array: Array, members: Array, values: Array) -> Array:
-    if not members.ndim:
-        return jax.lax.dynamic_update_index_in_dim(
-            array, values, members, 0, allow_negative_indices=False
-        )
-    return array.at[members].set(values, mode="promise_in_bounds", wrap_negative_indices=False)
+def _repeat(
+    turns: Scalar | int, change: Callable[[Scalar, Result], Result], carry: Result
+) -> Result:
+    first = jnp.int32(0), carry
+    return while_loop(lambda c: c[0] < turns, lambda c: (c[0] + 1, change(*c)), first)[1]
+
+
+def _picked(inputs: Any, mapped: Sequence[bool], first: Scalar, count: int) -> list[Array]:
+    cut = functools.partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
+    return [cut(a, first, count) if flag else a for a, flag in zip(inputs, mapped, strict=True)]
+
+
+def _put(results: list[Array], first: Scalar, found: list[Array]) -> list[Array]:
+    paste = functools.partial(jax.lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
+    return [paste(old, new, first, 0) for old, new in zip(results, found, strict=True)]
 
 
 def _bytes(jaxpr: Any) -> Iterator[int]:

@@ -75,7 +75,7 @@ def drive(
     nothing = Best(system.start, infinity, infinity, zero, jnp.bool_(False))
     outcome = Outcome(nothing, zero, zero, zero, zero, history)
 
-    def first_stage(in_chunk: Scalar | None) -> tuple[Outcome, Scalar]:
+    def first_stage(in_chunk: Scalar | bool) -> tuple[Outcome, Scalar]:
         limited = _limit(stages[0], outcome, settings)
         return _run_stage(stages[0], 0, system, system.start, limited, outcome, in_chunk)
 
@@ -89,7 +89,7 @@ def drive(
         return _explained(system, outcome) if explain else outcome
 
     if settings.verbose:  # No step may be taken twice.
-        return later_stages(first_stage(None)[0])
+        return later_stages(first_stage(False)[0])
     outcome = retiring(first_stage)
     return where_needed(_is_unsolved(outcome), later_stages, outcome)
 
@@ -143,7 +143,7 @@ def _run_stage(
     point: Array,
     settings: Settings,
     before: Outcome,
-    in_chunk: Scalar | None = None,
+    in_chunk: Scalar | bool = False,
 ) -> tuple[Outcome, Scalar]:
     """The outcome, and whether the loop was cut short for straggling in a chunk of a batch."""
     tol, limit = settings.tol, settings.max_steps
@@ -193,7 +193,7 @@ def _run_stage(
         return observe(loop, record=True)
 
     def awaited(loop: _Loop) -> Scalar:
-        if in_chunk is None:
+        if in_chunk is False:
             return going(loop)
         return unless_straggling(going(loop), loop.steps, in_chunk)
 
