@@ -1,6 +1,7 @@
 """Rerun the benchmarks, each in a process of its own, on a machine with nothing else to do."""
 
 import argparse
+import functools
 import os
 import platform
 import subprocess
@@ -40,12 +41,12 @@ def finished() -> set[str]:
     return set(FINISHED.read_text().splitlines()) if FINISHED.exists() else set()
 
 
-def run(part: str) -> bool:
+def run(part: str, recorded: bool) -> bool:
     began = time.perf_counter()
     good = not subprocess.run([sys.executable, "-m", *f"benchmarks.{part}".split()]).returncode
     minutes = (time.perf_counter() - began) / 60
     print(f"== {part} {'finished' if good else 'failed'} after {minutes:.1f} min", flush=True)
-    if good:
+    if good and recorded:
         with FINISHED.open("a") as record:
             print(part, file=record)
     return good
@@ -66,9 +67,10 @@ def main() -> int:
 
     describe_machine()
     untimed, timed = ([*filter(is_due, parts)] for parts in (UNTIMED, TIMED))
+    attempt = functools.partial(run, recorded=not names)
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        outcomes = [*pool.map(run, untimed)]
-    outcomes += map(run, timed)
+        outcomes = [*pool.map(attempt, untimed)]
+    outcomes += map(attempt, timed)
     if failed := [part for part, good in zip(untimed + timed, outcomes, strict=True) if not good]:
         print(f"These failed, and keep their earlier tables: {', '.join(failed)}", file=sys.stderr)
     if finished() >= {*UNTIMED, *TIMED}:

@@ -133,19 +133,26 @@ def _seconds(name: str, problem: Problem, run: Prepared) -> float:
 Result = tuple[Problem, dict[str, Prepared], dict[str, float]]
 
 
+def _solved_by_both(name: str, results: list[Result]) -> list[Result]:
+    return [result for result in results if max(result[2][name], result[2][OURS]) < np.inf]
+
+
+def _mean_ratio(name: str, results: list[Result]) -> float:
+    return statistics.geometric_mean(times[name] / times[OURS] for _, _, times in results)
+
+
 def _rows(label: str, results: list[Result]) -> list[list[Any]]:
     rows = []
     for name in (OURS, SCIPY, OPTAX, OPTIMISTIX):
         if name not in results[0][1]:
             continue
         row = [label, name, f"{sum(runs[name].solved for _, runs, _ in results)} of {len(results)}"]
-        both = [result for result in results if max(result[2][name], result[2][OURS]) < np.inf]
+        both = _solved_by_both(name, results)
         small = [result for result in both if result[0].start.size <= _SMALL]
         large = [result for result in both if result[0].start.size > _SMALL]
         for group in both, small, large:
-            ratios = [times[name] / times[OURS] for _, _, times in group]
-            shown = ratios and name != OURS
-            row.append(f"{statistics.geometric_mean(ratios):.3g} ({len(ratios)})" if shown else "")
+            shown = group and name != OURS
+            row.append(f"{_mean_ratio(name, group):.3g} ({len(group)})" if shown else "")
         values = np.array([(runs[name].value, runs[OURS].value) for _, runs, _ in both])
         gaps = (values[:, 0] - values[:, 1]) / np.maximum(np.abs(values).max(axis=1), 1)
         row.append("" if name == OURS else f"{np.sum(gaps < -1e-3)} / {np.sum(gaps > 1e-3)}")
@@ -184,10 +191,10 @@ def _report(results: list[Result]) -> None:
         f"nmjax did not solve: {unsolved or 'none'}."
     )
     publish("minimization", text)
-    small = [times for p, _, times in results if not p.bounds and p.start.size <= _SMALL]
+    small = [r for r in results if not r[0].bounds and r[0].start.size <= _SMALL]
     for name in SCIPY, OPTAX, OPTIMISTIX:
-        ratios = [t[name] / t[OURS] for t in small if max(t[name], t[OURS]) < np.inf]
-        headline("[Small minimisations](#minimisation)", name, statistics.geometric_mean(ratios))
+        ratio = _mean_ratio(name, _solved_by_both(name, small))
+        headline("[Small minimisations](#minimisation)", name, ratio)
 
 
 def main() -> None:

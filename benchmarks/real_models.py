@@ -22,7 +22,7 @@ BIMATRIX_SHAPES = (2, 2), (3, 5), (8, 8), (15, 10), (20, 20)
 BIMATRIX_GAMES = 50
 
 # Nothing is timed here, so it is compiled as a plain call is.
-quick_jit = functools.partial(jax.jit, compiler_options=QUICK_COMPILE)
+plain_jit = functools.partial(jax.jit, compiler_options=QUICK_COMPILE)
 
 
 def trajectory_runs(name: str, form: str, players: int, rivalry: bool) -> Iterator[tuple[str, int]]:
@@ -30,7 +30,7 @@ def trajectory_runs(name: str, form: str, players: int, rivalry: bool) -> Iterat
     trajectories = load("trajectories")
     scene = trajectories.make(name, players, 20, rivalry)
     game = scene.game(form)
-    solve = quick_jit(lambda start, initial: nm.solve(game, start, initial))
+    solve = plain_jit(lambda start, initial: nm.solve(game, start, initial))
     for seed in range(SEEDS):
         initial = scene.sample(seed)
         solution = solve(scene.start(form, initial), initial)
@@ -76,7 +76,7 @@ def economies() -> str:
     for name, case in models.CASES.items():
         if name == "bigmcp":
             continue
-        solve, own = quick_jit(economy_solver(case)), own_units(case)
+        solve, own = plain_jit(economy_solver(case)), own_units(case)
         factors = FACTORS if name in models.QUANTITIES else []
         runs = [
             [(start, own) for start in case.starts],
@@ -102,7 +102,7 @@ def economies() -> str:
         return [kind, f"{len(ends[kind]) - failed.total()} of {len(ends[kind])}", false, listed]
 
     market = models.market(14, 24)
-    solution = quick_jit(economy_solver(market))(market.starts[0], *own_units(market))
+    solution = plain_jit(economy_solver(market))(market.starts[0], *own_units(market))
     assert solution.success and models.natural(market, solution.x) <= SOLVED
     return f"""## Published economies
 
@@ -117,7 +117,7 @@ start is the published one with each entry multiplied by a log-normal factor. A 
 
 
 def bimatrix() -> str:
-    solve, rows = quick_jit(lambda start, costs: nm.solve(BIMATRIX, start, costs)), []
+    solve, rows = plain_jit(lambda start, costs: nm.solve(BIMATRIX, start, costs)), []
     for shape in BIMATRIX_SHAPES:
         random, solved, steps = np.random.default_rng(shape), 0, []
         for game in range(BIMATRIX_GAMES):
