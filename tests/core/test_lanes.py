@@ -26,7 +26,8 @@ def moves(a, k):
 
 def indices(a, k):
     window = jax.lax.dynamic_slice(a, (k, jnp.argmax(a[0]).astype(k.dtype)), (2, 1))
-    return a[k], window, a.at[k % 3].set(a[0]), jnp.sort(a), jnp.arange(40.0)[k]
+    whole = jax.lax.dynamic_slice(a[0, 0], (), ())
+    return a[k], window, whole, a.at[k % 3].set(a[0]), jnp.sort(a), jnp.arange(40.0)[k]
 
 
 def algebra(a, k):

@@ -75,6 +75,17 @@ def test_a_custom_vjp_is_solved_and_differentiated(problem, solver):
     assert_allclose(quick_jit(jax.value_and_grad(mean))(2.0), [np.log(2), 0.5], atol=1e-7)
 
 
+def test_a_function_may_fill_a_mutable_array():
+    def cost(x, a):
+        gaps = jax.new_ref(jnp.zeros_like(x))
+        gaps[0], gaps[1] = x[0] - a, x[1] - 2 * x[0]
+        return jnp.sum(gaps[...] ** 2)
+
+    goals = np.linspace(1, 2, 32)
+    solve = jax.vmap(lambda a: nm.solve(nm.Minimization(cost), np.zeros(2), a).x)
+    assert_allclose(quick_jit(solve)(goals), np.outer(goals, [1, 2]), atol=1e-7)
+
+
 def bowl(x, a):
     return jnp.sum(jnp.cosh(x - a))
 

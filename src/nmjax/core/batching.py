@@ -101,7 +101,10 @@ def _run(kind: _Kind, fn: Callable[[Scalar], tuple[Result, Scalar]], *further: A
     if jax.default_backend() != "cpu":  # An accelerator wants the whole batch at once.
         return fn(jnp.bool_(False))[0]
     program, (shapes, _) = jax.make_jaxpr(fn, return_shape=True)(jnp.bool_(False))
-    width = min(_CHUNK_BYTES // max(_bytes(program.jaxpr), default=1), _WIDEST)
+    made = set(_types_made(program.jaxpr))
+    if any(isinstance(aval, jax.ref.AbstractRef) for aval in made):
+        return fn(jnp.bool_(False))[0]  # `custom_vmap` cannot hold a mutable array.
+    width = min(_CHUNK_BYTES // max(map(_bytes, made), default=1), _WIDEST)
     job = _Job(program.jaxpr, kind, width)
     single = custom_vmap(lambda *inputs: job.run(jnp.bool_(False), *inputs)[:-1])
     single.def_vmap(functools.partial(_batched, job))
@@ -195,11 +198,13 @@ def _put(results: list[Array], first: Scalar, found: list[Array]) -> list[Array]
     return [paste(old, new, first, 0) for old, new in zip(results, found, strict=True)]
 
 
-def _bytes(jaxpr: Any) -> Iterator[int]:
-    """Of every array that a program makes."""
+def _types_made(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
-        for aval in (variable.aval for variable in equation.outvars):
-            size = getattr(aval, "size", 0)
-            yield max(size * aval.dtype.itemsize, 1) if size and isinstance(size, int) else 1
+        yield from (variable.aval for variable in equation.outvars)
         for inner in jaxprs_in_params(equation.params):
-            yield from _bytes(inner)
+            yield from _types_made(inner)
+
+
+def _bytes(aval: Any) -> int:
+    size = getattr(aval, "size", 0)
+    return max(size * aval.dtype.itemsize, 1) if size and isinstance(size, int) else 1

@@ -101,7 +101,7 @@ class _Lanes:
             return [first.reshape(*shape, self.width)]
         if name == "transpose":
             return [jax.lax.transpose(first, (*params["permutation"], len(shape)))]
-        if name == "dynamic_slice" and max(equation.invars[0].aval.shape) <= _MOST_CHOICES:
+        if name == "dynamic_slice" and _has_few_choices(equation):
             return [self._window(inputs[0], inputs[1:], shape)]
         places = [-1 if value.mapped else None for value in inputs]
         return jax.vmap(lambda *a: _bind(equation, *a), places, -1)(*(v.array for v in inputs))
@@ -153,6 +153,10 @@ def _bind(equation: Any, *arrays: Any) -> list[Array]:
     primitive = equation.primitive
     found = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
     return found if primitive.multiple_results else [found]
+
+
+def _has_few_choices(equation: Any) -> bool:
+    return all(length <= _MOST_CHOICES for length in equation.invars[0].aval.shape)
 
 
 def _is_common_branch(equation: Any, mapped: Sequence[bool]) -> bool:
