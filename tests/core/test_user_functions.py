@@ -2,8 +2,10 @@
 
 import re
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import lineax as lx
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -84,6 +86,30 @@ def test_a_function_may_fill_a_mutable_array():
     goals = np.linspace(1, 2, 32)
     solve = jax.vmap(lambda a: nm.solve(nm.Minimization(cost), np.zeros(2), a).x)
     assert_allclose(quick_jit(solve)(goals), np.outer(goals, [1, 2]), atol=1e-7)
+
+
+def test_a_function_may_read_a_mutable_array_that_changes():
+    goal = jax.new_ref(jnp.ones(2))
+    problem = nm.Minimization(lambda x, _: jnp.sum((x - goal[...]) ** 2))
+    assert_allclose(nm.solve(problem, np.zeros(2)).x, 1)
+    goal[1] = 3.0
+    assert_allclose(nm.solve(problem, np.zeros(2)).x, [1, 3])
+
+
+def checked(x):
+    return eqx.error_if(x, x[0] > 1e30, "Too large.")
+
+
+def halved_by_iterations(x):
+    operator = lx.MatrixLinearOperator(2 * jnp.eye(2), lx.positive_semidefinite_tag)
+    return lx.linear_solve(operator, 2 * x, lx.CG(1e-12, 1e-12), throw=False).value
+
+
+@pytest.mark.parametrize("same", [checked, halved_by_iterations])
+def test_a_batch_may_hold_the_errors_and_loops_of_equinox(same):
+    problem, goals = nm.Equations(lambda x, a: same(x) - a), np.linspace(1, 2, 32)
+    solve = jax.vmap(lambda a: nm.solve(problem, np.ones(2), a, solver=nm.SpectralResidual()).x)
+    assert_allclose(quick_jit(solve)(goals), np.outer(goals, [1, 1]), atol=1e-7)
 
 
 def bowl(x, a):

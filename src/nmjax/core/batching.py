@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Scalar
 
-from nmjax.core.lanes import in_lanes
+from nmjax.core.lanes import in_lanes, suits_lanes
 from nmjax.core.loops import apply_if, while_loop
 from nmjax.core.trees import slice_at
 
@@ -78,6 +78,7 @@ class _Job(NamedTuple):
     jaxpr: Any
     kind: _Kind
     width: int  # Of a chunk.
+    tiny: bool  # Whether a chunk's members go along the last axis.
 
     def run(self, in_chunk: Scalar, *inputs: Array) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, inputs[: len(self.jaxpr.constvars)], in_chunk)
@@ -85,7 +86,7 @@ class _Job(NamedTuple):
     def run_many(
         self, in_chunk: Scalar, inputs: Sequence[Array], mapped: Sequence[bool], count: int
     ) -> list[Array]:
-        tiny = isinstance(count, int) and count > 0 and self.width >= _WIDEST // 2
+        tiny = self.tiny and isinstance(count, int) and count > 0
         if tiny and jax.sharding.get_abstract_mesh().empty:
             known = len(self.jaxpr.constvars)
             arguments, flags = [*inputs[:known], in_chunk], [*mapped[:known], False]
@@ -101,11 +102,14 @@ def _run(kind: _Kind, fn: Callable[[Scalar], tuple[Result, Scalar]], *further: A
     if jax.default_backend() != "cpu":  # An accelerator wants the whole batch at once.
         return fn(jnp.bool_(False))[0]
     program, (shapes, _) = jax.make_jaxpr(fn, return_shape=True)(jnp.bool_(False))
-    made = set(_types_made(program.jaxpr))
-    if any(isinstance(aval, jax.ref.AbstractRef) for aval in made):
+    equations = list(_equations(program.jaxpr))
+    made = {variable.aval for equation in equations for variable in equation.outvars}
+    held = {variable.aval for variable in program.jaxpr.constvars}
+    if any(isinstance(aval, jax.ref.AbstractRef) for aval in made | held):
         return fn(jnp.bool_(False))[0]  # `custom_vmap` cannot hold a mutable array.
     width = min(_CHUNK_BYTES // max(map(_bytes, made), default=1), _WIDEST)
-    job = _Job(program.jaxpr, kind, width)
+    tiny = width >= _WIDEST // 2 and all(map(suits_lanes, equations))
+    job = _Job(program.jaxpr, kind, width, tiny)
     single = custom_vmap(lambda *inputs: job.run(jnp.bool_(False), *inputs)[:-1])
     single.def_vmap(functools.partial(_batched, job))
     inputs = map(jnp.asarray, [*program.consts, *further])
@@ -198,11 +202,11 @@ def _put(results: list[Array], first: Scalar, found: list[Array]) -> list[Array]
     return [paste(old, new, first, 0) for old, new in zip(results, found, strict=True)]
 
 
-def _types_made(jaxpr: Any) -> Iterator[Any]:
+def _equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
-        yield from (variable.aval for variable in equation.outvars)
+        yield equation
         for inner in jaxprs_in_params(equation.params):
-            yield from _types_made(inner)
+            yield from _equations(inner)
 
 
 def _bytes(aval: Any) -> int:

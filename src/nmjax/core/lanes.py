@@ -38,6 +38,16 @@ def in_lanes(
     return [jnp.moveaxis(lanes.spread(value), -1, 0) for value in results]
 
 
+def suits_lanes(equation: Any) -> bool:
+    """Whether it is indifferent to which values are mapped, since more are than under `vmap`.
+
+    Equinox's loops and errors rely on some that are not, and a callback would show that both
+    branches of a `cond` now run.
+    """
+    name = equation.primitive.name
+    return not (name.startswith("unvmap") or name == "nonbatchable" or name.endswith("callback"))
+
+
 class _Lanes:
     def __init__(self, width: int) -> None:
         self.width = width
