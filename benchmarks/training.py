@@ -1,5 +1,6 @@
 """What a training loop pays: for a layer of quadratic programs, mixed batches, and compilation."""
 
+import contextlib
 import functools
 import os
 import subprocess
@@ -23,6 +24,7 @@ from benchmarks.harness import headline, in_turns, run_parts, stopwatch, table, 
 PROGRAMS = 256
 QPAX_TOLERANCES = 1e-3, 1e-4, 1e-5
 RELEASE = "0a22add"
+FIRST_CALL_LIMIT = 180  # Seconds.
 OLDER_GENERATOR = "--xla_cpu_use_fusion_emitters=false"
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -125,9 +127,18 @@ def compiling() -> str:
     def first_call(python: str, source: Path, name: str, cache: str = "", **more: str) -> Any:
         command = [python, "-m", "benchmarks.first_call", name, cache]
         settings = os.environ | {"PYTHONPATH": str(source / "src")} | more
-        output = subprocess.check_output(command, cwd=ROOT, env=settings, text=True)
+        output = subprocess.check_output(
+            command, cwd=ROOT, env=settings, text=True, timeout=FIRST_CALL_LIMIT
+        )
         version, seconds = output.split()
         return version, float(seconds)
+
+    def first_call_of_release(python: str, source: Path, name: str) -> Any:
+        # The release can deadlock on a batch of gradients, so it gets three tries.
+        for _ in range(2):
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                return first_call(python, source, name)
+        return first_call(python, source, name)
 
     rows = []
     with tempfile.TemporaryDirectory() as folder:
@@ -135,7 +146,7 @@ def compiling() -> str:
         subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
         for python in pythons:
             for name in "duopoly", "A5", "A16a", "merge":
-                version, old = first_call(python, Path(folder), name)
+                version, old = first_call_of_release(python, Path(folder), name)
                 new, cached = (first_call(python, ROOT, name, f"{folder}/cache")[1] for _ in "12")
                 older = ""
                 if version.startswith("0.10."):
