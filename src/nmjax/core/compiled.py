@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from nmjax.core.integers import Arithmetic
+from nmjax.core.kernels.wrapper import in_kernels
 from nmjax.core.watch import Watch
 
 Result = TypeVar("Result")
@@ -60,7 +61,7 @@ class _Program:
         def run(*values: Any) -> Any:
             supply = iter(values)
             leaves = [next(supply) if leaf is None else _revived(leaf) for leaf in static]
-            return fn(options, *treedef.unflatten(leaves))
+            return in_kernels(lambda: fn(options, *treedef.unflatten(leaves)))
 
         run.__name__ = fn.__name__
         # Only the outermost `jit` may set compiler options.

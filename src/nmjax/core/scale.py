@@ -40,6 +40,17 @@ def place_of_largest(vector: Array) -> Scalar:
     return jax.lax.reduce((vector, jnp.arange(vector.size, dtype=np.int32)), start, _larger, [0])[1]
 
 
+def pivot_place(column: Array, allowed: Array) -> Scalar:
+    """That of the largest entry in size, but for its last bits, which here carry the place.
+
+    A plain maximum takes several entries at once, and `place_of_largest` one by one.
+    """
+    integer, mask = jnp.dtype(f"int{8 * column.itemsize}"), 2 ** column.size.bit_length() - 1
+    sizes = jax.lax.bitcast_convert_type(column, integer) & jnp.iinfo(integer).max
+    keys = jnp.where(allowed, (sizes | mask) - jnp.arange(column.size, dtype=integer), 0)
+    return (mask - (jnp.max(keys) & mask)).astype(np.int32)
+
+
 def _larger(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
     wins = (one[0] > other[0]) | ((one[0] == other[0]) & (one[1] < other[1]))
     return jax.lax.select(wins, one[0], other[0]), jax.lax.select(wins, one[1], other[1])

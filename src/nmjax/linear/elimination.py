@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import place_of_largest
+from nmjax.core.scale import pivot_place
 from nmjax.core.trees import slice_at
 from nmjax.linear.lapack import factor_lu
 
@@ -39,7 +39,7 @@ def invert(matrix: Array) -> Array:
     def exchange(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         k, table, column_of = carry
         column = slice_at(table, k, 1)
-        p = place_of_largest(jnp.where(column_of < 0, jnp.abs(column), -1))
+        p = pivot_place(column, column_of < 0)
         row = jnp.where(index == k, 1, slice_at(table, p)) / slice_at(column, p)
         rest = jnp.where(index == k, 0, table) - column[:, None] * row
         return (
