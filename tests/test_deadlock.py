@@ -1,5 +1,6 @@
 """Batched gradients finish, although two batched LAPACK calls could wait for each other."""
 
+import os
 import re
 import subprocess
 import sys
@@ -14,8 +15,9 @@ from benchmarks.endurance import layer_gradients
 
 def test_batched_gradients_of_a_layer_finish():
     script = "from benchmarks.endurance import *; assert call_often(20, 1024, 4)[-1] > 1000"
-    root = Path(__file__).parents[1]
-    subprocess.run([sys.executable, "-c", script], cwd=root, check=True, timeout=300)
+    # The flags of conftest.py change XLA's schedule so that the calls do not meet.
+    root, settings = Path(__file__).parents[1], os.environ | {"XLA_FLAGS": ""}
+    subprocess.run([sys.executable, "-c", script], cwd=root, env=settings, check=True, timeout=300)
 
 
 @pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="its LAPACK calls never block")
