@@ -129,3 +129,15 @@ def test_the_librarys_matrix_products_ask_a_gpu_for_full_precision(problem, size
     products = re.findall("dot_general.*", traced.lower(lowering_platforms=("cuda",)).as_text())
     assert products
     assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
+
+
+@pytest.mark.parametrize("kind", ["minimization", "complementarity"])
+def test_a_caller_may_forbid_promotion(kind):
+    problem, solver = {
+        "minimization": (nm.Minimization(lambda x, a: jnp.sum(jnp.exp(x) - a * x)), None),
+        "complementarity": (nm.Complementarity(lambda x, a: jnp.exp(x) - a), nm.InteriorPoint()),
+    }[kind]
+    slope = jax.grad(lambda a: nm.solve(problem, jnp.ones(2), a, solver=solver).x[0])
+    levels = np.linspace(2, 5, 40)
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        assert_allclose(jax.jit(jax.vmap(slope))(levels), 1 / levels, rtol=1e-6)

@@ -16,6 +16,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from nmjax.core.integers import Arithmetic
 from nmjax.core.kernels.wrapper import in_kernels
+from nmjax.core.promotion import usual_promotion
 from nmjax.core.watch import Watch
 
 Result = TypeVar("Result")
@@ -58,6 +59,7 @@ class _Program:
     def __init__(self, signature: _Signature) -> None:
         fn, options, treedef, static = signature
 
+        @usual_promotion()
         def run(*values: Any) -> Any:
             supply = iter(values)
             leaves = [next(supply) if leaf is None else _revived(leaf) for leaf in static]

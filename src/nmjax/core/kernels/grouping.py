@@ -14,6 +14,7 @@ from jax.interpreters import mlir
 from jaxtyping import Array
 
 from nmjax.core.kernels.substitutes import MOST_ENTRIES, substitute
+from nmjax.core.promotion import usual_promotion
 
 # In operations on scalars. A shorter stretch is better fused with its neighbours, and LLVM's time
 # for a longer one grows faster than its length.
@@ -45,6 +46,7 @@ _PROGRAMS = {
 }
 
 
+@usual_promotion()
 def grouped(program: ClosedJaxpr) -> ClosedJaxpr:
     return _Grouping().grouped(program)
 
