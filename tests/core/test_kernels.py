@@ -115,6 +115,11 @@ def test_scatters_with_repeated_and_stray_indices(any_length, mode):
     assert_same(scatters, a, np.array([1, 1, 9, -2, 0]), values)
 
 
+def test_a_scatter_that_applies_a_function_is_no_assignment(any_length):
+    found = jax.jit(wrapped(lambda a: a.at[np.array([0, 2])].apply(jnp.square)))(np.full(3, 3.0))
+    assert_array_equal(found, [9, 3, 9])
+
+
 @needs_kernels
 @pytest.mark.parametrize(("dtype", "size"), [(np.float64, 1), (np.float64, 13), (np.float32, 32)])
 def test_factors_and_triangular_solves_are_lapacks(any_length, dtype, size):
@@ -194,6 +199,13 @@ def test_transformations_see_through_it(any_length, transform):
 
     x = np.array([[0.3, 2.0], [1.0, 0.5]])
     assert_allclose(jax.jit(transform(wrapped(fn)))(x), transform(fn)(x), atol=1e-12)
+
+
+def test_what_a_batch_shares_stays_shared():
+    both = jax.vmap(wrapped(lambda a, b: (a * b, 2 * b)), (0, None), (0, None))
+    own, shared = jax.jit(both)(np.arange(3.0), 5.0)
+    assert_array_equal(own, [0, 5, 10])
+    assert shared == 10
 
 
 @needs_kernels

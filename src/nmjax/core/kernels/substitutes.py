@@ -37,6 +37,8 @@ def substitute(equation: Any) -> Callable[..., Any] | None:
     first, result = equation.invars[0].aval, equation.outvars[0].aval
     if not all(atom.aval.size for atom in equation.invars):
         return None
+    if name == "scatter" and params["update_jaxpr"] is not None:  # It applies a function.
+        return None
     if name in _COMBINERS:
         return lambda *arrays: _scatter(*arrays, name, params["dimension_numbers"], params["mode"])
     if name == "dot_general":

@@ -6,7 +6,9 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
+from jax.custom_batching import custom_vmap
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array
@@ -34,21 +36,32 @@ def in_kernels(fn: Callable[[], Result]) -> Result:
 
 
 def _batched(inputs: Sequence[Array], axes: Sequence[int | None], *, jaxpr: ClosedJaxpr) -> Any:
-    results = in_kernels(lambda: jax.vmap(jaxpr_as_fun(jaxpr), tuple(axes))(*inputs))
-    return results, [0] * len(results)
+    """A result that the members share is not repeated for each."""
+    mapped = [False] * len(jaxpr.out_avals)
+    noted = custom_vmap(lambda results: results)
+
+    @noted.def_vmap
+    def _(count: int, flags: list[list[bool]], results: list[Array]) -> tuple[Any, Any]:
+        mapped[:] = flags[0]
+        return results, flags[0]
+
+    def member(*arrays: Array) -> tuple[Any, Any]:
+        return eqx.partition(noted(jaxpr_as_fun(jaxpr)(*arrays)), mapped)
+
+    own, shared = in_kernels(lambda: jax.vmap(member, tuple(axes), (0, None))(*inputs))
+    return eqx.combine(own, shared), [0 if flag else None for flag in mapped]
 
 
 def _jvp(inputs: Sequence[Array], tangents: Sequence[Any], *, jaxpr: ClosedJaxpr) -> Any:
     """Only the part that is linear in the tangents stays outside, where it can be transposed."""
     moves = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    moving, still = eqx.partition([*inputs], moves)
 
-    def run(*moving: Array) -> list[Array]:
-        supply = iter(moving)
-        pairs = zip(inputs, moves, strict=True)
-        return jaxpr_as_fun(jaxpr)(*(next(supply) if flag else array for array, flag in pairs))
+    def run(moving: list[Array | None]) -> list[Array]:
+        return jaxpr_as_fun(jaxpr)(*eqx.combine(moving, still))
 
-    results, push = in_kernels(lambda: jax.linearize(run, *itertools.compress(inputs, moves)))
-    return results, push(*itertools.compress(tangents, moves))
+    results, push = in_kernels(lambda: jax.linearize(run, moving))
+    return results, push([t if flag else None for t, flag in zip(tangents, moves, strict=True)])
 
 
 def _pruned(wanted: list[bool], equation: Any) -> tuple[list[bool], Any]:
