@@ -145,7 +145,8 @@ def _with_equations(program: ClosedJaxpr, equations: list[Any]) -> ClosedJaxpr:
 def _equation(fn: Callable[..., Any], inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
     """For a call of a function that traces to one equation."""
     shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in inputs]
-    [equation] = jax.make_jaxpr(fn)(*shapes).eqns
+    # JAX keeps something of each such trace while the traced function lives.
+    [equation] = jax.make_jaxpr(lambda *arrays: fn(*arrays))(*shapes).eqns
     return equation.replace(invars=[*inputs], outvars=[*outputs])
 
 
