@@ -17,16 +17,12 @@ from nmjax.kkt.excursion import SUSPECT, is_sound
 from nmjax.kkt.scaled import Local, Scaled
 from nmjax.linear.iterations import least_norm
 from nmjax.linear.matrix import DenseMatrix, with_unit_rows
-from nmjax.linear.reduced import Reduced
-from nmjax.linear.solver import Dense, LinearSolver
 from nmjax.linear.stagewise import Stagewise
 from nmjax.linear.steps import Solved, factor_newton
 
 # The weight of a held variable's column.
 _HELD = 1e-3
 _LEAST_DUAL = 1e-4
-# Up to this many, refining a reduced system costs more than its smaller factorisation saves.
-_FEW_UNKNOWNS = 32
 
 
 class Direction(NamedTuple):
@@ -110,7 +106,7 @@ class NewtonSystem:
         self.barrier = barrier = Barrier(system)
         self.here, self.gaps, self.duals = here, barrier.gaps(here.point), duals
         at_lower, at_upper = sides
-        self.exploring, self.solver = exploring, _step_solver(system)
+        self.exploring, self.solver = exploring, system.reduced or system.algebra.solver
         # XLA does its work on a constant dense matrix once for all steps, but not in a branch.
         self.shares_work = isinstance(system.constant, DenseMatrix)
         self.held = barrier.fixed | (exploring & (at_lower | at_upper))
@@ -183,9 +179,3 @@ def hoped_length(direction: Direction) -> Scalar:
 def pull_into_line(products: Array, centre: Array) -> Array:
     """Gondzio's change of the targets, for the products that would block a longer step."""
     return jnp.maximum(jnp.clip(products, centre / 10, 10 * centre) - products, -10 * centre)
-
-
-def _step_solver(system: Scaled) -> LinearSolver:
-    solver, (n, m, p) = system.algebra.solver, system.function.sizes
-    pays = n + m + p > _FEW_UNKNOWNS and 2 * m >= n + p
-    return Reduced(n, n + m) if pays and type(solver) is Dense and system.algebra.dense else solver

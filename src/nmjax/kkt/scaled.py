@@ -16,6 +16,8 @@ from nmjax.kkt.function import KKTFunction, evaluate, linearized
 from nmjax.linear.algebra import Algebra
 from nmjax.linear.matrix import Entries, Linearization, Matrix
 from nmjax.linear.probing import finite, probe
+from nmjax.linear.reduced import Reduced
+from nmjax.linear.solver import Dense
 from nmjax.sets.box import clip
 
 # Sizes are rough guesses, so the user's unit stands if it is within this factor of one.
@@ -27,6 +29,8 @@ FAR_CONSTRAINT = 1e-2
 # For the sake of symmetry, a row may be left this many times smaller than the others.
 _SPREAD = 2.0**20
 _OUTGROWN = 100 * _TRUSTED
+# Up to this many, refining a reduced system costs more than its smaller factorisation saves.
+_FEW_UNKNOWNS = 32
 
 
 class Scaling(NamedTuple):
@@ -120,6 +124,14 @@ class Scaled(eqx.Module):
         self.function, self.algebra, self.constant = function, algebra, constant
         self.unit, self.scale, self.saddle_free = scaling.unit, scaling.scale, saddle_free
         self.lower, self.upper = (bound / scaling.unit for bound in box)
+
+    @property
+    def reduced(self) -> Reduced | None:
+        """The solver that eliminates the inequalities' multipliers, where that pays."""
+        n, m, p = self.function.sizes
+        pays = n + m + p > _FEW_UNKNOWNS and 2 * m >= n + p
+        dense = type(self.algebra.solver) is Dense and self.algebra.dense
+        return Reduced(n, n + m) if pays and dense else None
 
     def value(self, point: Array) -> Array:
         return evaluate(self.function, point * self.unit) / self.scale

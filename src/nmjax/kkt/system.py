@@ -211,7 +211,8 @@ class KKTSystem(System):
         # Nothing is assumed in forming this one, so it can stand for the conditions themselves.
         raw = linearized(self.function, point * self.scaling.unit, self.algebra)
         matrix = with_unit_rows(self.scaled.of(raw).matrix, held)
-        return solve_consistent(solver, frozen(matrix), matrix.__matmul__, point, rhs)
+        shortcut = self.scaled.reduced
+        return solve_consistent(solver, frozen(matrix), matrix.__matmul__, point, rhs, shortcut)
 
     @property
     def _linear_solvers(self) -> tuple[str, str] | None:

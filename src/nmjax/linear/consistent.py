@@ -26,12 +26,18 @@ _Solve = Callable[[LinearMap, Array, bool], Array]
 
 
 def solve_consistent(
-    solver: LinearSolver, matrix: Matrix, fn: VectorFunction, point: Array, rhs: Array
+    solver: LinearSolver,
+    matrix: Matrix,
+    fn: VectorFunction,
+    point: Array,
+    rhs: Array,
+    shortcut: Structured | None = None,
 ) -> Array:
     """Solve `fn'(point) d = rhs`, in the least-norm sense where that Jacobian is singular.
 
     `matrix` is the Jacobian as it was formed, with no derivative of its own. The solution is
-    checked against `fn` itself, so a wrong pattern or a failed factorisation gives NaN.
+    checked against `fn` itself, so a wrong pattern or a failed factorisation gives NaN. A
+    `shortcut` is a cheaper solver of a dense matrix, which serves where it proves good enough.
     """
     if rhs.shape != point.shape:
         return _solve_rectangular(solver, matrix, fn, point, rhs)
@@ -49,11 +55,12 @@ def solve_consistent(
     else:
         rows, columns = typical_row_sizes(matrix), jnp.ones_like(rhs)
         matrix = matrix.scaled(rows=1 / rows)
-    solve = (
-        _by_refining(solver, matrix)
-        if isinstance(solver, Structured)
-        else _least_norm(solver, matrix)
-    )
+    if isinstance(solver, Structured):
+        solve = _by_refining(solver, matrix)
+    elif shortcut is None:
+        solve = _least_norm(solver, matrix)
+    else:
+        solve = _by_shortcut(shortcut, solver, matrix)
     matvec = _matvec(fn, point)
     return _attach(lambda vector: matvec(vector / columns) / rows, rhs / rows, solve) / columns
 
@@ -76,6 +83,28 @@ def _by_refining(solver: Structured, matrix: Matrix) -> _Solve:
     def solve(matvec: LinearMap, rhs: Array, transposed: bool) -> Array:
         inverse = functools.partial(solver.solve, factors, transposed=transposed)
         return _refined(inverse, matvec, rhs, solver.refinements)
+
+    return solve
+
+
+def _by_shortcut(shortcut: Structured, solver: LinearSolver, matrix: Matrix) -> _Solve:
+    factors, like = shortcut.factor(matrix), jnp.zeros(matrix.shape[0], matrix.dtype)
+    # On a singular matrix, a random system's first correction is as large as its first solution.
+    first = shortcut.solve(factors, probe(0, like))
+    correction = shortcut.solve(factors, probe(0, like) - matrix @ first)
+    converges = largest(correction) < float(jnp.finfo(like.dtype).eps) ** (1 / 6) * largest(first)
+
+    def solve(matvec: LinearMap, rhs: Array, transposed: bool) -> Array:
+        inverse = functools.partial(shortcut.solve, factors, transposed=transposed)
+        products = matrix.products()[transposed]
+        found = _refined(inverse, products, rhs, converges * _MAX_REFINEMENTS)
+        # The failed members of a batch have zeros here, and must not cost the others the shortcut.
+        found = jnp.where(jnp.all(rhs == 0), 0, found)
+        return apply_if(
+            ~jnp.all(jnp.isfinite(found)),
+            lambda _: _least_norm(solver, matrix)(matvec, rhs, transposed),
+            found,
+        )
 
     return solve
 
