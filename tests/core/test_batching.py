@@ -32,7 +32,7 @@ def count_to(goal, calls, ballast=1):
         )
         return total[0], count < goal
 
-    return retiring(run)
+    return retiring(run, most_bytes=8000)
 
 
 @pytest.mark.parametrize("ballast", [1, 2000, 100_000])
@@ -48,6 +48,13 @@ def test_a_few_slow_members_hold_up_no_others(size, every, slow):
     goals, calls = np.where(np.arange(size) % every, 3, slow).astype(np.int32), []
     jax.block_until_ready(jax.vmap(lambda goal: count_to(goal, calls))(goals))
     assert goals.sum() <= sum(calls) <= 2.5 * goals.sum()
+
+
+@pytest.mark.parametrize(("ballast", "width"), [(1000, 64), (3000, 1)])
+def test_members_above_a_solver_s_size_go_alone(ballast, width):
+    calls = []
+    jax.block_until_ready(jax.vmap(lambda goal: count_to(goal, calls, ballast))(np.full(64, 3)))
+    assert set(calls) == {width}
 
 
 def test_nested_batches_are_worked_through_as_one():

@@ -13,6 +13,7 @@ import nmjax as nm
 from nmjax.core.kernels import grouping
 from nmjax.core.kernels.wrapper import in_kernels
 from nmjax.core.scale import pivot_place
+from nmjax.core.trees import slice_at
 from nmjax.linear.lapack import factor_lu
 from tests.support.compiling import default_jit
 from tests.support.games import CAPPED, COURNOT
@@ -215,3 +216,19 @@ def test_a_small_game_is_one_kernel_unless_it_is_exported():
 
     assert_allclose(in_one_kernel(solve, CAPPED), [2.5, 1.5])
     assert "small_call" not in jax.export.export(jax.jit(solve))(CAPPED).mlir_module()
+
+
+@needs_kernels
+def test_a_loop_that_slices_long_arrays_is_one_kernel(any_length):
+    def sweep(rows):
+        def visit(carry):
+            at, found = carry
+            row = jnp.sin(slice_at(rows, at)) + slice_at(found, jnp.maximum(at - 1, 0))
+            return at + 1, jax.lax.dynamic_update_index_in_dim(found, row, at, 0)
+
+        return jax.lax.while_loop(lambda c: c[0] < len(rows), visit, (0, rows))[1]
+
+    rows = RANDOM.normal(size=(500, 20))
+    assert_allclose(in_one_kernel(sweep, rows), rows[0] + np.cumsum(np.sin(rows), 0), atol=1e-11)
+    one_turn = wrapped(lambda rows, row: jax.lax.dynamic_update_slice(rows, row, (0, 0)))
+    assert kernels_in(one_turn, rows, rows[:1]) == 0

@@ -41,12 +41,13 @@ def in_chunks(fn: Callable[[], Result]) -> Result:
     return _run(_Kind.PLAIN, lambda _: (fn(), jnp.bool_(False)))
 
 
-def retiring(fn: Callable[[Scalar], tuple[Result, Scalar]]) -> Result:
+def retiring(fn: Callable[[Scalar], tuple[Result, Scalar]], most_bytes: int) -> Result:
     """The result of `fn(in_chunk)`, which also says whether `unless_straggling` cut its loop short.
 
-    A member that was cut short begins again, alone.
+    A member that was cut short begins again, alone. If `fn` makes an array of over `most_bytes`,
+    all go alone.
     """
-    return _run(_Kind.RETIRING, fn)
+    return _run(_Kind.RETIRING, fn, most_bytes=most_bytes)
 
 
 def where_needed(needed: Scalar, change: Callable[[Result], Result], carry: Result) -> Result:
@@ -100,7 +101,12 @@ class _Job(NamedTuple):
         return [jnp.zeros((count, *v.aval.shape), v.aval.dtype) for v in self.jaxpr.outvars]
 
 
-def _run(kind: _Kind, fn: Callable[[Scalar], tuple[Result, Scalar]], *further: Array) -> Result:
+def _run(
+    kind: _Kind,
+    fn: Callable[[Scalar], tuple[Result, Scalar]],
+    *further: Array,
+    most_bytes: int = _CHUNK_BYTES,
+) -> Result:
     if jax.default_backend() != "cpu":  # An accelerator wants the whole batch at once.
         return fn(jnp.bool_(False))[0]
     program, (shapes, _) = jax.make_jaxpr(fn, return_shape=True)(jnp.bool_(False))
@@ -109,7 +115,8 @@ def _run(kind: _Kind, fn: Callable[[Scalar], tuple[Result, Scalar]], *further: A
     held = {variable.aval for variable in program.jaxpr.constvars}
     if any(isinstance(aval, jax.ref.AbstractRef) for aval in made | held):
         return fn(jnp.bool_(False))[0]  # `custom_vmap` cannot hold a mutable array.
-    width = min(_CHUNK_BYTES // max(map(_bytes, made), default=1), _WIDEST)
+    largest = max(map(_bytes, made), default=1)
+    width = min(_CHUNK_BYTES // largest, _WIDEST) if largest <= most_bytes else 1
     tiny = width >= _WIDEST // 2 and all(map(suits_lanes, equations))
     job = _Job(program.jaxpr, kind, width, tiny)
     single = custom_vmap(lambda *inputs: job.run(jnp.bool_(False), *inputs)[:-1])

@@ -90,7 +90,7 @@ def drive(
 
     if settings.verbose:  # No step may be taken twice.
         return later_stages(first_stage(False)[0])
-    outcome = retiring(first_stage)
+    outcome = retiring(first_stage, stages[0]._chunked_bytes)
     return where_needed(_is_unsolved(outcome), later_stages, outcome)
 
 

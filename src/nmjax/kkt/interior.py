@@ -104,6 +104,7 @@ class InteriorPoint(Solver):
     convex_only: bool = eqx.field(static=True, default=False, kw_only=True)
 
     default_steps: ClassVar[int] = 200
+    _chunked_bytes: ClassVar[int] = 1200
 
     def __check_init__(self) -> None:
         check_rule(self.rule)

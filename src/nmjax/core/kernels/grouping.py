@@ -32,6 +32,8 @@ OPERATIONS = frozenset(
     square squeeze stack stop_gradient sub tan tanh tile transpose unstack xor
     """.split()  # noqa: SIM905
 )
+# Where the slice is, among an equation's inputs and outputs.
+_SLICES = {"dynamic_slice": -1, "dynamic_update_slice": 1}
 # The parameters that hold the programs which an equation runs.
 _PROGRAMS = {
     "cond": ("branches",),
@@ -84,20 +86,30 @@ class _Grouping:
                 stretches.append(([equation], cost))
         return stretches
 
-    def _cost(self, equation: Any) -> float:
-        """Of compiling it in a kernel; infinite if none can hold it."""
+    def _cost(self, equation: Any, inner: bool = False) -> float:
+        """Of compiling it in a kernel; infinite if none can hold it.
+
+        A whole loop may work through long arrays in short slices. A kernel for one of its turns
+        might have to copy them.
+        """
+        name = equation.primitive.name
         avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-        if not all(map(_is_short, avals)):
+        if any(getattr(aval, "dtype", None) not in _TYPES for aval in avals):
             return math.inf
-        if equation.primitive.name in _PROGRAMS:
+        if inner and name in _SLICES:
+            avals = [avals[_SLICES[name]]]
+        passes_on = name == "while" or (inner and name == "jit")
+        if not passes_on and any(aval.size > MOST_ENTRIES for aval in avals):
+            return math.inf
+        if name in _PROGRAMS:
             return sum(map(self._total_cost, jax.tree.leaves(_programs(equation))))
-        if equation.primitive.name not in OPERATIONS and not substitute(equation):
+        if name not in OPERATIONS and not substitute(equation):
             return math.inf
         return 1 + min(max(aval.size for aval in avals), _UNROLLED) / _ENTRIES_PER_COST
 
     def _total_cost(self, program: ClosedJaxpr) -> float:
         if program not in self._costs:
-            self._costs[program] = sum(map(self._cost, program.eqns))
+            self._costs[program] = sum(self._cost(e, inner=True) for e in program.eqns)
         return self._costs[program]
 
     def _self_contained(self, equation: Any) -> Any:
@@ -113,10 +125,6 @@ class _Grouping:
             params = {"call_jaxpr": inner(equation.params["jaxpr"])}
             return equation.replace(primitive=closed_call_p, params=params)
         return _with_programs(equation, inner)
-
-
-def _is_short(aval: Any) -> bool:
-    return getattr(aval, "dtype", None) in _TYPES and aval.size <= MOST_ENTRIES
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:
