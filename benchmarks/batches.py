@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 import nmjax as nm
 from benchmarks import game_peers as peers
-from benchmarks.harness import headline, publish, table, warm_time
+from benchmarks.harness import headline, in_turns, publish, stopwatch, table, warm_time
 from nmjax import problems
 from tests.support.kkt import flat, natural_residual, unflat
 
@@ -59,12 +59,14 @@ class Family:
     def residual(self, x: Array, multipliers: object, slopes: Array) -> Array:
         return natural_residual(self.game, unflat(x, self.like), multipliers, slopes)
 
-    def single_time(self, fn: Callable) -> float:
-        """The mean, over the first few members, of the time of `fn(x0, slopes)` under `jit`."""
-        compiled = jax.jit(fn)
-        calls = [partial(compiled, self.start, slopes) for slopes in self.samples]
-        jax.block_until_ready(calls[0]())
-        return statistics.mean(warm_time(call, 0.03) for call in calls)
+    def single_times(self, *fns: Callable) -> list[float]:
+        """The mean, over the first few members, of the time of each `fn(x0, slopes)`, compiled."""
+        compiled = [jax.jit(fn).lower(self.start, self.samples[0]).compile() for fn in fns]
+        times = [
+            in_turns(*(stopwatch(fn, self.start, slopes) for fn in compiled), budget=0.2, least=5)
+            for slopes in self.samples
+        ]
+        return np.mean(times, axis=0).tolist()
 
 
 def time_optimistix(family: Family) -> tuple[float, int]:
@@ -97,8 +99,7 @@ def time_optimistix(family: Family) -> tuple[float, int]:
 def measure(name: str) -> tuple[list[object], list[object] | None]:
     """The game's row in the table of gradients, and in that of batches if it is small."""
     family = Family(name)
-    single = family.single_time(family.loss)
-    both = family.single_time(jax.value_and_grad(family.loss, 1))
+    single, both = family.single_times(family.loss, jax.value_and_grad(family.loss, 1))
     gradient_row = [name, family.start.size, single * 1e6, both * 1e6, both / single]
     if name not in SMALL_GAMES:
         return gradient_row, None
