@@ -164,7 +164,7 @@ def _a11_columns(start: float) -> tuple[np.ndarray, np.ndarray]:
 
     def advance(state: Any, _: None) -> Any:
         u, radius = state.here.point, jnp.minimum(state.radius, solver.max_radius)
-        matvec = state.here.matvec(form.value)
+        matvec = form.jacobian(state.here).products()[0]
         step = solver._gradient_step(state.gradient, state.iterate.merit, matvec)(radius)
         row = state.iterate.residual, jnp.linalg.norm(form.project(u + step) - u)
         return solver.advance(form, state), row
