@@ -252,6 +252,42 @@ def test_a_mode_is_one_letter_however_its_accent_is_stored(aequilibrae):
     assert assign(*read_project(aequilibrae)).flow.tolist() == [0, 4, 5, 0, 4, 0]
 
 
+def add_dead_end(project, setting, u_turn):
+    """Trucks could turn round in it. The tests' routes are those of AequilibraE 2.0."""
+    with closing(sqlite3.connect(project / "project_database.sqlite")) as database, database:
+        database.execute("INSERT INTO nodes VALUES (4, 0, NULL)")
+        database.execute("INSERT INTO links VALUES (5,3,4,0,1000,'cT',60,60,NULL,9,9,1,0)")
+        if setting:
+            database.execute("CREATE TABLE about (infoname, infovalue)")
+            database.execute("INSERT INTO about VALUES ('allow_uturns', ?)", [setting])
+        if u_turn:
+            database.execute("INSERT INTO turn_restrictions VALUES (3, 4, 3, ?, ?)", u_turn)
+
+
+@pytest.mark.parametrize(
+    ("setting", "u_turn", "costs"),
+    [
+        ("1", None, [3, 5]),
+        ("0", None, [3, 9]),
+        (None, None, [3, 9]),
+        ("0", (0.5, "cT"), [3, 5.5]),
+        ("0", (None, "c"), [3, 9]),
+        ("1", (None, "c"), [3, 5]),
+    ],
+)
+def test_a_u_turn_gets_round_a_ban_only_where_aequilibrae_allows_it(
+    aequilibrae, setting, u_turn, costs
+):
+    add_dead_end(aequilibrae, setting, u_turn)
+    assert assign(*read_project(aequilibrae)).od_cost.tolist() == pytest.approx(costs)
+
+
+def test_a_penalty_opens_a_u_turn_to_its_own_modes_only(aequilibrae):
+    add_dead_end(aequilibrae, "0", (0.5, "c"))
+    with pytest.warns(UserWarning, match="for some modes only"):
+        assert assign(*read_project(aequilibrae)).od_cost.tolist() == pytest.approx([3, 9])
+
+
 def test_broken_projects(tmp_path, aequilibrae):
     database = aequilibrae / "project_database.sqlite"
     database.write_bytes(database.read_bytes()[:5000])

@@ -35,9 +35,9 @@ def open_project(
     """Complete `roads`, which has the user's options. `has_demand` if the user names one."""
     try:
         with closing(_connect(database)) as connection:
-            links, nodes, modes, turns = (
+            links, nodes, modes, turns, about = (
                 _columns(connection, name, database)
-                for name in ("links", "nodes", "modes", "turn_restrictions")
+                for name in ("links", "nodes", "modes", "turn_restrictions", "about")
             )
     except sqlite3.Error as error:
         raise ReadError(f"{database} cannot be read; it may be cut short: {error}") from None
@@ -62,9 +62,10 @@ def open_project(
     if roads.nodes is None and nodes:
         roads = replace(roads, nodes=table(nodes, NODES, "nodes"))
     if roads.turns is None and any(map(len, turns.values())):
-        roads = replace(
-            roads, turns=table(_restrictions(turns, names, database), TURNS, "turn_restrictions")
-        )
+        ban_u_turns = not _allows_u_turns(about)
+        restrictions = _restrictions(turns, names, ban_u_turns, database)
+        listed = table(restrictions, TURNS, "turn_restrictions")
+        roads = replace(roads, turns=listed, ban_u_turns=ban_u_turns)
     return Project(roads, request, [] if has_demand else _demand(folder), classes, [database])
 
 
@@ -141,11 +142,19 @@ def _positive(modes: Columns, key: str, row: int) -> float | None:
     return float(value) if isinstance(value, int | float | np.number) and value > 0 else None
 
 
-def _restrictions(rows: Columns, names: dict[str, str], database: Path) -> Columns:
+def _allows_u_turns(about: Columns) -> bool:
+    settings = dict(zip(about.get("infoname", ()), about.get("infovalue", ()), strict=False))
+    return str(settings.get("allow_uturns")) == "1"
+
+
+def _restrictions(
+    rows: Columns, names: dict[str, str], ban_u_turns: bool, database: Path
+) -> Columns:
     """A table of turns. Here no penalty is a ban, and `modes` are those that a row applies to."""
     if not {"from_node", "via_node", "to_node", "penalty"} <= rows.keys():
         return rows
     banned: dict[Any, set[str]] = {}
+    charged: dict[Any, set[str]] = {}
     penalties: dict[Any, Any] = {}
     motorised = {letter for letter, name in names.items() if usual_name(name) not in UNPOWERED}
     partial = 0
@@ -153,9 +162,11 @@ def _restrictions(rows: Columns, names: dict[str, str], database: Path) -> Colum
         turn = tuple(rows[end].item(row) for end in ("from_node", "via_node", "to_node"))
         letters = set(_letters(rows["modes"][row]) or names) if "modes" in rows else set(names)
         banned.setdefault(turn, set())
+        charged.setdefault(turn, set())
         if penalty is None or penalty != penalty:
             banned[turn] |= letters
             continue
+        charged[turn] |= letters
         partial += bool(letters & motorised and motorised - letters)
         if not names or any(usual_name(names.get(letter, letter)) == CAR for letter in letters):
             penalties[turn] = penalty
@@ -164,6 +175,9 @@ def _restrictions(rows: Columns, names: dict[str, str], database: Path) -> Colum
             f"{database}: {partial:,} turn penalties are for some modes only. A turn has one "
             "penalty here, so all vehicles get that of cars."
         )
+    for turn in banned:
+        if ban_u_turns and turn[0] == turn[2]:  # Only a penalty opens it to a mode.
+            banned[turn] |= names.keys() - charged[turn]
     allowed = [[names[m] for m in names if m not in banned[turn]] for turn in banned]
     ends = ([turn[index] for turn in banned] for index in range(3))
     return {

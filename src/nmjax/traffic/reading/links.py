@@ -48,6 +48,7 @@ class Roads:
     two_way: bool | None = None
     closed_zones: bool | None = None
     ban_unlisted_turns: bool = False
+    ban_u_turns: bool = False  # Those that `turns` does not list.
     crs: str | None = None
     has_class_factors: bool = False  # Whether tolls may count through a class's own factor.
 
@@ -157,6 +158,9 @@ def build_network(roads: Roads, request: Request) -> Network:
     if roads.turns is not None:
         reading = TurnMeaning(roads.ban_unlisted_turns, reader.time_unit, roads.meaning.use_groups)
         network = with_turn_table(network, roads.turns, request, reading)
+        if roads.ban_u_turns:
+            note("The project does not allow U-turns, so those that it does not list are banned.")
+            network = network.without_u_turns()
     elif roads.ban_unlisted_turns:
         raise ValueError(f"{option('ban_unlisted_turns')} needs a table of {option('turns')}.")
     return with_restricted_nodes(network, table)
