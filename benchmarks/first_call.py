@@ -1,4 +1,7 @@
-"""Prints JAX's version and the seconds of one first call. It runs on every release of nmjax."""
+"""Prints JAX's version, and the seconds until a first call has compiled and until it has run.
+
+It runs on every release of nmjax.
+"""
 
 import dataclasses
 import sys
@@ -52,8 +55,10 @@ def main(name: str, cache: str) -> None:
         return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(solve(member).x))
 
     began = time.perf_counter()
-    jax.block_until_ready(jax.jit(jax.vmap(jax.grad(loss)))(members))
-    print(jax.__version__, time.perf_counter() - began)
+    program = jax.jit(jax.vmap(jax.grad(loss))).lower(members).compile()
+    print(jax.__version__, time.perf_counter() - began, flush=True)
+    jax.block_until_ready(program(members))
+    print(time.perf_counter() - began)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """What a training loop pays: for a layer of quadratic programs, mixed batches, and compilation."""
 
-import contextlib
 import functools
 import os
 import subprocess
@@ -24,7 +23,7 @@ from benchmarks.harness import headline, in_turns, run_parts, stopwatch, table, 
 PROGRAMS = 256
 QPAX_TOLERANCES = 1e-3, 1e-4, 1e-5
 RELEASE = "0a22add"
-FIRST_CALL_LIMIT = 180  # Seconds.
+PATIENCE = 120  # Seconds, for a first call.
 OLDER_GENERATOR = "--xla_cpu_use_fusion_emitters=false"
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -127,18 +126,14 @@ def compiling() -> str:
     def first_call(python: str, source: Path, name: str, cache: str = "", **more: str) -> Any:
         command = [python, "-m", "benchmarks.first_call", name, cache]
         settings = os.environ | {"PYTHONPATH": str(source / "src")} | more
-        output = subprocess.check_output(
-            command, cwd=ROOT, env=settings, text=True, timeout=FIRST_CALL_LIMIT
-        )
-        version, seconds = output.split()
-        return version, float(seconds)
-
-    def first_call_of_release(python: str, source: Path, name: str) -> Any:
-        # The release can deadlock on a batch of gradients, so it gets three tries.
-        for _ in range(2):
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                return first_call(python, source, name)
-        return first_call(python, source, name)
+        try:
+            said = subprocess.check_output(command, cwd=ROOT, env=settings, timeout=PATIENCE)
+        except subprocess.TimeoutExpired as error:
+            if source == ROOT or not (said := error.output):
+                raise
+            print(f"{RELEASE} hung on {name}", file=sys.stderr, flush=True)
+        version, *seconds = said.decode().split()
+        return version, float(seconds[-1])
 
     rows = []
     with tempfile.TemporaryDirectory() as folder:
@@ -146,7 +141,7 @@ def compiling() -> str:
         subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
         for python in pythons:
             for name in "duopoly", "A5", "A16a", "merge":
-                version, old = first_call_of_release(python, Path(folder), name)
+                version, old = first_call(python, Path(folder), name)
                 new, cached = (first_call(python, ROOT, name, f"{folder}/cache")[1] for _ in "12")
                 older = ""
                 if version.startswith("0.10."):
@@ -162,7 +157,8 @@ def compiling() -> str:
 `python -m benchmarks.training compiling` times the first call of `jit(vmap(grad(solve)))`, each in
 a new process. The duopoly and A5 have constant Hessians, and A16a has not. The merge is a plain
 `Game` of two cars over 10 steps. The earlier release has one fallback, and neither a test for
-saddles nor a rule for batches. The last two columns have the [remedies](batches.md#compile-time).
+saddles nor a rule for batches. It can deadlock once compiled, and is then timed up to there. The
+last two columns have the [remedies](batches.md#compile-time).
 
 {table(header, rows)}
 """
