@@ -39,49 +39,51 @@ def run_pytraf(problem: Any) -> Outcome:
 
 def run_aequilibrae(problem: Any) -> Outcome:
     import pandas as pd
-    from aequilibrae.matrix import AequilibraeMatrix
-    from aequilibrae.paths import Graph, TrafficAssignment, TrafficClass
+    from aequilibrae.matrix import from_dict
+    from aequilibrae.routing import Network
+    from aequilibrae.traffic import TrafficAssignment, TrafficClass
+    from aequilibrae.traffic.vdf import bpr
 
     link_ids = np.arange(problem["tail"].size) + 1
-    graph = Graph()
-    graph.network = pd.DataFrame(
+    links = pd.DataFrame(
         {name: problem[name] for name in ("capacity", "b", "power", "fixed")}
         | {"link_id": link_ids, "a_node": problem["tail"] + 1, "b_node": problem["head"] + 1}
-        | {"direction": 1, "time": np.maximum(problem["free_flow_time"], 1e-9)}  # It refuses 0.
+        | {"direction": 1, "modes": "c"}
+        | {"time": np.maximum(problem["free_flow_time"], 1e-9)}  # It refuses 0.
     )
     closed = np.flatnonzero(~problem["through"])
     zones = np.unique(np.concatenate([problem["origin"], problem["destination"], closed]))
-    graph.prepare_graph(zones + 1)
-    graph.set_graph("time")
-    graph.set_blocked_centroid_flows(closed.size > 0)
-    matrix = AequilibraeMatrix()
-    matrix.create_empty(zones=zones.size, matrix_names=["cars"], memory_only=True)
-    matrix.index[:] = zones + 1
-    matrix.matrices[:] = 0
+    trips = np.zeros((zones.size, zones.size))
     rows, columns = (np.searchsorted(zones, problem[end]) for end in ("origin", "destination"))
-    matrix.matrices[rows, columns, 0] = problem["trips"]
-    matrix.computational_view(["cars"])
-    cars = TrafficClass("cars", graph, matrix)
-    cars.set_fixed_cost("fixed")
-    assignment = TrafficAssignment()
-    assignment.set_classes([cars])
-    assignment.set_vdf("BPR")
-    assignment.set_vdf_parameters({"alpha": "b", "beta": "power"})
-    assignment.set_capacity_field("capacity")
-    assignment.set_time_field("time")
-    assignment.set_algorithm("bfw")
-    assignment.max_iter, assignment.rgap_target = 10**6, float(problem["gap"])
+    trips[rows, columns] = problem["trips"]
+    cars = TrafficClass(
+        mode="c",
+        cost="time",
+        demand=from_dict({"cars": trips}, zones + 1),
+        fixed_cost_field="fixed",
+        graph_options={"block_centroid_flows": closed.size > 0},
+    )
+    assignment = TrafficAssignment(
+        network=Network(links, centroids=zones + 1),
+        classes=[cars],
+        time_field="time",
+        capacity_field="capacity",
+        vdf=bpr,
+        name_mapping={"alpha": "b", "beta": "power"},
+        algorithm="bfw",
+    )
 
-    # It has no time limit either: when time is up, any gap is made to count as reached.
-    solver = assignment.assignment
-    timer = threading.Timer(float(problem["limit"]), setattr, (solver, "rgap_target", np.inf))
+    def accept_any_gap() -> None:  # It has no time limit either.
+        assignment.assignment.rgap_target = np.inf
+
+    timer = threading.Timer(float(problem["limit"]), accept_any_gap)
     start = time.perf_counter()
     timer.start()
-    assignment.execute()
+    assignment.execute(max_iterations=10**6, rgap=float(problem["gap"]))
     seconds = time.perf_counter() - start
     timer.cancel()
     flow = assignment.results()["PCE_tot"].reindex(link_ids).fillna(0).to_numpy()
-    return seconds, solver.rgap, flow
+    return seconds, assignment.assignment.rgap, flow
 
 
 if __name__ == "__main__":

@@ -135,7 +135,7 @@ def main() -> None:
     parser.add_argument(
         "--python",
         default=os.environ.get("NMJAX_PEER_PYTHON", sys.executable),
-        help="a Python that has pytraf and aequilibrae",
+        help="a Python that has pytraf and aequilibrae 2",
     )
     parser.add_argument("--limit", type=float, default=30, help="seconds for each peer's run")
     options = parser.parse_args()
@@ -159,7 +159,8 @@ def main() -> None:
 
 For nmjax it is the median of whole calls of `assign`, with all set-up and gap checks, once the
 kernels are compiled. For TAP-B it is its own solver clock, which leaves out its initialisation and
-its gap checks. For pytraf and AequilibraE (bi-conjugate Frank-Wolfe) it is the solve alone. A peer
+its gap checks. For pytraf it is the solve alone, and for AequilibraE 2 (bi-conjugate Frank-Wolfe)
+its `execute`, which also prepares the graph. A peer
 that takes under 2 s gets its best of three runs. TAP-B and pytraf are stopped after about
 {options.limit:g} s and AequilibraE after {options.limit / 3:g} s; the gap then reached is in
 brackets. Unless noted, each objective agrees with that of nmjax as closely as its gap implies.
