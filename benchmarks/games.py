@@ -17,7 +17,15 @@ from jaxtyping import Array
 
 import nmjax as nm
 from benchmarks import game_peers as peers
-from benchmarks.harness import headline, publish, publish_runs, table, warm_time
+from benchmarks.harness import (
+    headline,
+    one_and_looped,
+    publish,
+    publish_runs,
+    repeated,
+    table,
+    warm_time,
+)
 from nmjax import problems
 from tests.support.kkt import flat, natural_residual, unflat
 
@@ -58,27 +66,6 @@ def cold_time(call: Callable[[], Any], clock: Clock) -> tuple[float, Any]:
     start = clock()
     result = jax.block_until_ready(call())
     return clock() - start, result
-
-
-def repeated(solve: Callable[..., Any]) -> Callable[..., Any]:
-    """`solve(x0, ...)`, so many times in one compiled loop."""
-
-    solve = jax.jit(solve)  # So that it is traced once.
-
-    @jax.jit
-    def run(count: Array, twins: Array, *rest: Any) -> Any:
-        # XLA cannot know that the two rows are one start, so it must solve in every turn.
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, twins[0], *rest))
-        return jax.lax.fori_loop(0, count, lambda turn, _: solve(twins[turn % 2], *rest), blank)
-
-    return run
-
-
-def one_and_looped(run: Callable[..., Any], *inputs: Any) -> tuple[float, float]:
-    """Seconds of a call that solves once, and of one turn among many."""
-    once = warm_time(partial(run, jnp.asarray(1), *inputs), BUDGET, least=1)
-    count = max(int(BUDGET / 3 / once), 1)
-    return once, warm_time(partial(run, jnp.asarray(count), *inputs), BUDGET, least=1) / count
 
 
 def time_nmjax(case: problems.Case, runs: list[Run], clock: Clock) -> None:

@@ -6,10 +6,12 @@ import re
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from nmjax.core.files import atomic_path
 
@@ -40,6 +42,29 @@ def in_turns(*clocks: Callable[[], float], budget: float = 0.6, least: int = 1) 
     while len(rounds) < least or time.perf_counter() < deadline:
         rounds.append([clock() for clock in clocks])
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+def repeated(solve: Callable[..., Any]) -> Callable[..., Any]:
+    """`solve(x0, ...)`, so many times in one compiled loop."""
+
+    solve = jax.jit(solve)  # So that it is traced once.
+
+    @jax.jit
+    def run(count: jax.Array, twins: jax.Array, *rest: Any) -> Any:
+        # XLA cannot know that the two rows are one start, so it must solve in every turn.
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, twins[0], *rest))
+        return jax.lax.fori_loop(0, count, lambda turn, _: solve(twins[turn % 2], *rest), blank)
+
+    return run
+
+
+def one_and_looped(
+    run: Callable[..., Any], *inputs: Any, budget: float = 0.1
+) -> tuple[float, float]:
+    """Seconds of a call that solves once, and of one turn among many."""
+    once = warm_time(partial(run, jnp.asarray(1), *inputs), budget, least=1)
+    count = max(int(budget / 3 / once), 1)
+    return once, warm_time(partial(run, jnp.asarray(count), *inputs), budget, least=1) / count
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

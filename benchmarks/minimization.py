@@ -2,6 +2,7 @@
 
 import functools
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from importlib.metadata import version
@@ -17,7 +18,15 @@ from jax.experimental import serialize_executable
 from threadpoolctl import threadpool_limits
 
 from benchmarks import minimization_cutest as cutest
-from benchmarks.harness import FIGURES, headline, publish, table, warm_time
+from benchmarks.harness import (
+    FIGURES,
+    headline,
+    one_and_looped,
+    publish,
+    repeated,
+    table,
+    warm_time,
+)
 from benchmarks.minimization_cutest import MAX_STEPS, TOLERANCE, Problem
 from nmjax.report import plot_profiles
 
@@ -141,6 +150,22 @@ def _mean_ratio(name: str, results: list[Result]) -> float:
     return statistics.geometric_mean(times[name] / times[OURS] for _, _, times in results)
 
 
+def _small_unconstrained(results: list[Result]) -> list[Result]:
+    return [r for r in results if not r[0].bounds and r[0].start.size <= _SMALL]
+
+
+def _ratio_in_a_loop(problem: Problem) -> float:
+    twins = jnp.stack([problem.start] * 2)
+    seconds = []
+    for name in OPTIMISTIX, OURS:
+        run = repeated(functools.partial(_PROGRAMS[name], problem))
+        jax.block_until_ready(run(jnp.asarray(1), twins))
+        seconds.append(one_and_looped(run, twins)[1])
+    print(problem.name, *seconds, file=sys.stderr, flush=True)
+    jax.clear_caches()
+    return seconds[0] / seconds[1]
+
+
 def _rows(label: str, results: list[Result]) -> list[list[Any]]:
     rows = []
     for name in (OURS, SCIPY, OPTAX, OPTIMISTIX):
@@ -160,7 +185,7 @@ def _rows(label: str, results: list[Result]) -> list[list[Any]]:
     return rows
 
 
-def _report(results: list[Result]) -> None:
+def _report(results: list[Result], looped: list[float]) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 4), layout="constrained")
@@ -187,14 +212,21 @@ def _report(results: list[Result]) -> None:
         "counts where the peer ended at a value lower or higher than nmjax's by 0.1%. Compile "
         "times are medians.\n\n"
         f"{table(header, rows)}\n\n"
+        "JAX runs only the very cheapest programs in the calling thread, as it does many of "
+        "Optimistix's, and hands nmjax's to a worker and back. A solve inside a compiled loop does "
+        f"not pay that. There, on the same {len(looped)} small problems, Optimistix takes "
+        f"{statistics.geometric_mean(looped):.3g} times nmjax's time: from {min(looped):.2g} to "
+        f"{max(looped):.3g}.\n\n"
         "![Performance profiles of warm time](figures/minimization.png)\n\n"
         f"nmjax did not solve: {unsolved or 'none'}."
     )
     publish("minimization", text)
-    small = [r for r in results if not r[0].bounds and r[0].start.size <= _SMALL]
+    task = "[A small minimisation, inside a loop](#minimisation)"
+    headline(task, OPTIMISTIX, statistics.geometric_mean(looped))
+    small = _small_unconstrained(results)
     for name in SCIPY, OPTAX, OPTIMISTIX:
         ratio = _mean_ratio(name, _solved_by_both(name, small))
-        headline("[Small minimisations](#minimisation)", name, ratio)
+        headline("[A small minimisation, in one call](#minimisation)", name, ratio)
 
 
 def main() -> None:
@@ -211,7 +243,9 @@ def main() -> None:
             (problem, runs, {name: _seconds(name, problem, run) for name, run in runs.items()})
             for problem, runs in prepared
         ]
-    _report(results)
+        both = _solved_by_both(OPTIMISTIX, _small_unconstrained(results))
+        looped = [_ratio_in_a_loop(problem) for problem, _, _ in both]
+    _report(results, looped)
 
 
 if __name__ == "__main__":
