@@ -29,7 +29,7 @@ MOST_TRACES = 8
 _ARRAYS = (jax.Array, np.ndarray)
 _INTEGERS = (int, np.integer)
 _NUMBERS = (float, np.generic, *_INTEGERS)
-# JAX 0.10 still has XLA's older CPU code generator, which compiles a solve three times faster.
+# JAX 0.10 still has XLA's older CPU code generator, which compiles most solves sooner.
 QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 with jax.core.eval_context():
