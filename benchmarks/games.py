@@ -87,14 +87,16 @@ def time_nmjax(case: problems.Case, runs: list[Run], clock: Clock) -> None:
         run.plain = warm_time(plain, BUDGET) if solved else FAILED
         if run.variables <= OPTIMISTIX_VARIABLES:
             solved = judge(*jitted(jnp.asarray(1), twins)) <= TOLERANCE
-            run.jitted, run.looped = one_and_looped(jitted, twins) if solved else (FAILED, FAILED)
+            run.jitted, run.looped = (
+                one_and_looped(jitted, twins, budget=BUDGET) if solved else (FAILED, FAILED)
+            )
 
 
 def time_optimistix(solve: Callable, judge: Callable, x0: Array) -> tuple[float, float]:
     twins = jnp.stack([x0, x0])
     for tol in map(jnp.asarray, peers.OPTIMISTIX_TOLERANCES):
         if judge(*solve(jnp.asarray(1), twins, tol)) <= TOLERANCE:
-            return one_and_looped(solve, twins, tol)
+            return one_and_looped(solve, twins, tol, budget=BUDGET)
     return FAILED, FAILED
 
 

@@ -1,7 +1,7 @@
 """Runs pytraf or AequilibraE for `traffic_speed`, in whichever Python has them installed.
 
 Usage: `python traffic_peers.py PEER PROBLEM.npz RESULT.npz`. This file does not import nmjax.
-Setting up a peer's network is not timed.
+Stating a peer's network is not timed, but AequilibraE prepares its graph as part of the solve.
 """
 
 import sys
