@@ -11,9 +11,9 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 import nmjax as nm
-from benchmarks import hock_schittkowski
+from benchmarks import cutest
+from benchmarks.cutest import Problem
 from benchmarks.harness import headline, publish, table, timed, warm_time
-from benchmarks.hock_schittkowski import Problem
 from benchmarks.symbolic import symbolic
 from nmjax.core.compiled import QUICK_COMPILE
 
@@ -70,8 +70,7 @@ class Peer:
 
 
 def run_nmjax(problem: Problem, judge: Callable, solver: nm.Solver | None = None) -> Run:
-    cost, ineq, eq = (lambda x, _, i=i: problem.functions(x)[i] for i in range(3))
-    stated = nm.Minimization(cost, nm.Box(problem.lower, problem.upper), ineq=ineq, eq=eq)
+    stated = problem.stated()
     # The compiler's settings are those of a plain call, which compiles three times faster.
     solve = jax.jit(lambda x0: nm.solve(stated, x0, solver=solver), compiler_options=QUICK_COMPILE)
     start = jax.device_put(problem.start)
@@ -144,7 +143,7 @@ def main() -> None:
     parser.add_argument("part", nargs="?", choices=["ipopt", "filter"])
     parser.add_argument("--only", nargs="+", metavar="NAME", help="print only these")
     options = parser.parse_args()
-    problems = [p for p in hock_schittkowski.problems() if p.name in (options.only or [p.name])]
+    problems = [p for p in cutest.hock_schittkowski() if p.name in (options.only or [p.name])]
     show = (lambda _, text: print(text)) if options.only else publish
     if options.part != "filter":
         section, ratio = against_ipopt(problems)

@@ -24,8 +24,7 @@ from nmjax.equilibria.dynamic.game import DynamicGame
 from nmjax.equilibria.dynamic.multipliers import DynamicMultipliers
 from nmjax.equilibria.game import Game, Player
 from nmjax.equilibria.variational import QVI, Complementarity
-from nmjax.kkt.descent import BarrierDescent
-from nmjax.kkt.interior import InteriorPoint
+from nmjax.kkt.interior import BarrierDescent, InteriorPoint
 from nmjax.kkt.multipliers import Multipliers, PlayerMultipliers
 from nmjax.kkt.pivoting import Pivoting
 from nmjax.minimization.blocks import (

@@ -8,13 +8,11 @@ from nmjax.equations.trust_region import TrustRegion
 from nmjax.equilibria.dynamic.feedback import FeedbackSystem
 from nmjax.equilibria.dynamic.iteration import IteratedRiccati
 from nmjax.kkt.convexity import Convexity
-from nmjax.kkt.descent import BarrierDescent
-from nmjax.kkt.interior import InteriorPoint
+from nmjax.kkt.interior import BarrierDescent, InteriorPoint
 from nmjax.kkt.least_squares import LeastSquares
 from nmjax.kkt.pivoting import Pivoting
 from nmjax.kkt.system import KKTSystem
 from nmjax.linear.krylov import Krylov
-from nmjax.linear.solver import Structured
 from nmjax.minimization.blocks.gradient import BlockGradient
 from nmjax.minimization.blocks.system import BlockObjective
 from nmjax.minimization.lbfgs import LBFGS
@@ -41,20 +39,18 @@ def default_solver(system: System) -> Solver:
 
 
 def _for_kkt(system: KKTSystem) -> Solver:
-    """Each stage is quicker than the next, and fails on problems that the next one solves."""
-    algebra, costs = system.algebra, system.function.costs
-    if isinstance(algebra.solver, Structured):
-        return Chain(InteriorPoint(convex_only=not system.function.many_players), BarrierDescent())
-    stages: list[Solver] = [InteriorPoint(convex_only=bool(costs))]
-    if system.convexity == Convexity.STRICT:
-        stages.append(Omitted(BarrierDescent()))  # Pivots rescue as many of these.
-    elif costs:
-        stages.append(BarrierDescent())
+    """The interior method, and after it only what the scoreboard shows to be needed."""
+    algebra, structure, players = system.algebra, system.structure, system.function.costs
+    pivots = algebra.formed and algebra.solver._general and system.start.size <= _PIVOTED
+    if players > 1 and pivots:
+        # As in a bimatrix game, a path of pivots may reach what no descent does.
+        needed = structure.affine and structure.convexity < Convexity.STRICT
+        return Chain(BarrierDescent(), Pivoting() if needed else Omitted(Pivoting()))
+    if players:
+        return BarrierDescent()
     if isinstance(algebra.solver, Krylov):
-        return Chain(*stages, _bold_trust_region(large=True))
-    if not costs or system.start.size > _PIVOTED:
-        stages.append(LeastSquares())
-    return Chain(*stages, *[Pivoting()] * (system.start.size <= _PIVOTED))
+        return Chain(InteriorPoint(), _bold_trust_region(large=True))
+    return Chain(InteriorPoint(), LeastSquares(), *[Pivoting()] * pivots)
 
 
 def _for_equations(system: EquationSystem) -> Solver:

@@ -19,7 +19,7 @@ from nmjax.core.trees import Layout, entry_text, is_traced, ravel
 from nmjax.equations.problem import Equations
 from nmjax.equilibria.dynamic.feedback import FeedbackSystem, StepNames
 from nmjax.equilibria.game import Game
-from nmjax.kkt.evidence import conflict
+from nmjax.kkt.infeasibility import conflict
 from nmjax.kkt.fitting import fit_multipliers
 from nmjax.kkt.naming import Name, Names
 from nmjax.kkt.system import KKTSystem
@@ -145,6 +145,7 @@ def _rows(
         free = jnp.full_like(values, jnp.inf)
         return _Rows(jnp.abs(values), -values, values, -free, free, Layout(tree)), False
     system = problem.system(x, args, multipliers, MATRIX_FREE if matrix_free else None)
+    system = system._with_units(system._find_units())
     if isinstance(system, KKTSystem):
         return _kkt_rows(system, infeasible), bool(system.function.costs)
     if isinstance(system, FeedbackSystem):
@@ -164,7 +165,7 @@ def _kkt_rows(system: KKTSystem, infeasible: bool) -> _Rows:
     if infeasible:
         found = conflict(scaled, point)
         point = jnp.pad(found.x, (0, point.size - n))
-    elif not system.warm and point.size > n:
+    elif system.warm is False and point.size > n:
         point = fit_multipliers(scaled, point[:n])
     raw = scaled.raw_at(point)
     if infeasible:
@@ -174,7 +175,7 @@ def _kkt_rows(system: KKTSystem, infeasible: bool) -> _Rows:
         return _Rows(errors, raw.value, raw.point, *system.box, function.names)
     unknowns = raw.point.at[:n].set(system.given)
     outside = jnp.abs(unknowns - clip(unknowns, *system.box))
-    errors = jnp.maximum(system.yardstick.errors(function, raw, system.box), outside)
+    errors = jnp.maximum(system.units.residual.errors(function, raw, system.box), outside)
     return _Rows(errors, raw.value, unknowns, *system.box, function.names)
 
 

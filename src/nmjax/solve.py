@@ -22,6 +22,7 @@ from nmjax.core.solver import Chain, Solver, split_start, stages_of
 from nmjax.core.trees import Layout, frozen, is_traced
 from nmjax.defaults import default_solver
 from nmjax.diagnosis import examine
+from nmjax.kkt.system import KKTSystem
 from nmjax.linear.solver import LinearSolver
 
 # Compile time grows with each input and output, so past this many they travel as one vector.
@@ -75,28 +76,26 @@ def solve(
     _check_options(tol, max_steps)
     if solver is not None and not isinstance(solver, Solver):
         solver = Chain(*(solver if isinstance(solver, list | tuple) else [solver]))
-    start, multipliers = split_start(x0)
-    # Outside a trace, the fallback stages are compiled only for a problem that needs them.
+    start, warm = split_start(x0)
+    # Outside a trace, what follows a failure is compiled only for a problem that fails.
     lazy = not verbose and not tracing()
     packed = Layout(start) if lazy and len(jax.tree.leaves(start)) > _MANY_LEAVES else None
-    inputs = (
-        problem,
-        start if packed is None else join_on_host(start),
-        multipliers,
-        args,
-        tol,
-        max_steps,
-        linear_solver,
-    )
+    joined = start if packed is None else join_on_host(start)
+    inputs = problem, joined, args, tol, max_steps, linear_solver
+
+    def cold(inputs: Any, solver: Any) -> Any:
+        return _system(packed, inputs, solver, None)._cold_start()
+
+    extra: Any = cold if warm is None and lazy and problem._carries_over else warm
     options = _Options(bool(history), max_steps if history else None, bool(verbose), lazy, packed)
 
-    solution, clean, unused = _solve(options, inputs, solver) if lazy else (None, False, [])
+    solution, clean, unused = _solve(options, inputs, solver, warm=extra) if lazy else (None, False, [])
     clean = np.asarray(clean)
     if solution is None or not clean:
         problem.check_values(start)
         if solution is None or (unused and int(solution.status) != Status.NONFINITE):
             whole = options._replace(first_stage_only=False)
-            solution = _solve(whole, inputs, solver, replaces=options if lazy else None)[0]
+            solution = _solve(whole, inputs, solver, warm=extra, replaces=options if lazy else None)[0]
     if packed is not None:
         solution = dataclasses.replace(solution, x=cut_on_host(*solution.x))
     if not clean:
@@ -104,16 +103,22 @@ def solve(
     return _without_padding(solution) if history else solution
 
 
-@compiled
-def _solve(options: _Options, inputs: Any, solver: Solver | None) -> tuple[Solution, Any, list]:
-    """The solution, whether it needs no warning, and an entry for each stage that was left out."""
-    problem, x0, multipliers, args, tol, max_steps, linear_solver = inputs
-    if options.packed is not None:
-        x0 = options.packed.unravel(x0)
+def _system(packed: Layout | None, inputs: Any, solver: Solver | None, warm: Any) -> Any:
+    problem, x0, args, _, _, linear_solver = inputs
     if linear_solver is None and solver is not None:
         linear_solver = solver.linear_solver
-    system: Any = problem.system(x0, args, multipliers, linear_solver)
-    stages = stages_of(default_solver(system) if solver is None else frozen(solver))
+    return problem.system(x0 if packed is None else packed.unravel(x0), args, warm, linear_solver)
+
+
+@compiled
+def _solve(
+    options: _Options, inputs: Any, solver: Solver | None, warm: Any
+) -> tuple[Solution, Any, list]:
+    """The solution, whether it needs no warning, and a list that is empty if nothing was left out."""
+    problem, _, args, tol, max_steps, _ = inputs
+    system = _system(options.packed, inputs, solver, warm)
+    still = frozen(system)._analysed()
+    stages = stages_of(default_solver(still) if solver is None else frozen(solver))
     steps = options.history_steps
     if steps is None:
         steps = sum(stage.default_steps for stage in stages)
@@ -123,10 +128,10 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> tuple[Solut
         steps + 1 if options.history else 0,
         options.verbose,
     )
-    used = stages[:1] if options.first_stage_only else stages
-    still = frozen(system).with_tolerance(settings.tol)
-    outcome = drive(used, still, settings, explain=len(used) == len(stages))
-    success = outcome.status == Status.SUCCESS
+    partly = options.first_stage_only and (len(stages) > 1 or isinstance(system, KKTSystem))
+    outcome = drive(stages[:1] if partly else stages, still.with_tolerance(settings.tol), settings, not partly)
+    system = system._with_units(outcome.units)
+    success = outcome.best.residual <= settings.tol
     point = with_derivative(system, outcome.best.point, success)
     names = tuple(stage.name for stage in stages)
     # Multipliers, initial states and gains depend on `args` directly too.
@@ -150,7 +155,7 @@ def _solve(options: _Options, inputs: Any, solver: Solver | None) -> tuple[Solut
         at_solution(lambda x: problem.auxiliary(x, args), x, success),
         *paths,
     )
-    return solution, success & ~outcome.best.saddle, [None] * (len(stages) - len(used))
+    return solution, success & ~outcome.best.saddle, [None] * partly
 
 
 def _check_options(tol: Any, max_steps: Any) -> None:

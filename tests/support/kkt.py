@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import null_space
 
 
 class Duals(NamedTuple):
@@ -166,3 +167,29 @@ def residual(problem, solution, args=None):
     """
     evaluate = _many if np.ndim(solution.status) else _one
     return np.asarray(evaluate(problem, solution.x, solution.multipliers, args))[()]
+
+
+def is_local_minimum(problem, solution, tol=1e-6):
+    """Of a `Minimization` on a box: a KKT point, convex along its active constraints."""
+    like, found = solution.x, solution.multipliers
+    x, duals = np.asarray(flat(like)), np.asarray(flat([found.ineq, found.eq]))
+    rows, slopes, hessian = map(np.asarray, _second_order(problem, like, duals))
+    (lower, upper), is_eq = bounds(problem.feasible, like), np.arange(duals.size) >= flat(found.ineq).size
+    gradient, rows, normals = slopes[0] + duals @ slopes[1:], rows[1:], slopes[1:]
+    errors = np.r_[
+        np.clip(gradient / max(np.abs(slopes[0]).max(), 1), x - upper, x - lower),
+        np.where(is_eq, rows, np.minimum(-rows, duals)),
+    ]
+    held = np.eye(x.size)[np.minimum(x - lower, upper - x) <= tol]
+    free = null_space(np.vstack([normals[is_eq | (rows > -tol)], held]))
+    curvature = np.linalg.eigvalsh(free.T @ hessian @ free).min(initial=0)
+    return bool(np.abs(errors).max() <= tol and curvature >= -tol * np.abs(hessian).max())
+
+
+@eqx.filter_jit
+def _second_order(problem, like, duals):
+    def rows(x):
+        return flat([_values(fn, unflat(x, like), None) for fn in (problem.fn, problem.ineq, problem.eq)])
+
+    x = flat(like)
+    return rows(x), jax.jacfwd(rows)(x), jax.hessian(lambda x: jnp.append(1, duals) @ rows(x))(x)

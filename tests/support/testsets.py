@@ -11,8 +11,12 @@ import numpy as np
 
 import nmjax as nm
 
-_FILES = {"trajectories": "trajectories.py", "economies": "economies/economies.py"}
-MISSING = "Set NMJAX_TESTSETS_DIR to the folder that holds trajectories.py and economies/."
+_FILES = {
+    "trajectories": "trajectories.py",
+    "control": "control.py",
+    "economies": "economies/economies.py",
+}
+MISSING = f"Set NMJAX_TESTSETS_DIR to the folder that holds {', '.join(_FILES.values())}."
 
 
 def available():
@@ -24,6 +28,8 @@ def available():
 def load(name):
     if not available():
         raise SystemExit(MISSING)
+    if name == "control":
+        load("trajectories")  # Which it imports.
     path = Path(os.environ["NMJAX_TESTSETS_DIR"]) / _FILES[name]
     spec = importlib.util.spec_from_file_location(name, path)
     sys.modules[name] = module = importlib.util.module_from_spec(spec)
@@ -32,17 +38,15 @@ def load(name):
     return module
 
 
-def economy_solver(case, **options):
-    """`solve(start, rows, columns)`, for the economy `rows * F(columns * y)`."""
+def economy(case, start, rows, columns):
+    """The problem, `x0` and `args` of the economy `rows * F(columns * y)`."""
+    problem = nm.Complementarity(_rescaled(case.F), case.lower / columns, case.upper / columns)
+    return problem, start / columns, (rows, columns)
 
-    def rescaled(y, units):
-        return units[0] * case.F(units[1] * y)
 
-    def solve(start, rows, columns):
-        problem = nm.Complementarity(rescaled, case.lower / columns, case.upper / columns)
-        return nm.solve(problem, start / columns, (rows, columns), **options)
-
-    return solve
+@functools.cache
+def _rescaled(fn):
+    return lambda y, units: units[0] * fn(units[1] * y)
 
 
 def own_units(case):
@@ -80,3 +84,11 @@ def dynamic_game(scene):
         return scene.distance**2 - (x[i] - x[j]) ** 2 - (y[i] - y[j]) ** 2
 
     return nm.DynamicGame([*map(agent, range(scene.players))], lambda args: args, shared_ineq=apart)
+
+
+def cart_pole_start(pole, force, on_line):
+    """With the states on a line to the goal, or else where the force leads."""
+    states = [np.zeros(4)]
+    for push in force:
+        states.append(np.array(pole.step(states[-1], push, 2.0, np)))
+    return {"states": pole.line if on_line else np.array(states[1:]), "force": force, "duration": 2.0}

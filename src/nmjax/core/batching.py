@@ -1,11 +1,10 @@
 """What `vmap` does to a solve on the CPU, so that a batch costs what its members need.
 
 Plain `vmap` takes every member through the slowest one's steps, and through arrays that have long
-left the cache. Here the members go through in chunks, and the slow or failing ones alone. Nothing
-that passes through these functions may carry a derivative.
+left the cache. Here the members go through in chunks, and the slow ones again in chunks of their
+own. Nothing that passes through these functions may carry a derivative.
 """
 
-import enum
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -17,7 +16,6 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Scalar
 
-from nmjax.core.lanes import in_lanes, suits_lanes
 from nmjax.core.loops import apply_if, while_loop
 from nmjax.core.promotion import usual_promotion
 from nmjax.core.trees import slice_at
@@ -25,100 +23,72 @@ from nmjax.core.trees import slice_at
 Result = TypeVar("Result")
 
 _CHUNK_BYTES = 2**18  # Of a chunk's largest array.
-_NARROWEST, _WIDEST = 32, 256  # A narrower chunk gains too little to be worth compiling.
-_GAIN = 8  # A step alone costs about as much as so many members' steps in a chunk.
-_MOST_IDLE = 3  # Steps that a chunk's members may wait, for each that they take.
-
-
-class _Kind(enum.Enum):
-    PLAIN = enum.auto()
-    RETIRING = enum.auto()  # A member may be cut short.
-    RARE = enum.auto()  # Further inputs are whether a member needs it, and its results if not.
-
-
-def in_chunks(fn: Callable[[], Result]) -> Result:
-    """`fn()`."""
-    return _run(_Kind.PLAIN, lambda _: (fn(), jnp.bool_(False)))
+_NARROWEST, _WIDEST = 32, 64  # A narrower chunk gains too little; a wider one waits too long.
+_MOST_IDLE = 2  # Steps that a chunk's members may wait, for each that its stragglers would lose.
 
 
 def retiring(fn: Callable[[Scalar], tuple[Result, Scalar]], most_bytes: int) -> Result:
-    """The result of `fn(in_chunk)`, which also says whether `unless_straggling` cut its loop short.
+    """The result of `fn(may_retire)`, which also says whether `unless_straggling` cut it short.
 
-    A member that was cut short begins again, alone. If `fn` makes an array of over `most_bytes`,
-    all go alone.
+    A member that was cut short begins again later. If `fn` makes an array of over `most_bytes`,
+    the members go one by one.
     """
-    return _run(_Kind.RETIRING, fn, most_bytes=most_bytes)
+    return _run(fn, most_bytes)
 
 
 def where_needed(needed: Scalar, change: Callable[[Result], Result], carry: Result) -> Result:
-    """`apply_if`, in which the members that need no change take no part."""
+    """`apply_if`, in which the members that need the change go one by one, and no others."""
 
     def job(_: Scalar) -> tuple[Result, Scalar]:
         return apply_if(needed, change, carry), jnp.bool_(False)
 
-    return _run(_Kind.RARE, job, needed, *jax.tree.leaves(carry))
+    return _run(job, 0, needed, *jax.tree.leaves(carry))
 
 
 @custom_vmap
-def unless_straggling(going: Scalar, steps: Scalar, in_chunk: Scalar) -> Scalar:
+def unless_straggling(going: Scalar, steps: Scalar, may_retire: Scalar) -> Scalar:
     """`going`, but in a chunk only while its last members are worth waiting for."""
     return going
 
 
 @unless_straggling.def_vmap
 @usual_promotion()
-def _(count: int, _: list[bool], going: Array, steps: Array, in_chunk: Array) -> tuple[Array, bool]:
-    going, steps = (jnp.broadcast_to(array, (count,)) for array in (going, steps))
-    now, used = jnp.max(steps, initial=0), jnp.sum(steps)
-    idle, lost = count * now - used, jnp.sum(going) * now  # Stragglers lose their steps.
-    wasteful = (idle > _GAIN * lost) | (idle > _MOST_IDLE * used)
-    return going & ~(in_chunk & wasteful), True
+def _(count: int, _: list[bool], going: Array, steps: Array, may: Array) -> tuple[Array, bool]:
+    now = jnp.max(steps, initial=0)
+    # Members that are done have waited since their last step, and stragglers lose all of theirs.
+    wasted = jnp.sum(jnp.broadcast_to(jnp.where(going, -_MOST_IDLE * now, now - steps), (count,)))
+    return jnp.broadcast_to(going & ~(may & (wasted > 0)), (count,)), True
 
 
 class _Job(NamedTuple):
-    """A traced function. Its inputs are what it closes over, and then any others."""
+    """A traced function, whose inputs are what it closes over.
+
+    Any further inputs are whether a member needs it, and the member's results if not.
+    """
 
     jaxpr: Any
-    kind: _Kind
     width: int  # Of a chunk.
-    tiny: bool  # Whether a chunk's members go along the last axis.
 
-    def run(self, in_chunk: Scalar, *inputs: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(self.jaxpr, inputs[: len(self.jaxpr.constvars)], in_chunk)
+    def run(self, may_retire: Scalar, *inputs: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(self.jaxpr, inputs[: len(self.jaxpr.constvars)], may_retire)
 
-    def run_many(
-        self, in_chunk: Scalar, inputs: Sequence[Array], mapped: Sequence[bool], count: int
-    ) -> list[Array]:
-        tiny = self.tiny and isinstance(count, int) and count > 0
-        if tiny and jax.sharding.get_abstract_mesh().empty:
-            known = len(self.jaxpr.constvars)
-            arguments, flags = [*inputs[:known], in_chunk], [*mapped[:known], False]
-            return in_lanes(self.jaxpr, arguments, flags, count)
-        axes = [0 if flag else None for flag in mapped]
-        return jax.vmap(self.run, (None, *axes), axis_size=count)(in_chunk, *inputs)
+    def run_many(self, may_retire: Array, inputs: Any, mapped: Sequence[bool]) -> list[Array]:
+        return jax.vmap(self.run, (0, *(0 if flag else None for flag in mapped)))(may_retire, *inputs)
 
     def blanks(self, count: int) -> list[Array]:
-        return [jnp.zeros((count, *v.aval.shape), v.aval.dtype) for v in self.jaxpr.outvars]
+        return [jnp.zeros((count, *v.aval.shape), v.aval.dtype) for v in self.jaxpr.outvars[:-1]]
 
 
-def _run(
-    kind: _Kind,
-    fn: Callable[[Scalar], tuple[Result, Scalar]],
-    *further: Array,
-    most_bytes: int = _CHUNK_BYTES,
-) -> Result:
+def _run(fn: Callable[[Scalar], tuple[Result, Scalar]], most_bytes: int, *further: Array) -> Result:
     if jax.default_backend() != "cpu":  # An accelerator wants the whole batch at once.
         return fn(jnp.bool_(False))[0]
     program, (shapes, _) = jax.make_jaxpr(fn, return_shape=True)(jnp.bool_(False))
-    equations = list(_equations(program.jaxpr))
-    made = {variable.aval for equation in equations for variable in equation.outvars}
+    made = {variable.aval for step in _equations(program.jaxpr) for variable in step.outvars}
     held = {variable.aval for variable in program.jaxpr.constvars}
     if any(isinstance(aval, jax.ref.AbstractRef) for aval in made | held):
         return fn(jnp.bool_(False))[0]  # `custom_vmap` cannot hold a mutable array.
     largest = max(map(_bytes, made), default=1)
-    width = min(_CHUNK_BYTES // largest, _WIDEST) if largest <= most_bytes else 1
-    tiny = width >= _WIDEST // 2 and all(map(suits_lanes, equations))
-    job = _Job(program.jaxpr, kind, width, tiny)
+    job = _Job(program.jaxpr, min(_CHUNK_BYTES // largest, _WIDEST) if largest <= most_bytes else 1)
     single = custom_vmap(lambda *inputs: job.run(jnp.bool_(False), *inputs)[:-1])
     single.def_vmap(functools.partial(_batched, job))
     inputs = map(jnp.asarray, [*program.consts, *further])
@@ -148,68 +118,62 @@ def _batched(job: _Job, count: int, mapped: Sequence[bool], *inputs: Array) -> t
 
 @usual_promotion()
 def _work_through(job: _Job, count: int, mapped: Sequence[bool], inputs: Any) -> list[Array]:
-    if not isinstance(count, int) or not count:
-        return job.run_many(jnp.bool_(False), inputs, mapped, count)[:-1]
-    if job.kind is _Kind.RARE:
-        known = len(job.jaxpr.constvars)
-        due, *results = (
-            array if flag else jnp.broadcast_to(array, (count, *array.shape))
-            for array, flag in zip(inputs[known:], mapped[known:], strict=True)
-        )
-        return _redone(job, mapped, inputs, due, results)
-    if min(count, job.width) < _NARROWEST:
-        alone = functools.partial(_alone, job, mapped, inputs)
-        return _repeat(count, alone, job.blanks(count)[:-1])
-    *results, cut_short = _chunk_by_chunk(job, count, mapped, inputs)
-    if job.kind is _Kind.RETIRING:
-        return _redone(job, mapped, inputs, cut_short, results)
-    return results
+    chunked = not isinstance(count, int) or min(count, job.width) >= _NARROWEST
+    if not isinstance(count, int) or not count or (chunked and count <= job.width):
+        return job.run_many(jnp.zeros(count, bool), inputs, mapped)[:-1]
+    if chunked:
+        return _chunk_by_chunk(job, count, mapped, inputs)
+    further = [
+        array if flag else jnp.broadcast_to(array, (count, *array.shape))
+        for array, flag in list(zip(inputs, mapped, strict=True))[len(job.jaxpr.constvars) :]
+    ]
+    due, *results = further or [jnp.ones(count, bool), *job.blanks(count)]
+
+    def alone(member: Scalar, results: list[Array]) -> list[Array]:
+        own = [slice_at(a, member) if flag else a for a, flag in zip(inputs, mapped, strict=True)]
+        found = job.run(jnp.bool_(False), *own)[:-1]
+        paste = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+        return [paste(old, new, member, 0) for old, new in zip(results, found, strict=True)]
+
+    queue, length = jnp.argsort(~due) if further else jnp.arange(count), jnp.sum(due)
+    return while_loop(
+        lambda carry: carry[0] < length,
+        lambda carry: (carry[0] + 1, alone(slice_at(queue, carry[0]), carry[1])),
+        (jnp.int32(0), results),
+    )[1]
+
+
+class _Queue(NamedTuple):
+    """Every member, and then once more those that were cut short."""
+
+    members: Array
+    head: Scalar
+    length: Scalar
+    results: list[Array]
 
 
 def _chunk_by_chunk(job: _Job, count: int, mapped: Sequence[bool], inputs: Any) -> list[Array]:
     width = math.ceil(count / math.ceil(count / job.width))
-    if width == count:
-        return job.run_many(jnp.bool_(True), inputs, mapped, count)
+    safe: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
-    def chunk(turn: Scalar, results: list[Array]) -> list[Array]:
-        first = jnp.minimum(turn * width, count - width)
-        found = job.run_many(jnp.bool_(True), _picked(inputs, mapped, first, width), mapped, width)
-        return _put(results, first, found)
+    def chunk(queue: _Queue) -> _Queue:
+        places = queue.head + jnp.arange(width, dtype=jnp.int32)
+        real = places < queue.length
+        members = queue.members.at[jnp.where(real, places, queue.head)].get(**safe)
+        own = [a.at[members].get(**safe) if m else a for a, m in zip(inputs, mapped, strict=True)]
+        *found, cut_short = job.run_many(jnp.where(real, places, queue.head) < count, own, mapped)
+        again = cut_short & real
+        tail = queue.length + jnp.cumsum(again, dtype=jnp.int32)
+        return _Queue(
+            queue.members.at[jnp.where(again, tail - 1, 2 * count)].set(members, mode="drop"),
+            jnp.minimum(queue.head + width, queue.length),
+            tail[-1],
+            [old.at[members].set(new, **safe) for old, new in zip(queue.results, found, strict=True)],
+        )
 
-    return _repeat(math.ceil(count / width), chunk, job.blanks(count))
-
-
-def _redone(
-    job: _Job, mapped: Sequence[bool], inputs: Any, due: Array, results: list[Array]
-) -> list[Array]:
-    """The results, with those of the members that are due replaced."""
-    queue, length = jnp.argsort(~due), jnp.sum(due, dtype=jnp.int32)
-    return _repeat(length, lambda at, old: _alone(job, mapped, inputs, queue[at], old), results)
-
-
-def _alone(
-    job: _Job, mapped: Sequence[bool], inputs: Any, member: Scalar, results: list[Array]
-) -> list[Array]:
-    own = [slice_at(a, member) if flag else a for a, flag in zip(inputs, mapped, strict=True)]
-    found = job.run(jnp.bool_(False), *own)[:-1]
-    return _put(results, member, [array[None] for array in found])
-
-
-def _repeat(
-    turns: Scalar | int, change: Callable[[Scalar, Result], Result], carry: Result
-) -> Result:
-    first = jnp.int32(0), carry
-    return while_loop(lambda c: c[0] < turns, lambda c: (c[0] + 1, change(*c)), first)[1]
-
-
-def _picked(inputs: Any, mapped: Sequence[bool], first: Scalar, count: int) -> list[Array]:
-    cut = functools.partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
-    return [cut(a, first, count) if flag else a for a, flag in zip(inputs, mapped, strict=True)]
-
-
-def _put(results: list[Array], first: Scalar, found: list[Array]) -> list[Array]:
-    paste = functools.partial(jax.lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
-    return [paste(old, new, first, 0) for old, new in zip(results, found, strict=True)]
+    members = jnp.arange(2 * count, dtype=jnp.int32)
+    first = _Queue(members, jnp.int32(0), jnp.int32(count), job.blanks(count))
+    return while_loop(lambda queue: queue.head < queue.length, chunk, first).results
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:

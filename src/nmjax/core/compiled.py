@@ -15,7 +15,6 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from nmjax.core.integers import Arithmetic
-from nmjax.core.kernels.wrapper import in_kernels
 from nmjax.core.promotion import usual_promotion
 from nmjax.core.watch import Watch
 
@@ -59,13 +58,15 @@ class _Program:
     def __init__(self, signature: _Signature) -> None:
         fn, options, treedef, static = signature
 
-        @usual_promotion()
-        def run(*values: Any) -> Any:
+        def trees(values: list[Any]) -> Any:
             supply = iter(values)
-            leaves = [next(supply) if leaf is None else _revived(leaf) for leaf in static]
-            return in_kernels(lambda: fn(options, *treedef.unflatten(leaves)))
+            return treedef.unflatten(next(supply) if v is None else _revived(v) for v in static)
 
-        run.__name__ = fn.__name__
+        @usual_promotion()
+        def run(values: list[Any], optional: dict[str, Any]) -> Any:
+            return fn(options, *trees(values), **optional)
+
+        self.trees, run.__name__ = trees, fn.__name__
         # Only the outermost `jit` may set compiler options.
         self.nested = jax.jit(run)
         self.outermost = jax.jit(run, compiler_options=QUICK_COMPILE)
@@ -74,6 +75,7 @@ class _Program:
         # By the types of the values: the arithmetic on its integers; None if tracing them fails.
         self.arithmetic: dict[Hashable, Arithmetic | None] = {}
         self.successors: dict[Hashable, _Signature] = {}  # Likewise: a program to run instead.
+        self._blanks: dict[Hashable, Any] = {}
         self.last_use = 0
         self._floats: dict[int, list[Any]] = {}
         self._alarms = [
@@ -82,7 +84,7 @@ class _Program:
             if isinstance(leaf, weakref.ref)
         ]
 
-    def __call__(self, values: list[Any], types: Any) -> Any:
+    def __call__(self, values: list[Any], types: Any, optional: dict[str, Any]) -> Any:
         """The result, or `NotImplemented` if some of the plain numbers must be compiled in."""
         run = self.nested if (traced := tracing()) else self.outermost
         largest = types[0]
@@ -92,16 +94,44 @@ class _Program:
         first = types not in self.arithmetic
         try:
             if first:
-                self.arithmetic[types] = _trace(run, values, integers)
+                self.arithmetic[types] = self._trace(run, values, integers, types, optional)
             arithmetic = self.arithmetic[types]
             if arithmetic is None or (integers and not arithmetic.fits(values)):
                 return NotImplemented
+            optional = self._filled(values, types, optional)
             if first:
-                return jax.block_until_ready(run(*values))
-            return run(*(values if traced else self._on_device(values, largest)))
+                return jax.block_until_ready(run(values, optional))
+            return run(values if traced else self._on_device(values, largest), optional)
         finally:
             if first:
                 self.watch.ignore_changes_so_far()
+
+    def _trace(
+        self, run: Any, values: list[Any], integers: list[int], types: Any, optional: dict[str, Any]
+    ) -> Arithmetic | None:
+        try:
+            traced = run.trace(values, self._filled(values, types, optional))
+            return Arithmetic(traced.jaxpr.jaxpr, integers)
+        except (TypeError, IndexError, ValueError, OverflowError) as error:
+            needs_a_value = isinstance(error, jax.errors.JAXTypeError)
+            if integers or (needs_a_value and any(isinstance(value, _NUMBERS) for value in values)):
+                return None
+            raise
+
+    def _filled(self, values: list[Any], types: Any, optional: dict[str, Any]) -> dict[str, Any]:
+        """With each function replaced by what it returned for the first inputs of these types."""
+        filled = optional.copy()
+        for name, value in optional.items():
+            if isinstance(value, FunctionType):
+                if (types, name) not in self._blanks:
+
+                    @usual_promotion()
+                    def keep(values: list[Any], name: str = name, make: Any = value) -> None:
+                        self._blanks[types, name] = make(*self.trees(values))
+
+                    jax.eval_shape(keep, values)
+                filled[name] = self._blanks[types, name]
+        return filled
 
     def _on_device(self, values: list[Any], precision: int) -> list[Any]:
         """Sending a float takes as long as a step of a small solve, so one that stays is kept."""
@@ -129,10 +159,12 @@ def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
     from Python: integers are compiled in if one serves as a size or their arithmetic could
     overflow, and floats too if one is handed to `math` or tested by `if`.
 
-    With the keyword `replaces`, this program will answer like calls with those options too.
+    With the keyword `replaces`, this program will answer like calls with those options too. Other
+    keywords are pytrees of arrays. A function of the trees may stand for one: it returns a blank of
+    NumPy arrays, so that calls with and without that input share a program.
     """
 
-    def call(options: Hashable, *trees: Any, replaces: Hashable = None) -> Result:
+    def call(options: Hashable, *trees: Any, replaces: Hashable = None, **optional: Any) -> Result:
         leaves, treedef = jax.tree_util.tree_flatten(trees)
         for constants in (), _INTEGERS, _NUMBERS:
             static, values = _partition(leaves, constants)
@@ -140,7 +172,7 @@ def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
             program = _program(signature)
             if program.successors and types in program.successors:
                 program = _program(program.successors[types])
-            if (result := program(values, types)) is not NotImplemented:
+            if (result := program(values, types, optional)) is not NotImplemented:
                 break
         if replaces is not None:
             _program(signature._replace(options=replaces)).successors[types] = signature
@@ -182,16 +214,6 @@ def _program(signature: _Signature) -> _Program:
         _programs[signature] = program = _Program(signature)
     program.last_use = next(_clock)
     return program
-
-
-def _trace(run: Any, values: list[Any], integers: list[int]) -> Arithmetic | None:
-    try:
-        return Arithmetic(run.trace(*values).jaxpr.jaxpr, integers)
-    except (TypeError, IndexError, ValueError, OverflowError) as error:
-        needs_a_value = isinstance(error, jax.errors.JAXTypeError)
-        if integers or (needs_a_value and any(isinstance(value, _NUMBERS) for value in values)):
-            return None
-        raise
 
 
 def _partition(leaves: list[Any], constants: tuple[type, ...]) -> tuple[tuple[Any, ...], list[Any]]:

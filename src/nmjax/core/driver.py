@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
     evaluations: Scalar
     derivatives: Scalar
     history: History | None
+    units: Any  # Those of the system, in which the best point is given.
 
 
 class Settings(NamedTuple):
@@ -73,13 +74,16 @@ def drive(
         blank = jnp.full(length, jnp.nan, dtype)
         history = History(blank, blank, blank, blank, jnp.full(length, -1, jnp.int32))
     nothing = Best(system.start, infinity, infinity, zero, jnp.bool_(False))
-    outcome = Outcome(nothing, zero, zero, zero, zero, history)
+    outcome = Outcome(nothing, zero, zero, zero, zero, history, None)
 
-    def first_stage(in_chunk: Scalar | bool) -> tuple[Outcome, Scalar]:
-        limited = _limit(stages[0], outcome, settings)
-        return _run_stage(stages[0], 0, system, system.start, limited, outcome, in_chunk)
+    def first_stage(may_retire: Scalar | bool) -> tuple[Outcome, Scalar]:
+        units = None if stages[0]._finds_units(system) else system._find_units()
+        own, limited = system._with_units(units), _limit(stages[0], outcome, settings)
+        before = outcome._replace(best=nothing._replace(point=own.start), units=units)
+        return _run_stage(stages[0], 0, own, own.start, limited, before, may_retire)
 
-    def later_stages(outcome: Outcome, explain: bool = explain) -> Outcome:
+    def later_stages(outcome: Outcome, explain: bool = explain, system: Any = system) -> Outcome:
+        system = system._with_units(outcome.units)
         for index, solver in enumerate(stages[1:], start=1):
             if isinstance(solver, Omitted):
                 continue
@@ -91,6 +95,10 @@ def drive(
     if settings.verbose:  # No step may be taken twice.
         return later_stages(first_stage(False)[0])
     outcome = retiring(first_stage, stages[0]._chunked_bytes)
+    if not any(not isinstance(stage, Omitted) for stage in stages[1:]):
+        # Only the status passes through, so XLA drops the search from a program that ignores it.
+        status = where_needed(_is_open(outcome.status), lambda _: later_stages(outcome).status, outcome.status)
+        return outcome._replace(status=status) if explain else outcome
     return where_needed(_is_unsolved(outcome), later_stages, outcome)
 
 
@@ -143,7 +151,7 @@ def _run_stage(
     point: Array,
     settings: Settings,
     before: Outcome,
-    in_chunk: Scalar | bool = False,
+    may_retire: Scalar | bool = False,
 ) -> tuple[Outcome, Scalar]:
     """The outcome, and whether the loop was cut short for straggling in a chunk of a batch."""
     tol, limit = settings.tol, settings.max_steps
@@ -151,10 +159,12 @@ def _run_stage(
     def solved(at: Best | Iterate) -> Scalar:
         return (at.residual <= tol) & ~jnp.bool_(at.saddle)
 
-    def observe(loop: _Loop, record: bool) -> _Loop:
+    def observe(loop: _Loop) -> _Loop:
         now: Iterate = loop.state.iterate
         rank = system.rank(now)
         better = (now.residual <= tol) | ((rank < loop.best.rank) & ~solved(loop.best))
+        if now.pending is not None:
+            better = ~now.pending & (better | (loop.best.rank == jnp.inf))
         found = Best(now.point, now.residual, rank, jnp.int32(stage), jnp.bool_(now.saddle))
         loop = loop._replace(best=select(better, found, loop.best))
         if solver.stall_steps is not None:
@@ -164,11 +174,14 @@ def _run_stage(
                 milestone_step=jnp.where(progress, loop.steps, loop.milestone_step),
             )
         row = History(now.residual, now.merit, now.slack, now.step_size, jnp.int32(stage))
-        if record and loop.history is not None:
-            history = jax.tree.map(lambda all, new: all.at[loop.steps].set(new), loop.history, row)
+        # A later stage's start is no step, and has no row of its own.
+        is_new = _is_complete(now) & ((stage == 0) | (loop.steps > before.steps))
+        if loop.history is not None:
+            place = jnp.where(is_new, loop.steps, settings.history_length)
+            history = jax.tree.map(lambda all, new: all.at[place].set(new), loop.history, row)
             loop = loop._replace(history=history)
-        if record and settings.verbose:
-            jax.debug.callback(partial(_print_row, solver.name), loop.steps, row)
+        if settings.verbose:
+            jax.debug.callback(partial(_print_row, solver.name), is_new, loop.steps, row)
         return loop
 
     def patient(loop: _Loop) -> Scalar | bool:
@@ -179,28 +192,33 @@ def _run_stage(
         unsettled = (loop.stride > _LONG + tol) & (_WELL_BELOW * now.residual > tol)
         wanted = (~solved(now) | unsettled) & (loop.extra_steps < _EXTRA_STEPS)
         able = (now.residual < jnp.inf) & (now.status == RUNNING) & (loop.steps < limit)
-        return wanted & able & patient(loop)
+        return (wanted & able & patient(loop)) | (loop.steps < before.steps)
 
     def advance(loop: _Loop) -> _Loop:
         state = solver.advance(system, loop.state)
+        complete = _is_complete(state.iterate)
         stride = _stride(loop.state.iterate, state.iterate)
+        stride = jnp.maximum(stride, solver._stride_memory * loop.stride)
         loop = loop._replace(
             state=state,
-            steps=loop.steps + 1,
-            extra_steps=loop.extra_steps + solved(loop.best),
-            stride=jnp.maximum(stride, solver._stride_memory * loop.stride),
+            steps=loop.steps + complete,
+            extra_steps=loop.extra_steps + (complete & solved(loop.best)),
+            stride=jnp.where(complete & (loop.steps >= before.steps), stride, loop.stride),
         )
-        return observe(loop, record=True)
+        return observe(loop)
 
     def awaited(loop: _Loop) -> Scalar:
-        if in_chunk is False:
+        if may_retire is False:
             return going(loop)
-        return unless_straggling(going(loop), loop.steps, in_chunk)
+        return unless_straggling(going(loop), loop.steps, may_retire)
 
-    state, steps = solver.begin(system, point), before.steps
+    state = solver.begin(system, point)
+    # A solver may leave the evaluation of its start to its loop, which is then a step behind.
+    behind = state.iterate.pending is not None
+    steps = before.steps - behind
     infinity, still = jnp.full_like(before.best.rank, jnp.inf), jnp.zeros((), point.dtype)
     loop = _Loop(state, before.best, steps, infinity, steps, before.history, jnp.int32(0), still)
-    loop = long_loop(awaited, advance, observe(loop, record=stage == 0))
+    loop = long_loop(awaited, advance, loop if behind else observe(loop))
 
     last: Iterate = loop.state.iterate
     saddle = solver.at_saddle(system, loop.state)
@@ -218,8 +236,13 @@ def _run_stage(
         before.evaluations + last.evaluations,
         before.derivatives + last.derivatives,
         loop.history,
+        loop.state.units if before.units is None and solver._finds_units(system) else before.units,
     )
     return outcome, going(loop)
+
+
+def _is_complete(iterate: Iterate) -> Scalar | bool:
+    return True if iterate.pending is None else ~iterate.pending
 
 
 def _stride(old: Iterate, new: Iterate) -> Scalar:
@@ -228,7 +251,9 @@ def _stride(old: Iterate, new: Iterate) -> Scalar:
     return jnp.where(new.residual < _EXACT * old.residual, 0, length)
 
 
-def _print_row(solver: str, step: Array, row: History) -> None:
+def _print_row(solver: str, is_new: Array, step: Array, row: History) -> None:
+    if not is_new:
+        return
     if step == 0:
         print(f"{'step':>5} {'residual':>10} {'merit':>11} {'slack':>10} {'step size':>10}  solver")
     print(

@@ -74,7 +74,7 @@ class Arithmetic:
             results = [self._result(equation, operands)] * len(equation.outvars)
             for inner, passed in _calls(equation, operands):
                 returned = self._follow(inner, dict(zip(inner.invars, passed, strict=False)))
-                if equation.primitive.name in ("jit", "custom_jvp_call", "in_kernels"):
+                if equation.primitive.name in ("jit", "custom_jvp_call"):
                     results = returned
             known.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))

@@ -55,9 +55,10 @@ def apply_if(condition: Scalar, change: Callable[[Carry], Carry], carry: Carry) 
     the batch needs it. A loop of one turn would not do: XLA may hoist its work out, and always run
     it.
     """
+    condition = jnp.asarray(condition)
     return jax.lax.cond(
-        _in_any_member(jnp.asarray(condition)),
-        lambda carry: device_varying(select(condition, change(carry), carry)),
+        _in_any_member(condition),
+        lambda carry: device_varying(select(_in_this_member(condition), change(carry), carry)),
         lambda carry: device_varying(carry),  # JAX keeps a branch's trace while the branch lives.
         carry,
     )
@@ -82,8 +83,12 @@ def _(count: int, mapped: list[bool], holds: Array) -> tuple[Scalar, bool]:
     return _in_any_member(jnp.any(holds)), False
 
 
-def is_vote(equation: Any) -> bool:
-    """Whether an equation of a jaxpr asks if something holds in any member of a batch."""
-    if equation.primitive.name != "custom_vmap_call":
-        return False
-    return equation.params["call"].jaxpr.debug_info.func_name == _in_any_member.fun.__name__
+@custom_vmap
+def _in_this_member(holds: Scalar) -> Scalar:
+    """Of a condition that holds in some member. Without a batch, XLA then drops the choice."""
+    return jnp.ones_like(holds)
+
+
+@_in_this_member.def_vmap
+def _(count: int, mapped: list[bool], holds: Array) -> tuple[Array, bool]:
+    return holds, True

@@ -18,7 +18,12 @@ class Problem(eqx.Module):
     def system(
         self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None
     ) -> System:
-        """Check shapes and build the flat form. `multipliers` come with a warm start."""
+        """Check shapes and build the flat form. `multipliers` is a `WarmStart`, or `None`."""
+
+    @property
+    def _carries_over(self) -> bool:
+        """Whether a warm start brings more than `x`."""
+        return True
 
     def auxiliary(self, x: PyTree, args: PyTree = None) -> PyTree:
         """What `Solution.aux` holds at `x`."""

@@ -1,12 +1,14 @@
 """What a solver is: a pure `begin` and `advance` over a state pytree."""
 
 import abc
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.loops import device_varying
+from nmjax.core.loops import device_varying, while_loop
 from nmjax.core.problem import Problem
 from nmjax.core.solution import Solution
 from nmjax.core.system import RUNNING, System
@@ -59,6 +61,10 @@ class Solver(eqx.Module):
     def advance(self, system: Any, state: Any) -> Any:
         """The next state, of the same shapes and types. Give every loop inside a cap."""
 
+    def _finds_units(self, system: Any) -> bool:
+        """Whether it finds the system's units by its own evaluations, and keeps them in `units`."""
+        return False
+
     def at_saddle(self, system: Any, state: Any) -> Scalar:
         """`system.is_saddle` at the last iterate, for a solver that knows it more cheaply."""
         return state.iterate.saddle | system.is_saddle(state.iterate.point)
@@ -84,35 +90,46 @@ class Solver(eqx.Module):
         """The state at `x0`, which may be an earlier `Solution`."""
         start = split_start(x0)
         problem.check_values(start[0])
-        system = problem.system(start[0], args, start[1], self.linear_solver)
-        return _expose(system, start, self.begin(system, system.start))
+        system = self._system(problem, start, args)
+        return self._exposed(system, start, self.begin(system, system.start))
 
     def step(self, problem: Problem, state: SolverState, args: PyTree = None) -> SolverState:
         """The state one step on. Pure, and fit for `jit`, `scan` and `vmap`."""
-        system = problem.system(state._start[0], args, state._start[1], self.linear_solver)
-        return _expose(system, state._start, self.advance(system, state._inner))
+        system = self._system(problem, state._start, args)
+        return self._exposed(system, state._start, self.advance(system, state._inner))
+
+    def _system(self, problem: Problem, start: Any, args: PyTree) -> System:
+        return with_own_units(problem.system(start[0], args, start[1], self.linear_solver))
+
+    def _exposed(self, system: System, start: Any, inner: Any) -> SolverState:
+        if inner.iterate.pending is not None:
+            inner = while_loop(lambda s: s.iterate.pending, partial(self.advance, system), inner)
+        now = inner.iterate
+        x, multipliers = system.unpack(now.point)
+        stalled = now.status != RUNNING
+        return SolverState(x, multipliers, now.residual, now.merit, stalled, start, inner)
 
 
-class WarmPaths(NamedTuple):
-    """What the solution of a dynamic game brings to the next solve."""
+def with_own_units(system: Any) -> Any:
+    system = system._analysed()
+    return system._with_units(system._find_units())
 
+
+class WarmStart(NamedTuple):
+    """What an earlier solution brings besides `x`. A flag lets one program serve cold starts too."""
+
+    given: Scalar | np.bool_
     multipliers: Any
     states: PyTree
     gains: PyTree
 
 
-def split_start(x0: PyTree) -> tuple[PyTree, Any]:
-    """The starting point, and the multipliers that a warm start brings."""
-    if isinstance(x0, Solution):
-        paths = WarmPaths(x0.multipliers, x0.states, x0.gains)
-        return device_varying(as_floats(x0.x)), x0.multipliers if x0.states is None else paths
-    return device_varying(as_floats(x0)), None
-
-
-def _expose(system: System, start: Any, inner: Any) -> SolverState:
-    now = inner.iterate
-    x, multipliers = system.unpack(now.point)
-    return SolverState(x, multipliers, now.residual, now.merit, now.status != RUNNING, start, inner)
+def split_start(x0: PyTree) -> tuple[PyTree, WarmStart | None]:
+    if not isinstance(x0, Solution):
+        return device_varying(as_floats(x0)), None
+    bare = x0.multipliers is None and x0.states is None
+    warm = None if bare else WarmStart(np.True_, x0.multipliers, x0.states, x0.gains)
+    return device_varying(as_floats(x0.x)), warm
 
 
 class Chain(Solver):

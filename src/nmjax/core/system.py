@@ -73,6 +73,21 @@ class System(eqx.Module):
         """The system for a solve to `tol`, if it examines small residuals more closely."""
         return self
 
+    def _analysed(self) -> "System":
+        """With what its program shows of its structure, which only a solver needs."""
+        return self
+
+    def _find_units(self) -> Any:
+        """The units of its points, if it takes evaluations to find them."""
+        return None
+
+    def _with_units(self, units: Any) -> "System":
+        return self
+
+    def _cold_start(self) -> Any:
+        """What stands for no warm start, in the shapes of one."""
+        return None
+
 
 class Iterate(NamedTuple):
     """What a solver's state tells `solve`, in its field `iterate`."""
@@ -95,6 +110,8 @@ class Iterate(NamedTuple):
     """-1 while the solver goes on, or the `Status` that it gives up with."""
     saddle: Scalar | bool = False
     """Whether the solver knows a way down from here, so that a small residual must not stop it."""
+    pending: Scalar | None = None
+    """Whether a step is still under way, for a solver whose `advance` may try just one point."""
 
     @classmethod
     def at(cls, system: System, point: Array) -> "Iterate":

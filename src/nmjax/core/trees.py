@@ -82,12 +82,25 @@ def trace(fn: Callable[..., PyTree], *examples: PyTree) -> Callable[..., Any]:
 
 def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     """`jnp.where` on every leaf."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+    def choose(a: Any, b: Any) -> Any:
+        if a is b:
+            return a
+        # `lax.select` takes a third of the time to trace.
+        alike = isinstance(a, jax.Array) and isinstance(b, jax.Array) and jax.typeof(a) == jax.typeof(b)
+        return (jax.lax.select if alike and not jnp.ndim(condition) else jnp.where)(condition, a, b)
+
+    return jax.tree.map(choose, if_true, if_false)
 
 
 def frozen(tree: PyTree) -> PyTree:
     """`tree` with no derivative flowing through it."""
     return jax.tree.map(lambda v: jax.lax.stop_gradient(v) if eqx.is_array(v) else v, tree)
+
+
+def zeros_like(tree: PyTree) -> PyTree:
+    """On the host, so that they outlive a trace."""
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), tree)
 
 
 def is_traced(tree: PyTree) -> bool:

@@ -46,6 +46,10 @@ class Equations(Problem):
         check_callable(self.fn, "`fn`")
         check_set(self.feasible)
 
+    @property
+    def _carries_over(self) -> bool:
+        return False
+
     def system(
         self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None
     ) -> "EquationSystem":

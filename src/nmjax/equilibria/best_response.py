@@ -13,7 +13,7 @@ from nmjax.core.scale import default_tolerance, safe_divisor
 from nmjax.kkt.function import ModelFunction
 from nmjax.kkt.interior import InteriorPoint
 from nmjax.kkt.multipliers import Constraints
-from nmjax.kkt.scaled import inset
+from nmjax.kkt.scaling import inset
 from nmjax.kkt.system import KKTSystem
 from nmjax.linear.elimination import product
 from nmjax.linear.probing import finite, probes
@@ -89,8 +89,9 @@ def best_response(deviation: Deviation, tol: float) -> Response:
         system = KKTSystem(
             ModelFunction(model, own, costs=False), last.centre, (lower, upper), None, Dense()
         )
-        found = drive([InteriorPoint()], system, Settings(accuracy, None, 0, False), False).best
-        y = (found.point * system.scaling.unit)[: own.size]
+        settings = Settings(accuracy, None, 0, False)
+        found = drive([InteriorPoint()], system._analysed().with_tolerance(accuracy), settings, False)
+        y = (found.best.point * found.units.scaling.unit)[: own.size]
         cost, violations = judge(y)
         better = jnp.all(violations <= accuracy * constraint_sizes) & (cost < last.best_cost)
         moving = better & jnp.any(jnp.abs(y - last.centre) > accuracy**0.5 * length)

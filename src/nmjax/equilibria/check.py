@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from nmjax.core.compiled import compiled
 from nmjax.core.scale import default_tolerance
 from nmjax.core.solution import summary
-from nmjax.core.solver import WarmPaths, split_start
+from nmjax.core.solver import split_start
 from nmjax.core.trees import Layout, frozen, is_traced, ravel, trace
 from nmjax.equilibria.aggregative import AggregativeGame
 from nmjax.equilibria.best_response import Deviation, Response, best_response
@@ -81,7 +81,7 @@ def check_equilibrium(
         raise TypeError(f"Only a game has players to check, but this is a {type(game).__name__}.")
     x, warm = split_start(x)
     game.check_values(x)
-    return _check(None, game, x, args, tol, warm if isinstance(warm, WarmPaths) else None)
+    return _check(None, game, x, args, tol, warm if isinstance(game, DynamicGame) else None)
 
 
 @compiled

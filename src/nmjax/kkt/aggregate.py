@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -33,8 +33,6 @@ class AggregativeFunction(KKTFunction):
     eq: Layout
     costs: int = eqx.field(static=True)
     reverse_only: bool = eqx.field(static=True)
-
-    many_players: ClassVar[bool] = True
 
     @property
     def own_solver(self) -> LowRank:

@@ -1,15 +1,19 @@
-"""What is known of the players' convexity before a solve runs, so that less of it is compiled."""
+"""What is known of a KKT system before a solve runs, so that less of it is compiled and run."""
 
 import enum
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.kkt.function import KKTFunction, ModelFunction
+from nmjax.kkt.curvature import is_convex
+from nmjax.kkt.function import KKTFunction, ModelFunction, evaluate, linearized
+from nmjax.kkt.scaling import Scaled
 from nmjax.linear.algebra import dense_jacobian
-from nmjax.linear.dependence import constant_value
+from nmjax.linear.dependence import constant_value, is_constant
+from nmjax.linear.matrix import Entries
 
 _MOST_UNKNOWNS = 500
 
@@ -18,6 +22,32 @@ class Convexity(enum.IntEnum):
     UNKNOWN = 0
     CONVEX = 1
     STRICT = 2
+
+
+class Structure(eqx.Module):
+    """Of a KKT system."""
+
+    affine: bool = eqx.field(static=True)
+    convexity: Convexity = eqx.field(static=True)
+    jacobian: Entries | None  # If it is formed, and the same everywhere.
+    convex: Scalar | bool  # Whether a constant Hessian proves convex when the program runs.
+
+    @classmethod
+    def of(cls, system: Scaled, point: Array) -> "Structure":
+        """From the system in the user's units."""
+        function, algebra = system.function, system.algebra
+
+        def slopes(point: Array, direction: Array) -> Any:
+            if algebra.formed:
+                return linearized(function, point, algebra).entries
+            return jax.jvp(lambda z: evaluate(function, z), (point,), (direction,))[1]
+
+        if not is_constant(lambda z: slopes(z, point), point):
+            return cls(False, Convexity.UNKNOWN, None, False)
+        convexity = known_convexity(function, point) if function.costs and algebra.dense else Convexity.UNKNOWN
+        raw = linearized(function, point, algebra)
+        convex = function.costs and convexity == Convexity.UNKNOWN and is_convex(system, system.of(raw))
+        return cls(True, convexity, raw.entries, convex)
 
 
 def known_convexity(function: KKTFunction, point: Array) -> Convexity:

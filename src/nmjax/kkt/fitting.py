@@ -6,7 +6,7 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import while_loop
 from nmjax.core.scale import default_tolerance, safe_divisor
-from nmjax.kkt.scaled import Scaled
+from nmjax.kkt.scaling import Scaled
 from nmjax.linear.probing import finite
 
 _MAX_ROUNDS = 30

@@ -10,11 +10,11 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.scale import safe_divisor
 from nmjax.equations.form import EquationForm, moderated
-from nmjax.kkt.scaled import FAR_CONSTRAINT, Scaled, scaling_at
+from nmjax.kkt.options import FAR_CONSTRAINT
+from nmjax.kkt.scaling import Scaled, scaling_at
 from nmjax.linear.algebra import Algebra
 from nmjax.linear.matrix import Linearization, Matrix
 from nmjax.linear.probing import finite
-from nmjax.linear.solver import Structured
 
 # The published start of the multipliers and slacks.
 _FIRST = 10.0
@@ -40,13 +40,13 @@ class FischerBurmeisterForm(_KKTForm):
     scaled: Scaled
 
     def __init__(self, system: Any) -> None:
-        self.system, sizes = system, jnp.ones_like(system.scaling.sizes)
+        self.system, sizes = system, jnp.ones_like(system.given)
         fixed = (system.box[0] == system.box[1])[: sizes.size]
-        self.scaled = system.scaled_by(scaling_at(system.function, system.first, sizes, fixed))
+        self.scaled = system.scaled_by(scaling_at(system.function, system.raw_at(system.start), sizes, fixed))
 
     def algebra_for(self, u: Array) -> Algebra:
         shared = self.system.algebra
-        general = shared.formed and not isinstance(shared.solver, Structured)
+        general = shared.formed and shared.solver._general
         return shared if general else super().algebra_for(u)
 
     def value(self, u: Array) -> Array:
@@ -105,7 +105,7 @@ class HadamardForm(_KKTForm):
 
     def __init__(self, system: Any) -> None:
         self.system = system
-        first, n = system.first, system.function.x.size
+        first, n = system.raw_at(system.start), system.function.x.size
         is_x = np.arange(first.point.size) < n
         slopes = first.jacobian(system.function).row_sizes(jnp.asarray(is_x, first.point.dtype))
         values = finite(jnp.abs(first.value)) / jnp.max(jnp.abs(first.point[:n]), initial=1)
@@ -136,7 +136,7 @@ class HadamardForm(_KKTForm):
         gradient, room, _ = jax.lax.split(self._rows(point), system.function.sizes)
         if system.has_bounds:
             multipliers = jnp.concatenate([multipliers, gradient, -gradient])
-        cold = jnp.all(point == system.start) & (not system.warm)
+        cold = jnp.all(point == system.start) & ~jnp.bool_(system.warm)
         signed = [jnp.where(cold, _FIRST, part) for part in (multipliers, self._with_gaps(room, x))]
         return self.project(jnp.concatenate([x, eq_multipliers, *signed]))
 

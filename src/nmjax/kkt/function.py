@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -50,8 +50,6 @@ class KKTFunction(eqx.Module):
     costs: eqx.AbstractVar[int]  # How many players have one: none for an operator.
     reverse_only: eqx.AbstractVar[bool]  # Whether the user's functions have a `custom_vjp`.
 
-    many_players: ClassVar[bool] = False  # Whether a test of each at every step would be slow.
-
     @property
     def own_solver(self) -> Structured | None:
         """One that knows the Jacobian's structure."""
@@ -83,6 +81,15 @@ class KKTFunction(eqx.Module):
     @property
     def sizes(self) -> tuple[int, int, int]:
         return self.x.size, self.ineq.size, self.eq.size
+
+    @property
+    def is_variable(self) -> np.ndarray:
+        """For each unknown; the others are multipliers."""
+        return np.repeat([True, False, False], self.sizes)
+
+    @property
+    def is_inequality(self) -> np.ndarray:
+        return np.repeat([False, True, False], self.sizes)
 
     def player_blocks(self, point: Array) -> tuple[Array, Array, int] | None:
         """For like players, each one's Jacobian in its own unknowns and the shared multipliers.

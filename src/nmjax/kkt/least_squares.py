@@ -11,7 +11,7 @@ from nmjax.core.scale import safe_divisor
 from nmjax.core.trees import select
 from nmjax.kkt.forms import fischer_burmeister
 from nmjax.kkt.restarts import Restart, Restarting, Search
-from nmjax.kkt.scaled import Local
+from nmjax.kkt.scaling import Local
 from nmjax.kkt.system import KKTSystem
 from nmjax.linear.matrix import Entries
 from nmjax.linear.probing import finite
@@ -41,8 +41,8 @@ class LeastSquares(Restarting):
         self, system: KKTSystem, here: Local, damping: Scalar, slack: Scalar, bold: Scalar
     ) -> Search:
         assert isinstance(here.matrix, Entries)
-        scaled, point, n = system.scaled, here.point, system.function.x.size
-        sizes = jnp.ones_like(point).at[:n].set(system.scaling.sizes / scaled.unit[:n])
+        scaled, point = system.scaled, here.point
+        sizes = system.units.residual.sizes / scaled.unit
         lengths = jnp.maximum(jnp.abs(point), _LEAST_LENGTH * sizes)
         rows = safe_divisor(here.matrix.row_sizes(lengths)) + finite(jnp.abs(here.value))
 

@@ -11,7 +11,7 @@ from nmjax.core.trees import select
 from nmjax.kkt.forms import fischer_burmeister
 from nmjax.kkt.lemke import Affine, End, follow
 from nmjax.kkt.restarts import Restart, Restarting, Search
-from nmjax.kkt.scaled import Local, Scaled
+from nmjax.kkt.scaling import Local, Scaled
 from nmjax.kkt.system import KKTSystem
 from nmjax.linear.matrix import Entries
 from nmjax.linear.probing import finite

@@ -13,12 +13,10 @@ from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
-from nmjax.kkt.saddles import NEARLY_SOLVED, is_saddle_below
-from nmjax.kkt.scaled import Local, Scaled
+from nmjax.kkt.scaling import Local, Scaled
 from nmjax.kkt.system import KKT_PROBLEMS, KKTSystem
 from nmjax.linear.matrix import Linearization
 from nmjax.linear.probing import noise
-from nmjax.linear.solver import Structured
 from nmjax.rules import Progress, Rule
 from nmjax.rules.base import check_rule
 
@@ -82,19 +80,19 @@ class Restarting(Solver):
 
     def begin(self, system: Any, point: Array) -> _State:
         self._require(system, KKTSystem, KKT_PROBLEMS)
-        if not system.algebra.formed or isinstance(system.algebra.solver, Structured):
+        if not system.algebra.formed or not system.algebra.solver._general:
             raise ValueError(
                 f"{self.name} needs a linear solver that factors any matrix, which "
                 f"{system.algebra.solver.name} does not. Use nm.InteriorPoint(), or pass "
                 "another `linear_solver`."
             )
-        residual = system.residual(system.first)
+        residual = system.residual(first := system.raw_at(system.start))
         iterate = first_iterate(system.start, residual, residual, derivatives=0)
         fresh = jnp.all(point == system.start)
         # The saddle that an earlier stage stopped at must not stop this one.
         iterate = iterate._replace(saddle=jnp.bool_(bool(system.function.costs)))
         number = jnp.where(fresh, 1, -1).astype(jnp.int32)
-        return _State(iterate, system.first, point, self._attempt(number, residual), ~fresh)
+        return _State(iterate, first, point, self._attempt(number, residual), ~fresh)
 
     def _attempt(self, number: Scalar, like: Scalar) -> _Attempt:
         zero, one = jnp.zeros_like(number), jnp.ones_like(like)
@@ -115,10 +113,10 @@ class Restarting(Solver):
             Search(restart, old.merit, zero, zero, zero, jnp.int32(0)),
         )
 
-        trial = scaled.raw_at(found.point)
+        trial = system.raw_at(found.point)
         residual = system.residual(trial)
         defined = residual < jnp.inf
-        saddle = is_saddle_below(NEARLY_SOLVED, scaled, trial, residual)
+        saddle = system.is_saddle_at(trial, residual)
         progress = found.merit < 0.9 * attempt.milestone
         vain = jnp.abs(found.decrease) < 1e-3 * found.merit
         memory = self.rule.update(attempt.memory, Progress(found.decrease, found.size))

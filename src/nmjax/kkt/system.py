@@ -5,6 +5,7 @@ $(F(x) + \nabla_y g^T \lambda + \nabla_y h^T \nu, -g, -h)$, and each $K_i$ vanis
 on a bound, where it has the sign that pushes against the bound.
 """
 
+import copy
 from typing import Any
 
 import equinox as eqx
@@ -13,33 +14,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.batching import in_chunks
+from nmjax.core.loops import apply_if, while_loop
+from nmjax.core.scale import default_tolerance
+from nmjax.core.solver import WarmStart
 from nmjax.core.system import System
 from nmjax.core.trees import Layout, frozen, ravel
 from nmjax.equations.form import EquationForm
-from nmjax.kkt.convexity import Convexity, known_convexity
-from nmjax.kkt.evidence import conflict
+from nmjax.kkt import options
+from nmjax.kkt.convexity import Convexity, Structure
+from nmjax.kkt.curvature import least_shift, on_active_set
 from nmjax.kkt.fitting import fit_multipliers
 from nmjax.kkt.forms import FORMS
 from nmjax.kkt.function import KKTFunction, evaluate, linearized
+from nmjax.kkt.infeasibility import conflict
 from nmjax.kkt.multipliers import MultiplierLayout, Multipliers
-from nmjax.kkt.residual import Yardstick
-from nmjax.kkt.saddles import NEARLY_SOLVED, is_saddle
-from nmjax.kkt.scaled import Scaled, Scaling, inset, scaling_at
-from nmjax.kkt.sizes import grown, sizes_at_start
+from nmjax.kkt.newton import reduced_solver
+from nmjax.kkt.scaling import Scaled, Scaling, inset
+from nmjax.kkt.units import Units
 from nmjax.linear.algebra import Algebra
 from nmjax.linear.consistent import solve_consistent
-from nmjax.linear.dependence import is_constant
 from nmjax.linear.matrix import Linearization, with_unit_rows
-from nmjax.linear.plateaus import off_plateaus
+from nmjax.linear.plateaus import Plateau
 from nmjax.linear.probing import finite
 from nmjax.linear.solver import LinearSolver
 from nmjax.sets.box import Box, clip
 
 KKT_PROBLEMS = "games, QVIs, complementarity problems and minimisations with `ineq` or `eq`"
 
-# A cold start on or outside a bound is moved this far inside, relative to its size.
-_INSET = 1e-2
 # At a solution, an unknown further than this from its bound is free, in the residual's units.
 _CLEAR = 1e-2
 # At the start a slack constraint may have a multiplier, since it may bind at the solution.
@@ -47,32 +48,29 @@ _LENIENT = 1e-3
 
 
 class KKTSystem(System):
-    """$K$ with its start. The system's points are in the units of the `scaling` at the start."""
+    """$K$ with its start. Its points are in its `units`, and in the user's until it has those."""
 
     function: KKTFunction
     algebra: Algebra = eqx.field(static=True)
-    box: tuple[Array, Array]  # In the user's units.
-    scaling: Scaling
-    yardstick: Yardstick
-    first: Linearization  # Raw, at the start.
-    given: Array  # The variables of `x0`. The start lies inside the bounds.
-    start: Array
+    box: tuple[Array, Array]  # In the user's units, as are the next two.
+    given: Array  # The variables of `x0`.
+    initial: Array  # The same inside the bounds, with the first multipliers.
+    warm: Scalar | bool
     layout: MultiplierLayout = eqx.field(static=True)
     tol: Scalar  # From this residual down, a solver must know whether it is at a saddle.
-    warm: bool = eqx.field(static=True)
-    affine: bool = eqx.field(static=True)
-    convexity: Convexity = eqx.field(static=True)
+    structure: Any  # A `Structure`, once it has been analysed.
+    units: Any
 
     def __init__(
         self,
         function: KKTFunction,
         x0: PyTree,
         bounds: tuple[Array, Array] | None,
-        multipliers: Multipliers | None,
+        warm: WarmStart | None,
         linear_solver: LinearSolver | None = None,
         players: Any = None,
     ) -> None:
-        x = frozen(ravel(x0))
+        self.given = x = frozen(ravel(x0))
         _, m, p = function.sizes
         parts = [function.ineq.like(), function.eq.like(), *[None if bounds is None else x0] * 2]
         self.function, self.layout = function, MultiplierLayout(Layout(tuple(parts)), players)
@@ -81,32 +79,17 @@ class KKTSystem(System):
             jnp.concatenate([lower, np.repeat([0, -np.inf], [m, p]).astype(x.dtype)]),
             jnp.concatenate([upper, np.full(m + p, np.inf, x.dtype)]),
         )
-        self.warm, self.tol = multipliers is not None, jnp.asarray(NEARLY_SOLVED, x.dtype)
         like = self.box[0]
         self.algebra = Algebra(function, like, like.size, linear_solver, function.own_solver)
+        self.tol, self.structure, self.units = jnp.asarray(default_tolerance(x.dtype), x.dtype), None, None
 
-        function, lower, upper = frozen((function, lower, upper))
-        self.given, given = x, clip(x, lower, upper)
-        if multipliers is None:
-            x = jnp.where((lower < x) & (x < upper), x, inset(x, lower, upper, _INSET))
-            duals = jnp.zeros(m + p, x.dtype)
-            inside, x = x, _off_plateaus(function, x, lower, upper)
-            given = jnp.where(x == inside, given, x)
-        else:
-            x, duals = given, self._warm_multipliers(multipliers).astype(x.dtype)
-        algebra, point = self.algebra, jnp.concatenate([x, duals])
-        self.first = first = linearized(function, point, algebra)
-        self.affine = is_constant(lambda z: linearized(function, z, algebra).entries, point)
-        quadratic = self.affine and algebra.dense and function.costs
-        self.convexity = known_convexity(self.function, point) if quadratic else Convexity.UNKNOWN
-
-        def units() -> tuple[Scaling, Yardstick]:
-            sizes = sizes_at_start(function, first, given, lower, upper)
-            scaling = scaling_at(function, first, sizes, lower == upper)
-            return scaling, Yardstick.at(function, first, scaling)
-
-        self.scaling, self.yardstick = in_chunks(units)
-        self.start = self.first.point / self.scaling.unit
+        (lower, upper), duals = frozen((lower, upper)), jnp.zeros(m + p, x.dtype)
+        self.warm = False
+        if warm is not None and warm.multipliers is not None:
+            self.warm, duals = warm.given, self._warm_multipliers(warm.multipliers).astype(x.dtype)
+        stays = self.warm | ((lower < x) & (x < upper))
+        x = jnp.where(stays, clip(x, lower, upper), inset(x, lower, upper, options.BOUND_PUSH))
+        self.initial = jnp.concatenate([x, duals])
 
     def _warm_multipliers(self, multipliers: Multipliers) -> Array:
         old, new = (layout.parts.like()[:2] for layout in (multipliers._layout, self.layout))
@@ -126,27 +109,68 @@ class KKTSystem(System):
         """Whether each player has its own multipliers on a shared constraint."""
         return any(jax.tree.leaves(kind.copies) for kind in self.layout.parts.like()[:2])
 
+    def _cold_start(self) -> WarmStart:
+        flat = np.zeros(self.layout.parts.size, self.initial.dtype)
+        return WarmStart(np.False_, Multipliers(flat, self.layout), None, None)
+
+    def _analysed(self) -> "KKTSystem":
+        return self._replacing("structure", Structure.of(self.scaled, self.initial))
+
+    def _with_units(self, units: Units | None) -> "KKTSystem":
+        return self._replacing("units", units)
+
+    def _replacing(self, field: str, value: Any) -> "KKTSystem":
+        object.__setattr__(changed := copy.copy(self), field, value)
+        return changed
+
+    def _find_units(self) -> Units:
+        def visit(carry: tuple[Plateau, Scalar, Units]) -> tuple[Plateau, Scalar, Units]:
+            raw = self.linearize(self.moved_off(carry[0]))
+            return *self.surveyed(carry[0], raw), Units.at(self, raw)
+
+        first = self.plateau(), jnp.bool_(True), Units.unknown(self.initial)
+        return while_loop(lambda carry: carry[1], visit, first)[2]
+
+    def plateau(self) -> Plateau:
+        return Plateau.around(self.initial, self.function.is_variable & ~jnp.bool_(self.warm))
+
+    def moved_off(self, plateau: Plateau) -> Array:
+        return clip(plateau.place(self.initial), *self.box)
+
+    def surveyed(self, plateau: Plateau, raw: Linearization) -> tuple[Plateau, Scalar]:
+        """The search after a look at its next place, and whether that is not yet the start."""
+        ones = jnp.ones_like(raw.point)
+        slope = raw.value
+        if self.function.sizes[1:] != (0, 0):
+            # A constraint will move a variable that no cost does.
+            pull = raw.jacobian(self.function).row_sizes(ones * ~self.function.is_variable)
+            plateau = plateau._replace(flat=plateau.flat & ((pull == 0) | (plateau.turn > 0)))
+        plateau = plateau.after(self.initial, raw.point, slope)
+        return plateau, jnp.any(plateau.searching | (jnp.abs(plateau.best - raw.point) > 0))
+
+    @property
+    def start(self) -> Array:  # type: ignore[override]
+        return self.initial if self.units is None else self.units.residual.start / self.scaling.unit
+
+    @property
+    def scaling(self) -> Scaling:
+        return (self.units or Units.unknown(self.initial)).scaling
+
     @property
     def scaled(self) -> Scaled:
         return self.scaled_by(self.scaling)
 
     def scaled_by(self, scaling: Scaling) -> Scaled:
-        constant = self.first.entries if self.affine else None
-        saddle_free = not self.function.costs or self.convexity >= Convexity.CONVEX
-        return Scaled(self.function, self.algebra, self.box, scaling, constant, saddle_free)
+        return Scaled(self.function, self.algebra, self.box, scaling)
 
-    def rescaled(self, raw: Linearization, old: Scaling, one_cost: bool = False) -> Scaling:
-        """The scaling at a point that may lie far beyond the old one's sizes."""
-        width = (self.box[1] - self.box[0])[: old.sizes.size]
-        sizes = grown(self.function, raw, old.sizes, width)
-        return scaling_at(self.function, raw, sizes, width == 0, one_cost)
-
-    def favours_descent(self) -> Scalar | bool:
-        """Whether Newton's method on the conditions is not even worth a try."""
-        return False
+    def linearize(self, point: Array) -> Linearization:
+        """At a point in the user's units."""
+        if self.structure is None or self.structure.jacobian is None:
+            return linearized(self.function, point, self.algebra)
+        return Linearization(point, evaluate(self.function, point), self.structure.jacobian)
 
     def raw_at(self, point: Array) -> Linearization:
-        return self.first if point is self.start else self.scaled.raw_at(point)
+        return self.linearize(point * self.scaling.unit)
 
     def at_given(self) -> Array:
         """The start, with its variables as near to `x0` as the bounds allow."""
@@ -160,10 +184,10 @@ class KKTSystem(System):
         return jnp.where(jnp.all(jnp.isfinite(scaled.value(point))), point, self.start)
 
     def with_tolerance(self, tol: Scalar | float) -> "KKTSystem":
-        return eqx.tree_at(lambda system: system.tol, self, jnp.asarray(tol, self.tol.dtype))
+        return self._replacing("tol", jnp.asarray(tol, self.tol.dtype))
 
     def residual(self, raw: Linearization) -> Scalar:
-        return self.yardstick.residual(self.function, raw, self.box)
+        return self.units.residual.residual(self.function, raw, self.box)
 
     def as_equations(self, form: str) -> EquationForm:
         return FORMS[form](self)
@@ -178,8 +202,19 @@ class KKTSystem(System):
         return self.residual(self.raw_at(point))
 
     def is_saddle(self, point: Array) -> Scalar:
-        raw = self.raw_at(point)
-        return is_saddle(self.scaled, self.scaled.of(raw), self.residual(raw))
+        return self.is_saddle_at(raw := self.raw_at(point), self.residual(raw))
+
+    def is_saddle_at(self, raw: Linearization, residual: Scalar) -> Scalar:
+        """Whether a point within the tolerance fails the second-order sufficient condition."""
+        no, scaled = jnp.bool_(False), self.scaled
+        if not self.function.costs or self.structure.convexity >= Convexity.CONVEX:
+            return no
+
+        def test(_: Scalar) -> Scalar:
+            here = scaled.of(raw)
+            return least_shift(scaled, here, on_active_set(scaled, here, residual)) > 0
+
+        return apply_if(residual <= self.tol, test, no)
 
     def is_infeasible(self, point: Array) -> Scalar:
         if self.function.costs and point.size == self.function.x.size:
@@ -189,7 +224,7 @@ class KKTSystem(System):
     def _held(self, point: Array, value: Array) -> tuple[Array, Array]:
         """The bounds that hold a solution. Rounding in a row cannot outweigh a clear gap."""
         scaled = self.scaled
-        near = _CLEAR * self.yardstick.gap_unit(point * scaled.unit) / scaled.unit
+        near = _CLEAR * self.units.residual.gap_unit(point * scaled.unit) / scaled.unit
         at_lower, at_upper = scaled.sides(point, value)
         return at_lower & (point - scaled.lower <= near), at_upper & (scaled.upper - point <= near)
 
@@ -211,7 +246,7 @@ class KKTSystem(System):
         # Nothing is assumed in forming this one, so it can stand for the conditions themselves.
         raw = linearized(self.function, point * self.scaling.unit, self.algebra)
         matrix = with_unit_rows(self.scaled.of(raw).matrix, held)
-        shortcut = self.scaled.reduced
+        shortcut = reduced_solver(self.scaled)
         return solve_consistent(solver, frozen(matrix), matrix.__matmul__, point, rhs, shortcut)
 
     @property

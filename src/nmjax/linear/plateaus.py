@@ -1,5 +1,7 @@
 """Starts so far out that a gradient has underflowed to zero, as that of a logit share does."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
@@ -9,27 +11,43 @@ from nmjax.linear.probing import VectorFunction, probe
 _MAX_TURNS = 64
 
 
-def off_plateaus(gradient: VectorFunction, project: VectorFunction, start: Array) -> Array:
-    """Halve each variable that lies on a plateau, for as long as that leads downhill.
+class Plateau(NamedTuple):
+    """Halves each variable that lies on a plateau, for as long as that leads downhill.
 
     One whose plateau is a floor, as beyond a hinge, stays. Most starts take one evaluation.
     """
 
-    def visit(carry: tuple[Scalar, Array, Array, Array]) -> tuple[Scalar, Array, Array, Array]:
-        turn, best, searching, flat = carry
+    turn: Scalar
+    best: Array
+    searching: Array
+    flat: Array
+
+    @classmethod
+    def around(cls, start: Array, allowed: Array | bool = True) -> "Plateau":
+        far = allowed & (jnp.abs(start) > 1)
+        return cls(jnp.int32(0), start, far, far)
+
+    def place(self, start: Array) -> Array:
+        """Where to look next, once it is projected; in the end, the new start."""
+        return jnp.where(self.searching, self._factor(start) * start, self.best)
+
+    def after(self, start: Array, place: Array, slope: Array) -> "Plateau":
+        downhill = self.searching & (self.turn >= 2) & (jnp.sign(slope) * (start - place) > 0)
+        flat = self.flat & (slope == 0)
+        moving = (self._factor(start) * jnp.abs(start) > 1) & (self.turn + 1 < _MAX_TURNS)
+        best = jnp.where(downhill, place, self.best)
+        return Plateau(self.turn + 1, best, self.searching & moving & (flat | downhill), flat)
+
+    def _factor(self, start: Array) -> Array:
         # The second look is close by, to tell a plateau from a stationary point. It is off the ray
         # through the start, along which a balance such as `x - 2 y` would stay zero too.
-        near = 1 - turn * jnp.abs(probe(0, start)) / 100
-        factor = jnp.where(turn < 2, near, 0.5 ** (turn - 1)).astype(start.dtype)
-        place = project(jnp.where(searching, factor * start, best))
-        slope = gradient(place)
-        downhill = searching & (turn >= 2) & (jnp.sign(slope) * (start - place) > 0)
-        flat &= slope == 0
-        moving = factor * jnp.abs(start) > 1
-        return turn + 1, jnp.where(downhill, place, best), moving & (flat | downhill), flat
+        near = 1 - self.turn * jnp.abs(probe(0, start)) / 100
+        return jnp.where(self.turn < 2, near, 0.5 ** (self.turn - 1)).astype(start.dtype)
 
-    def going(carry: tuple[Scalar, Array, Array, Array]) -> Scalar:
-        return (carry[0] < _MAX_TURNS) & jnp.any(carry[2])
 
-    far = jnp.abs(start) > 1
-    return while_loop(going, visit, (jnp.int32(0), start, far, far))[1]
+def off_plateaus(gradient: VectorFunction, project: VectorFunction, start: Array) -> Array:
+    def visit(plateau: Plateau) -> Plateau:
+        place = project(plateau.place(start))
+        return plateau.after(start, place, gradient(place))
+
+    return while_loop(lambda plateau: jnp.any(plateau.searching), visit, Plateau.around(start)).best

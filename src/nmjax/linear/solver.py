@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
+from nmjax.linear.condensing import condensed, with_rounding
 from nmjax.linear.elimination import LinearMap, factor
 from nmjax.linear.matrix import Matrix
 from nmjax.linear.symmetric import is_definite, schur_complement
@@ -21,6 +22,9 @@ class LinearSolver(eqx.Module):
     Its matrices are square and scaled, and may be singular. The library checks what it returns.
     Both methods must work under `jit` and `vmap`, and neither is ever differentiated.
     """
+
+    _general: ClassVar[bool] = True  # Whether it factors any matrix,
+    _penalises_equalities: ClassVar[bool] = True  # or at least heeds the equalities' diagonal.
 
     @abc.abstractmethod
     def factor(self, matrix: Matrix) -> Any:
@@ -36,6 +40,18 @@ class LinearSolver(eqx.Module):
         With a `border`, the matrix is `[[S, U], [U', -I]]`, and the question is about `S + U U'`.
         """
         return is_definite(schur_complement(matrix.to_dense(), border))
+
+    def _convexity(
+        self, jacobian: Matrix, owners: np.ndarray, weights: Array, alone: Scalar
+    ) -> Callable[[Array], Scalar]:
+        """Whether a KKT Jacobian is definite once it is `condensed`, and a diagonal is added."""
+        matrix, border = condensed(jacobian, owners, weights, alone)
+
+        def test(diagonal: Array) -> Scalar:
+            shifted = jnp.pad(with_rounding(matrix, diagonal), (0, border))
+            return self.is_definite(matrix.plus_diagonal(shifted), border)
+
+        return test
 
     @property
     def name(self) -> str:
@@ -60,6 +76,7 @@ class Structured(LinearSolver):
     """
 
     refinements: ClassVar[int] = 30
+    _general = False
 
     def places(self, detect: Callable[[], Any]) -> tuple[np.ndarray, np.ndarray] | None:
         """The entries of the Jacobian to form, or `None` if it works with the function itself."""

@@ -17,12 +17,13 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import device_varying, while_loop
 from nmjax.core.trees import slice_at
+from nmjax.linear.condensing import condensed, with_rounding
 from nmjax.linear.elimination import invert, product
 from nmjax.linear.matrix import Matrix
 from nmjax.linear.pattern import Assembly, Pattern, pairs, take
 from nmjax.linear.solver import Structured, apply
 from nmjax.linear.sparse import SparseMatrix
-from nmjax.linear.symmetric import cholesky_half, has_positive_pivots
+from nmjax.linear.symmetric import cholesky_half
 
 
 class Stages:
@@ -127,8 +128,7 @@ class _Step(NamedTuple):
 class _Sweep(NamedTuple):
     curvature: Array  # Of the costates in s',
     slopes: Array  # and in z.
-    own: Array  # The controls' block,
-    inverse: Array
+    inverse: Array  # Of the controls' block,
     gains: Array
     leak: Array  # and its columns in the rows of s.
 
@@ -150,6 +150,8 @@ class Stagewise(Structured):
     """
 
     stages: Stages = eqx.field(static=True)
+
+    _penalises_equalities = False
 
     def places(self, detect: Callable[[], Any]) -> tuple[np.ndarray, np.ndarray]:
         if (found := detect()) is None:
@@ -179,7 +181,7 @@ class Stagewise(Structured):
             inverse = invert(own)
             gains = product(inverse, table[width:, :width])
             behind = table[:width, :width] - product(leak, gains)
-            return behind, _Sweep(curvature, slopes, own, inverse, gains, leak)
+            return behind, _Sweep(curvature, slopes, inverse, gains, leak)
 
         last = device_varying(jnp.zeros((width, width), matrix.dtype))
         sweep = jax.lax.scan(eliminate, last, steps, reverse=True)[1]
@@ -238,12 +240,11 @@ class Stagewise(Structured):
         multipliers = weights * (rhs[n : n + m] - ineq_rows @ found[:n])
         return jnp.concatenate([found[:n], multipliers, found[n + m :]])
 
-    def shows_convexity(self, factors: _Factors) -> Scalar:
-        """What `convexity` would say, if the matrix was symmetric before it was scaled."""
-        return jnp.all(jax.vmap(has_positive_pivots)(factors.sweep.own))
-
-    def convexity(self, hessian: Matrix, jacobian: Matrix) -> Callable[[Array], Scalar]:
-        """Whether a symmetric matrix plus a diagonal is definite along the dynamics."""
+    def _convexity(
+        self, jacobian: Matrix, owners: np.ndarray, weights: Array, alone: Scalar
+    ) -> Callable[[Array], Scalar]:
+        """The test follows the dynamics exactly, so their weights play no part."""
+        hessian, _ = condensed(jacobian, owners, weights[: self.stages.ineq.size], alone, np.inf)
         assert isinstance(hessian, SparseMatrix) and isinstance(jacobian, SparseMatrix)
         at, one = self.stages, jnp.ones((), hessian.dtype)
         least, width = float(jnp.finfo(hessian.dtype).eps) ** 0.5, at.states.shape[1]
@@ -252,6 +253,7 @@ class Stagewise(Structured):
         steps = self._steps(hessian, pull.swapaxes(1, 2), pull, one, one)
 
         def test(diagonal: Array) -> Scalar:
+            diagonal = with_rounding(hessian, diagonal)
             inputs = steps, take(diagonal, at.states), take(diagonal, at.controls)
 
             def eliminate(carry: tuple[Scalar, Array, Scalar]) -> tuple[Scalar, Array, Scalar]:

@@ -15,8 +15,6 @@ from nmjax.linear.matrix import DenseMatrix, Entries, Matrix
 from nmjax.linear.probing import probe
 from nmjax.linear.solver import LinearSolver, Structured
 
-_MAX_SHIFTS = 14
-_MAX_INVERSE_STEPS = 100
 _MAX_SOLVES = 4  # For one step, by a solver that may be inexact.
 
 
@@ -31,26 +29,24 @@ class Solved(NamedTuple):
     exact: Scalar  # Whether it needed no refinement, so that the factors can be trusted.
 
 
-class Factored(NamedTuple):
-    solve: Callable[[Array, Scalar | bool], Solved]  # Of a right-hand side, and of that trust.
-    factors: Any
-
-
-def factor_newton(solver: LinearSolver, matrix: Matrix, columns: Array) -> Factored:
+def factor_newton(
+    solver: LinearSolver, matrix: Matrix, columns: Array
+) -> Callable[[Array, Scalar], Solved]:
     """Solves with a matrix, whose unknowns have the sizes in `columns`.
 
-    A factorisation that misses the system gives NaN, and so a rejected step. Iterations keep what
-    they have reached, since an inexact step still helps.
+    The function takes a right-hand side, and whether the last solve was `exact`. Its result may be
+    inexact, since a step is judged by where it leads.
     """
     no = jnp.bool_(False)
     if not isinstance(matrix, Entries) or isinstance(solver, Krylov):
         prepared = solver.factor(matrix)
-        return Factored(lambda rhs, _: Solved(solver.solve(prepared, rhs), no), prepared)
-    structured = isinstance(solver, Structured)
-    rows, shifted = balanced_and_shifted(matrix.scaled(columns=columns), summed=structured)
-    factors, eps = solver.factor(shifted), float(jnp.finfo(columns.dtype).eps)
+        return lambda rhs, _: Solved(solver.solve(prepared, rhs), no)
+    rows, shifted = balanced_and_shifted(matrix.scaled(columns=columns), not solver._general)
+    factors, good = solver.factor(shifted), float(jnp.finfo(columns.dtype).eps) ** 0.6
+    if solver._general:
+        return lambda rhs, _: Solved(columns * solver.solve(factors, rows * rhs), no)
 
-    def solve(rhs: Array, trusted: Scalar | bool) -> Solved:
+    def refined(rhs: Array, trusted: Scalar) -> Solved:
         rhs = rows * rhs
 
         def examined(found: Array) -> _Attempt:
@@ -61,20 +57,16 @@ def factor_newton(solver: LinearSolver, matrix: Matrix, columns: Array) -> Facto
             solves, _, last = carry
             found = last.solution + solver.solve(factors, last.remainder)
             unexamined = _Attempt(found, last.remainder, jnp.zeros_like(last.error))
-            new = apply_if(~jnp.bool_(trusted), lambda _: examined(found), unexamined)
-            better = new.error < last.error / 2
-            more = better & (new.error > eps**0.6) & (solves + 1 < _MAX_SOLVES)
+            new = apply_if(~trusted, lambda _: examined(found), unexamined)
+            better = (solves == 0) | (new.error < last.error / 2)
+            more = better & (new.error > good) & (solves + 1 < _MAX_SOLVES)
             return solves + 1, more, select(better, new, last)
 
-        if structured:
-            none = _Attempt(jnp.zeros_like(rhs), rhs, jnp.full((), jnp.inf, rhs.dtype))
-            solves, _, best = while_loop(lambda c: c[1], refine, (jnp.int32(0), ~no, none))
-            exact = (solves == 1) & (best.error <= eps**0.6)
-        else:
-            best, exact = examined(solver.solve(factors, rhs)), no
-        return Solved(jnp.where(best.error > eps**0.2, jnp.nan, columns * best.solution), exact)
+        none = _Attempt(jnp.zeros_like(rhs), rhs, jnp.zeros((), rhs.dtype))
+        solves, _, best = while_loop(lambda c: c[1], refine, (jnp.int32(0), ~no, none))
+        return Solved(columns * best.solution, (solves == 1) & (best.error <= good))
 
-    return Factored(solve, factors)
+    return refined
 
 
 def balanced_and_shifted(matrix: Entries, summed: bool = False) -> tuple[Array, Entries]:
@@ -114,35 +106,3 @@ def factor_damped(
         return lambda rhs, target: solver.solve(factors, jnp.append(rhs / root, target))[:columns]
 
     return with_damping
-
-
-def downhill(solver: LinearSolver, matrix: Matrix, border: int) -> tuple[Array, Scalar]:
-    """A direction of negative curvature of length 1, and whether one was found.
-
-    The matrix is as for `is_definite`, and has no eigenvalue below -1. The method is inverse
-    iteration, with a shift that only just makes it definite.
-    """
-    if isinstance(solver, Krylov) or not isinstance(matrix, Entries):
-        return downhill_by_products(matrix, border)
-    size, multiply = matrix.shape[0] - border, schur_product(matrix, border)
-    ones = jnp.pad(jnp.ones(size, matrix.values.dtype), (0, border))
-
-    def lower(carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        tests, shift = carry
-        definite = solver.is_definite(matrix.plus_diagonal(shift / 4 * ones), border)
-        return jnp.where(definite, tests + 1, _MAX_SHIFTS), jnp.where(definite, shift / 4, shift)
-
-    shift = while_loop(lambda c: c[0] < _MAX_SHIFTS, lower, (jnp.int32(0), 2 * ones[0]))[1]
-    factors = solver.factor(matrix.plus_diagonal(shift * ones))
-
-    def sharpen(carry: tuple[Scalar, Array, Scalar]) -> tuple[Scalar, Array, Scalar]:
-        image = solver.solve(factors, jnp.pad(carry[1], (0, border)))[:size]
-        image /= jnp.linalg.norm(image)
-        return carry[0] + 1, image, jnp.sum(image * multiply(image))
-
-    def going(carry: tuple[Scalar, Array, Scalar]) -> Scalar:
-        return (carry[0] < _MAX_INVERSE_STEPS) & (carry[2] > -shift / 5)
-
-    first = jnp.int32(0), probe(0, ones[:size]), shift
-    _, direction, curvature = while_loop(going, sharpen, first)
-    return direction, curvature < 0

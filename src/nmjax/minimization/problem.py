@@ -47,10 +47,14 @@ class Minimization(Problem):
         self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None
     ) -> System:
         fn = value_only(self.fn, self.has_aux)
-        if self.ineq is None and self.eq is None:
+        if not self._carries_over:
             return Objective(fn, self.feasible, x0, args, linear_solver)
         functions = fn, self.ineq, self.eq
         return constrained_system(functions, self.feasible, x0, args, multipliers, linear_solver)
+
+    @property
+    def _carries_over(self) -> bool:
+        return self.ineq is not None or self.eq is not None
 
     def auxiliary(self, x: PyTree, args: PyTree = None) -> PyTree:
         return self.fn(x, args)[1] if self.has_aux else None

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from nmjax.core.constraints import evaluate
-from nmjax.core.solver import WarmPaths
+from nmjax.core.solver import WarmStart
 from nmjax.core.trees import Layout, ravel
 from nmjax.equilibria.dynamic.game import DynamicGame
 from nmjax.equilibria.dynamic.horizon import Horizon
@@ -20,7 +20,7 @@ def over_controls(
 ) -> tuple[Game, PyTree]:
     """The game, and the controls in its players' container."""
     horizon = Horizon(game, controls, args)
-    if game.feedback and not (isinstance(warm, WarmPaths) and warm.gains is not None):
+    if game.feedback and not (isinstance(warm, WarmStart) and warm.gains is not None):
         raise ValueError("A feedback equilibrium is a set of policies. Pass the whole Solution.")
     players = [_player(horizon, i, warm) for i in range(len(horizon.roster.members))]
     return Game(horizon.structure.unflatten(players)), horizon.controls

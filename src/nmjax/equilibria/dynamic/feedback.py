@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.scale import residual_unit, safe_divisor
+from nmjax.core.solver import WarmStart
 from nmjax.core.system import System
-from nmjax.core.trees import Layout, entry_text, frozen, ravel, trace
+from nmjax.core.trees import zeros_like, Layout, entry_text, frozen, ravel, trace
 from nmjax.equilibria.dynamic.coupled import Model, Stage, linear_paths, local_model, offsets
 from nmjax.equilibria.dynamic.horizon import Horizon, one_step, with_initial
 from nmjax.kkt.naming import Name, key_of
@@ -59,7 +60,7 @@ class FeedbackSystem(System):
             StepNames(controls, states, horizon.common),
             ravel(horizon.initial),
         )
-        paths = horizon.controls, horizon.first_states(None if warm is None else warm.states)
+        paths = horizon.controls, horizon.first_states(warm)
         self.start = frozen(jax.vmap(ravel)(paths)).ravel()
         agents = range(self.agents.num_leaves)
 
@@ -101,6 +102,9 @@ class FeedbackSystem(System):
         terms = jnp.hstack([model.terms, moved + jnp.abs(model.reached) + floor]).ravel()
         errors = jnp.abs(self.rows(point, model)) / residual_unit(safe_divisor(terms), terms)
         return jnp.where(jnp.isnan(errors), jnp.inf, errors)
+
+    def _cold_start(self) -> WarmStart:
+        return WarmStart(np.False_, None, *zeros_like(jax.eval_shape(self.over_time, self.start)))
 
     def conditions(self, point: Array) -> Array:
         return self.rows(point, self.model(point))

@@ -12,7 +12,6 @@ from jaxtyping import Array, PyTree
 from nmjax.core.constraints import check_constraints
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.solution import Solution
-from nmjax.core.solver import WarmPaths
 from nmjax.core.system import System
 from nmjax.core.trees import ravel
 from nmjax.equilibria.dynamic.agent import Agent, Staged
@@ -75,7 +74,7 @@ class DynamicGame(Problem):
         self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None
     ) -> System:
         horizon = Horizon(self, x0, args)
-        warm = multipliers if isinstance(multipliers, WarmPaths) else None
+        warm = None if multipliers is None or multipliers.states is None else multipliers
         return (FeedbackSystem if self.feedback else OpenLoopSystem)(horizon, warm, linear_solver)
 
     def check_values(self, x0: PyTree) -> None:

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree, Scalar
 from nmjax.core.loops import device_varying
 from nmjax.core.problem import as_scalar
 from nmjax.core.scale import largest
+from nmjax.core.solver import WarmStart
 from nmjax.core.trees import Layout, frozen, is_traced, ravel, select
 from nmjax.equilibria.dynamic.agent import Agent
 from nmjax.equilibria.pairing import paired
@@ -108,22 +109,25 @@ class Horizon:
     def _one_control(self, i: int) -> PyTree:
         return one_step(self.structure.flatten_up_to(self.controls)[i])
 
-    def first_states(self, warm: PyTree) -> PyTree:
+    def first_states(self, warm: WarmStart | None) -> PyTree:
         """The path to start from: that of a warm start, or else where the controls lead."""
         agents = range(len(self.roster.members))
         controls = self._clipped(self.controls, [self.bounds(i, False) for i in agents])
 
-        def advance(states: PyTree, step: tuple[PyTree, Array]) -> tuple[PyTree, PyTree]:
-            states = self.next(states, *step)
+        def advance(states: PyTree, step: tuple[PyTree, Array, PyTree]) -> tuple[PyTree, PyTree]:
+            control, t, known = step
+            states = self.next(states, control, t)
             if not self.common:
                 states = self._clipped(states, [self.bounds(i, True) for i in agents])
+            # A shifted solution has no last state yet, so that one always comes from the dynamics.
+            states = states if warm is None else select(warm.given & (t < self.times[-1]), known, states)
             return states, states
 
-        if warm is not None:
-            return self._continued(warm, advance, controls)
-        path = jax.lax.scan(advance, device_varying(self.initial), (controls, self.times))[1]
+        steps = controls, self.times, None if warm is None else self._later_states(warm.states)
+        path = jax.lax.scan(advance, device_varying(self.initial), steps)[1]
         rows, first = jax.vmap(ravel)(path), ravel(self.initial)
         tame = jnp.all(jnp.abs(rows) <= _UNSTABLE * (1 + largest(first) + largest(rows[0])))
+        tame |= warm is not None and warm.given
         return frozen(select(tame, path, self._resting(jax.tree.map(lambda p: p[0], controls))))
 
     def _resting(self, controls: PyTree) -> PyTree:
@@ -137,8 +141,7 @@ class Horizon:
         rests = jnp.all(ravel(self.next(zeros, controls, t)) == 0)
         return select(defined & rests, zeros, self.initial)
 
-    def _continued(self, warm: PyTree, advance: Any, controls: PyTree) -> PyTree:
-        """A shifted solution has no last state yet, so that one always comes from the dynamics."""
+    def _later_states(self, warm: PyTree) -> PyTree:
         like = jax.tree.map(
             lambda s: np.broadcast_to(0, (len(self.times) + 1, *s.shape)), self.initial
         )
@@ -147,12 +150,7 @@ class Horizon:
                 f"The warm start has states of shape {jax.tree.map(np.shape, warm)}, but this game "
                 f"has {jax.tree.map(np.shape, like)}. Pass `solution.x` as `x0`."
             )
-        warm = jax.tree.map(lambda path: jnp.asarray(path, self.dtype), warm)
-        state, control = (
-            jax.tree.map(lambda p, k=k: p[k], t) for t, k in ((warm, -2), (controls, -1))
-        )
-        last = advance(state, (control, jnp.asarray(self.times[-1])))[0]
-        return frozen(jax.tree.map(lambda path, end: path[1:].at[-1].set(end), warm, last))
+        return jax.tree.map(lambda path: jnp.asarray(path, self.dtype)[1:], warm)
 
     def _clipped(self, values: PyTree, bounds: list[tuple[PyTree, PyTree]]) -> PyTree:
         def clip(value: Array, lower: Any, upper: Any) -> Array:

@@ -14,11 +14,11 @@ from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
 from nmjax.equilibria.dynamic.coupled import Model, linear_paths, offsets
 from nmjax.equilibria.dynamic.feedback import FeedbackSystem
-from nmjax.kkt.saddles import NEARLY_SOLVED
 from nmjax.linear.elimination import product
 from nmjax.linear.probing import noise
 
 _MAX_TRIALS = 20
+_NEARLY_SOLVED = 0.1  # The residual from which a test for a saddle can tell something.
 _SHAKE = 1e-2
 _NEAR = 1e-2  # Slopes this small beside their terms bring in the curvature of the dynamics.
 # After this many steps with no new least residual, the steps are halved: they may be circling.
@@ -57,7 +57,7 @@ class IteratedRiccati(Solver):
         near = jnp.all(jnp.abs(state.model.slopes) <= _NEAR * jnp.max(state.model.terms, axis=0))
         residual = jnp.max(system.errors(point, model := system.model(point, bent=near)))
         # Only the full model's residual can earn success.
-        residual = jnp.where(near, residual, residual + NEARLY_SOLVED)
+        residual = jnp.where(near, residual, residual + _NEARLY_SOLVED)
         moved = (size > 0) & (residual < jnp.inf)
         point, residual, model = select(
             moved, (point, residual, model), (old.point, old.residual, state.model)
@@ -86,7 +86,7 @@ def _search(system: FeedbackSystem, state: _State) -> tuple[Array, Scalar, Scala
     gaps = model.reached - states
     pushes = offsets(model, system.owners, -model.slopes, gaps)
     # On a saddle the model asks for no change, so the controls are shaken.
-    shake = _SHAKE * (now.saddle & (now.residual < 2 * NEARLY_SOLVED)) * (1 + jnp.abs(controls))
+    shake = _SHAKE * (now.saddle & (now.residual < 2 * _NEARLY_SOLVED)) * (1 + jnp.abs(controls))
     pushes += shake * noise(now.derivatives, controls.ravel()).reshape(controls.shape)
 
     def costs(point: Array) -> Array:

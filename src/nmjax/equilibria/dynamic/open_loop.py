@@ -11,16 +11,15 @@ import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.constraints import evaluate
-from nmjax.core.trees import Layout, entry_text, ravel
+from nmjax.core.solver import WarmStart
+from nmjax.core.trees import Layout, entry_text, ravel, zeros_like
 from nmjax.equilibria.dynamic.horizon import Horizon, with_initial
 from nmjax.equilibria.dynamic.multipliers import DynamicMultipliers
 from nmjax.equilibria.moves import Moves
 from nmjax.kkt.function import Flat, ModelFunction
 from nmjax.kkt.multipliers import Constraints
 from nmjax.kkt.naming import Name, Names, key_of
-from nmjax.kkt.players import has_potential
 from nmjax.kkt.system import KKTSystem
-from nmjax.linear.dependence import is_constant
 from nmjax.linear.stagewise import Stages, Stagewise
 
 
@@ -139,14 +138,14 @@ class _StagedFunction(ModelFunction):
 
 
 class OpenLoopSystem(KKTSystem):
-    initial: PyTree
+    first_states: PyTree
     common: bool = eqx.field(static=True)
     stacked: bool = eqx.field(static=True)
 
     def __init__(self, horizon: Horizon, warm: Any, linear_solver: Any) -> None:
         structure, agents = horizon.structure, horizon.roster.members
-        self.initial, self.common, self.stacked = horizon.initial, horizon.common, horizon.stacked
-        states = horizon.each(horizon.first_states(None if warm is None else warm.states))
+        self.first_states, self.common, self.stacked = horizon.initial, horizon.common, horizon.stacked
+        states = horizon.each(horizon.first_states(warm))
         pairs = zip(structure.flatten_up_to(horizon.controls), states, strict=True)
         x0 = structure.unflatten({"controls": plan, "states": path} for plan, path in pairs)
 
@@ -160,20 +159,12 @@ class OpenLoopSystem(KKTSystem):
             lower, upper = (jax.tree.map(along, side) for side in zip(*boxes, strict=True))
             bounds = ravel(lower, horizon.dtype), ravel(upper, horizon.dtype)
         function = _StagedFunction(horizon, x0)
-        multipliers = None if warm is None else warm.multipliers
-        super().__init__(function, x0, bounds, multipliers, linear_solver, structure)
+        super().__init__(function, x0, bounds, warm, linear_solver, structure)
 
-    def favours_descent(self) -> Scalar | bool:
-        """Nonlinear dynamics are not convex. With a potential, descent is sure and quicker."""
-        function: Any = self.function
-
-        def slopes(x: Array) -> Array:
-            costates = self.start[-function.eq.size :]
-            return jax.vjp(lambda y: function.model(y, x)[2], x)[1](costates)[0]
-
-        if self.warm or is_constant(slopes, self.given):
-            return False
-        return has_potential(self.scaled, self.first)
+    def _cold_start(self) -> WarmStart:
+        cold, states = super()._cold_start(), jax.eval_shape(lambda: self.over_time(self.initial)[0])
+        multipliers = DynamicMultipliers(cold.multipliers._flat, self.layout)
+        return cold._replace(multipliers=multipliers, states=zeros_like(states))
 
     def _path(self, point: Array, key: str) -> list[PyTree]:
         layout = self.function.x
@@ -188,4 +179,4 @@ class OpenLoopSystem(KKTSystem):
     def over_time(self, point: Array) -> tuple[PyTree, None]:
         paths = self._path(point, "states")
         states = paths[0] if self.common else self.layout.players.unflatten(paths)
-        return with_initial(self.initial, states), None
+        return with_initial(self.first_states, states), None

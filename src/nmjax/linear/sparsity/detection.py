@@ -22,7 +22,7 @@ from nmjax.linear.sparsity.stored import EXPANSIONS
 # The steps of a scan are followed all at once, unless their arrays would have more entries.
 _MOST_AT_ONCE = 100_000_000
 _CALLS = {
-    **dict.fromkeys(("jit", "pjit", "checkpoint", "remat2", "in_kernels"), "jaxpr"),
+    **dict.fromkeys(("jit", "pjit", "checkpoint", "remat2"), "jaxpr"),
     **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
     "custom_vmap_call": "call",
 }

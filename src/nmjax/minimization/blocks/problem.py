@@ -67,6 +67,10 @@ class BlockMinimization(Problem):
             check_set(blocks[label], f"Block {label!r}")
         self._sets, self._positions = stack_alike([_or_free(blocks[label]) for label in labels])
 
+    @property
+    def _carries_over(self) -> bool:
+        return False
+
     def system(
         self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None
     ) -> BlockObjective:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Scalar
 
 from nmjax.linear.elimination import product
-from nmjax.linear.matrix import DenseMatrix, Matrix, Operator
+from nmjax.linear.matrix import DenseMatrix, Entries, Matrix, Operator
 from nmjax.linear.pattern import Assembly, Pattern, pairs, take
 from nmjax.linear.sparse import SparseMatrix
 
@@ -36,6 +36,12 @@ def condensed(
         total = (hessian + hessian.T) / 2 + (product(pull * weights, pull.T) if pull.size else 0)
         return DenseMatrix(jnp.where(same_owner(owners) | ~jnp.asarray(alone), total, 0)), 0
     return _by_products(matrix, owners, weights, alone), 0
+
+
+def with_rounding(matrix: Matrix, diagonal: Array) -> Array:
+    """A diagonal to add to a condensed matrix, with a margin for the rounding of the sum."""
+    own = matrix.diagonal()[: diagonal.size] if isinstance(matrix, Entries) else 0
+    return diagonal + 16 * jnp.finfo(diagonal.dtype).eps * (diagonal + own)
 
 
 def same_owner(owners: np.ndarray) -> Array:

@@ -1,4 +1,4 @@
-"""What can be shown about a KKT system that no solver has solved."""
+"""Evidence that no point meets the constraints of a KKT system."""
 
 from typing import NamedTuple
 
@@ -9,16 +9,13 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import apply_if, while_loop
 from nmjax.core.scale import default_tolerance, largest, safe_divisor
-from nmjax.kkt.players import Players
-from nmjax.kkt.scaled import Local, Scaled
+from nmjax.kkt.scaling import Scaled
 from nmjax.linear.probing import finite, probes
 
 _MAX_STEPS = 2000
 _MEMORY = 0.85  # Of the running average that a step is compared with.
 _RAYS = 6
-_LENGTHS = 4.0 ** np.arange(-2, 6)
-# A point this many times further out than the start has run away.
-RUNAWAY = 1e10
+_LENGTHS = 8.0 ** np.arange(-1, 11)  # A feasible point may be far away.
 
 
 class Conflict(NamedTuple):
@@ -112,20 +109,3 @@ def _looks_convex(system: Scaled, x: Array, weights: Array) -> Scalar:
     error = (tol**0.5 * terms[:, :1] + tol * terms[:, 1:]) / lengths[1:] + tol**0.5 * terms[:, :1]
     falls = jnp.diff(slopes, axis=1, prepend=0) < -error - jnp.pad(error, ((0, 0), (1, 0)))[:, :-1]
     return ~jnp.any(falls | (values[:, 1:] < values[:, :1] / 2))
-
-
-def falls_for_ever(system: Scaled, here: Local, start: Array) -> Scalar:
-    """Whether a runaway point lies on a feasible ray, along which the costs fall unabated."""
-    n, m, _ = system.function.sizes
-    ray = jnp.where(np.arange(here.point.size) < n, here.point - start, 0)
-    length = largest(ray)
-    ray = jnp.where(jnp.abs(ray) > 1e-3 * length, ray, 0)
-    blocked = jnp.where(ray > 0, system.upper, -system.lower) < jnp.inf
-    bend = jnp.sum(Players(system, here).each(lambda block, own: block.bends(own)[0], ray))
-    cost_gradients = here.value - here.matrix @ here.point.at[:n].set(0)
-    fall = -jnp.sum(ray[:n] * cost_gradients[:n])
-
-    room = here.matrix @ jnp.where(np.arange(ray.size) < n, here.point - start, 0)
-    broken = jnp.where(np.arange(ray.size) < n + m, -room, jnp.abs(room))[n:]
-    open_way = ~jnp.any(blocked & (ray != 0)) & jnp.all(broken <= 1e-6 * length)
-    return open_way & (fall > 0) & (bend <= 1e-3 * fall)

@@ -1,0 +1,60 @@
+"""Runs the default solver on some families, and prints a line of JSON for each model.
+
+It uses only documented names, so that it runs on every release of nmjax.
+"""
+
+import json
+import re
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+import nmjax as nm
+from benchmarks.harness import timed, warm_time
+from benchmarks.scoreboard.families import FAMILIES, Model
+
+_BRIEF = 0.02  # A solve that takes fewer seconds is repeated for so long.
+
+
+def compile_model(model: Model) -> Any:
+    return jax.jit(lambda *run: nm.solve(*model.state(*run))).lower(*model.runs[0]).compile()
+
+
+def kernels(program: Any) -> int:
+    """Fusions, and calls to libraries."""
+    return len(re.findall(r" (?:fusion|custom-call|dot)\(", program.as_text()))
+
+
+def measure(model: Model, build: Callable[[Model], Any] = compile_model) -> dict[str, Any]:
+    compiling, program = timed(lambda: build(model))
+
+    def attempt(run: tuple[Any, ...]) -> dict[str, Any]:
+        inputs = jax.device_put(run)
+        seconds, solution = timed(lambda: program(*inputs))
+        if seconds < 10 * _BRIEF:
+            seconds = warm_time(lambda: program(*inputs), _BRIEF, least=1)
+        solution = jax.device_get(solution)
+        return {
+            "status": nm.Status(int(solution.status)).name + " at a saddle" * bool(solution.saddle),
+            "true": bool(solution.success and model.judge(solution, *run)),
+            "steps": int(solution.steps),
+            "seconds": seconds,
+        }
+
+    runs = [*map(attempt, model.runs)]
+    first_call = compiling + runs[0]["seconds"]
+    return {"model": model.name, "first call": first_call, "kernels": kernels(program), "runs": runs}
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    for family in sys.argv[1:] or FAMILIES:
+        for index, model in enumerate(FAMILIES[family]()):
+            print(json.dumps({"family": family, "index": index} | measure(model)), flush=True)
+            jax.clear_caches()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,81 @@
+"""Every constant of the interior method, with its source.
+
+All are in scaled units, where variables, rows and costs are of order 1. "IPOPT" is Waechter and
+Biegler (2006), Math. Program. 106, 25-57. "Scoreboard" means that the value was chosen on the tuned
+half of `benchmarks/scoreboard`, and names the problems that decided it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+# Scaling.
+TRUSTED_SIZES = 1 / 256, 4.0  # In this range the user's unit stands. Scoreboard: overtaking.
+NOISE = 1e-9  # A smaller start is taken for a zero, which tells nothing of a size.
+OVER_LEAST = 4.0  # The size of a zero, over the least estimate of it. Scoreboard: A10, TENBARS.
+NEGLIGIBLE = 1e-3  # No variable's size is below this part of every row's estimate.
+FAR_CONSTRAINT = 1e-2  # The weight of a constraint's value, beside its slopes, in its size.
+DWARFED = 64.0  # A cost that is this many times smaller than the largest gets its own unit.
+SPREAD = 2.0**20  # For the sake of symmetry, a row may be left so much smaller than the others.
+OUTGROWN = 400.0  # A variable this far beyond its unit calls for a new scaling.
+
+# The first point of the path.
+BOUND_PUSH = 1e-2  # IPOPT's kappa_1.
+LEAST_DUAL = 1e-4  # Of the bounds' first duals, where slacks are variables.
+LEAST_SLACK = 0.1  # Where they are not, the first multipliers are mu over at least this.
+FIRST_MU, FIRST_GAP = 1e-2, 0.3  # The most for mu, and for mu times the number of bounds.
+FIRST_SIGMA = 3e-2  # Scoreboard: overtaking takes half as many steps again at 1e-1, twice at 1e-3.
+SHAKES = 1e-3, 1e-3, 0.1, 0.1, 1.0  # Random moves, by attempt. Even the first breaks a symmetry.
+
+# The outer update.
+FULL_STEP, NO_SHIFT = 0.9, 1e-5  # A longer step with a smaller shift is Newton's own.
+CENTRED = 30.0  # A barrier problem is solved at this many times mu. IPOPT's kappa_epsilon is 10.
+MU_FACTOR, MU_POWER = 0.2, 1.5  # IPOPT's kappa_mu and theta_mu.
+CENTRING = 1e-3, 0.9  # The range of Mehrotra's factor.
+FEASIBILITY_RATE, SIGMA_FACTOR = 0.25, 0.1  # Bertsekas (1982), Constrained Optimization, 2.2.5.
+
+# The Newton step.
+FIRST_SHIFT, SHIFT_FALL = 1e-4, 3.0  # IPOPT's delta_w^0 and 1 / kappa_w^-.
+SHIFT_GROWTH, MOST_SHIFTS = 5.0, 40  # IPOPT's kappa_w^+ is 8.
+JOINT_MU, JOINT_STEPS = 1e-5, 25  # Then players are tested one by one. Scoreboard: A10.
+DAMPING = 1e-2  # IPOPT's kappa_d, which keeps unbounded faces from drifting. Scoreboard: QBRANDY.
+CORRECTORS = 2  # Gondzio (1996), Comput. Optim. Appl. 6, 137-156, as are their own constants.
+HELD = 1e-3  # The weight of the column of a variable that an active-set step holds.
+FEW_UNKNOWNS = 32  # Up to here, eliminating multipliers costs more in refinement than it saves.
+
+# The line search.
+TO_BOUNDARY = 0.995  # IPOPT's tau_min is 0.99.
+REACH, PENALTY_REACH = 10.0, 2.0  # The longest step over the size of x. Scoreboard: A10, logit.
+CAUTIOUS_FROM, CAUTIOUS_REACH = 2, 0.5  # From this attempt on, the search is monotone too.
+ARMIJO = 1e-4  # Nocedal and Wright (2006), section 3.1.
+RESIDUAL_DECREASE = 0.1  # What a step must take off the residual, if the players gain nothing.
+MOST_TRIALS = 12
+FILTER_MARGIN, FILTER_LENGTH = 1e-5, 32  # The first is IPOPT's gamma_theta.
+
+# Active-set steps.
+TRIES, PATIENT_TRIES = 2, 5  # That may miss the contraction; from warm starts, and without costs.
+CONTRACTION = 0.7
+FIRST_TRY, NEXT_TRY = 1e-3, 1e-2  # The residual at which they are tried, and its fall until again.
+FEW_CHANGES = 20  # They mend so many wrong guesses as quickly as the path would.
+SUSPECT, UNSOUND = 1e3, 1e7  # Lengths that hint at a singular matrix, and that are only noise.
+BLOCKED, MOST_ESCAPES = 0.1, 3  # A shorter step may be a dead end of the path. Scoreboard: A8.
+
+# Giving up an attempt.
+SHORT_STEP, MOST_SHORT = 0.02, 4  # In a row; three times as many where slacks are variables.
+PATIENCE, DESCENT_PATIENCE = 30, 100  # Steps that do not halve the residual.
+RUNAWAY = 1e10  # A point this many times further out than the start is tested for unboundedness.
+DIVERGING = 1e4  # A multiplier beyond so many units earns no more allowance for rounding.
+
+
+class Precision(NamedTuple):
+    """The constants that depend on the float type."""
+
+    eps: float
+    tiny: float  # The floor of mu, of a gap to a bound, and of a pivot.
+    small: float  # The floor of sigma; the margin of the curvature test; a certifying mu.
+    steep: float  # The weight that confines a curvature test to a constraint's null space.
+
+
+def precision(dtype: Any) -> Precision:
+    eps = float(jnp.finfo(dtype).eps)
+    return Precision(eps, eps**2, eps**0.625, eps**-0.4)

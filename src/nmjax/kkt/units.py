@@ -1,0 +1,32 @@
+"""The units of a solve, as the evaluations at its start show them."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Scalar
+
+from nmjax.kkt.scaling import Scaling, estimate_sizes, scaling_at
+from nmjax.kkt.termination import ResidualScale
+from nmjax.linear.matrix import Linearization
+from nmjax.sets.box import clip
+
+
+class Units(NamedTuple):
+    scaling: Scaling
+    residual: ResidualScale
+
+    @classmethod
+    def unknown(cls, start: Array) -> "Units":
+        """The user's own."""
+        ones = jnp.ones_like(start)
+        return cls(Scaling(ones, ones), ResidualScale(start, ones, ones))
+
+    @classmethod
+    def at(cls, system: Any, raw: Linearization, least: Array | None = None) -> "Units":
+        """Of a `KKTSystem`, around a point where the variables are at `least` so large."""
+        function, n = system.function, system.function.x.size
+        (lower, upper), x = (bound[:n] for bound in system.box), raw.point[:n]
+        given = jnp.where(x == system.initial[:n], clip(system.given, lower, upper), x)
+        sizes = estimate_sizes(function, raw, given, 0 * x if least is None else least[:n], upper - lower)
+        scaling = scaling_at(function, raw, sizes, lower == upper)
+        return cls(scaling, ResidualScale.at(function, raw, jnp.append(sizes, scaling.unit[n:])))

@@ -1,0 +1,31 @@
+r"""The outer update: of the multipliers' estimate $\hat y$, the penalty parameter and $\mu$."""
+
+import jax.numpy as jnp
+from jaxtyping import Scalar
+
+from nmjax.core.trees import select
+from nmjax.kkt import options
+from nmjax.kkt.barrier import Barrier, Path
+
+
+def outer_update(barrier: Barrier, path: Path, due: Scalar, shifted: Scalar) -> Path:
+    """After a `shifted` step mu falls by IPOPT's rule. Otherwise the next step chooses it."""
+    precision = barrier.precision
+    lower = jnp.minimum(options.MU_FACTOR * path.mu, path.mu**options.MU_POWER)
+    new = path._replace(mu=jnp.where(shifted, jnp.maximum(lower, precision.tiny), path.mu))
+    if barrier.penalty:
+        violation = jnp.max(jnp.where(barrier.penalised, jnp.abs(barrier.violations(path)), 0))
+        slow = violation > jnp.maximum(options.FEASIBILITY_RATE * path.violation, path.mu)
+        sigma = jnp.where(slow, options.SIGMA_FACTOR * path.sigma, path.sigma)
+        # For fast convergence it falls with mu too, but then not as far.
+        sigma = jnp.minimum(sigma, jnp.sqrt(jnp.maximum(new.mu, precision.eps)))
+        sigma = jnp.maximum(sigma, precision.small)
+        new = new._replace(estimate=path.point, sigma=sigma, violation=violation)
+    return barrier.with_best_slacks(select(due, new, path))
+
+
+def mehrotra(barrier: Barrier, path: Path, before: Scalar, after: Scalar) -> Scalar:
+    """The next mu, from the sums of the products before and after a step that aims at zero."""
+    factor = jnp.clip((after / jnp.where(before > 0, before, 1)) ** 3, *options.CENTRING)
+    mu = jnp.maximum(factor * before / barrier.count, barrier.precision.tiny)
+    return jnp.minimum(mu, path.mu) if barrier.penalty else mu
