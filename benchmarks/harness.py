@@ -4,6 +4,7 @@ import argparse
 import fcntl
 import re
 import statistics
+import subprocess
 import time
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -65,6 +66,13 @@ def one_and_looped(
     once = warm_time(partial(run, jnp.asarray(1), *inputs), budget, least=1)
     count = max(int(budget / 3 / once), 1)
     return once, warm_time(partial(run, jnp.asarray(count), *inputs), budget, least=1) / count
+
+
+def checkout(commit: str, folder: Path) -> Path:
+    """The folder, with that commit's `src` in it."""
+    archive = subprocess.check_output(["git", "archive", commit, "src"], cwd=DOCS.parent)
+    subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+    return folder
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -53,7 +53,10 @@ def economies() -> Iterator[Model]:
     models = testsets.load("economies")
     for name, case in models.CASES.items():
         if name != "bigmcp":
-            own, factors = testsets.own_units(case), range(-3, 10) if name in models.QUANTITIES else []
+            own, factors = (
+                testsets.own_units(case),
+                range(-3, 10) if name in models.QUANTITIES else [],
+            )
             runs = [(start, *own) for start in [*case.starts, *models.perturbed(case)]]
             runs += [(case.starts[0], *models.units(case, 10.0**power)) for power in factors]
             yield _economy(name, case, runs)
@@ -98,7 +101,9 @@ def bimatrix() -> Iterator[Model]:
 
 def trajectories() -> Iterator[Model]:
     """Each scene in each form, with and without rivalry, for two to four players in turn."""
-    settings = itertools.product(("merge", "intersection", "swap"), ("dynamic", "states", "rollout"))
+    settings = itertools.product(
+        ("merge", "intersection", "swap"), ("dynamic", "states", "rollout")
+    )
     for index, (name, form) in enumerate(settings):
         for second in 0, 1:
             players, rivalry = 2 + (index + index // 3 + second) % 3, bool((index + second) % 2)
@@ -107,7 +112,12 @@ def trajectories() -> Iterator[Model]:
 
 def control() -> Iterator[Model]:
     models = testsets.load("control")
-    for form, rivalry in ("dynamic", False), ("dynamic", True), ("rollout", False), ("states", False):
+    for form, rivalry in (
+        ("dynamic", False),
+        ("dynamic", True),
+        ("rollout", False),
+        ("states", False),
+    ):
         yield _scene(models.overtaking(3, 25, rivalry), form, 2 * SEEDS)
     for free_time in True, False:
         problem = (pole := models.CartPole(free_time)).minimization()
@@ -172,7 +182,11 @@ def _program(path: Path) -> Model:
     data = scipy.io.loadmat(path)
     hessian, rows = (data[key].astype(float).tocsr() for key in "PA")
     linear, low, high = (data[key].ravel().astype(float) for key in "qlu")
-    low, high, n = np.where(low < -9e19, -np.inf, low), np.where(high > 9e19, np.inf, high), linear.size
+    low, high, n = (
+        np.where(low < -9e19, -np.inf, low),
+        np.where(high > 9e19, np.inf, high),
+        linear.size,
+    )
     (low, lower), (high, upper), rows = np.split(low, [-n]), np.split(high, [-n]), rows[:-n]
     equal = high - low < 1e-10
     above, below = ~equal & (high < np.inf), ~equal & (low > -np.inf)

@@ -45,7 +45,12 @@ def measure(model: Model, build: Callable[[Model], Any] = compile_model) -> dict
 
     runs = [*map(attempt, model.runs)]
     first_call = compiling + runs[0]["seconds"]
-    return {"model": model.name, "first call": first_call, "kernels": kernels(program), "runs": runs}
+    return {
+        "model": model.name,
+        "first call": first_call,
+        "kernels": kernels(program),
+        "runs": runs,
+    }
 
 
 def main() -> None:

@@ -19,8 +19,8 @@ from nmjax.core.trees import Layout, entry_text, is_traced, ravel
 from nmjax.equations.problem import Equations
 from nmjax.equilibria.dynamic.feedback import FeedbackSystem, StepNames
 from nmjax.equilibria.game import Game
-from nmjax.kkt.infeasibility import conflict
 from nmjax.kkt.fitting import fit_multipliers
+from nmjax.kkt.infeasibility import conflict
 from nmjax.kkt.naming import Name, Names
 from nmjax.kkt.system import KKTSystem
 from nmjax.linear.algebra import MATRIX_FREE

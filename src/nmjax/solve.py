@@ -89,13 +89,17 @@ def solve(
     extra: Any = cold if warm is None and lazy and problem._carries_over else warm
     options = _Options(bool(history), max_steps if history else None, bool(verbose), lazy, packed)
 
-    solution, clean, unused = _solve(options, inputs, solver, warm=extra) if lazy else (None, False, [])
+    solution, clean, unused = (
+        _solve(options, inputs, solver, warm=extra) if lazy else (None, False, [])
+    )
     clean = np.asarray(clean)
     if solution is None or not clean:
         problem.check_values(start)
         if solution is None or (unused and int(solution.status) != Status.NONFINITE):
             whole = options._replace(first_stage_only=False)
-            solution = _solve(whole, inputs, solver, warm=extra, replaces=options if lazy else None)[0]
+            solution = _solve(
+                whole, inputs, solver, warm=extra, replaces=options if lazy else None
+            )[0]
     if packed is not None:
         solution = dataclasses.replace(solution, x=cut_on_host(*solution.x))
     if not clean:
@@ -117,7 +121,7 @@ def _solve(
     """The solution, whether it needs no warning, and a list that is empty if nothing was left out."""
     problem, _, args, tol, max_steps, _ = inputs
     system = _system(options.packed, inputs, solver, warm)
-    still = frozen(system)._analysed()
+    still = frozen(system._analysed())
     stages = stages_of(default_solver(still) if solver is None else frozen(solver))
     steps = options.history_steps
     if steps is None:
@@ -129,7 +133,9 @@ def _solve(
         options.verbose,
     )
     partly = options.first_stage_only and (len(stages) > 1 or isinstance(system, KKTSystem))
-    outcome = drive(stages[:1] if partly else stages, still.with_tolerance(settings.tol), settings, not partly)
+    outcome = drive(
+        stages[:1] if partly else stages, still.with_tolerance(settings.tol), settings, not partly
+    )
     system = system._with_units(outcome.units)
     success = outcome.best.residual <= settings.tol
     point = with_derivative(system, outcome.best.point, success)

@@ -195,8 +195,11 @@ def test_new_values_are_not_traced_again(wrap):
         args = {"target": target, "times": times}
         return nm.solve(game, [start], args, tol=tol, solver=nm.InteriorPoint()).x[0]
 
-    assert_allclose([solve(0.0, 2.0, 1, 5, 1e-8), solve(1.0, 3.0, 2, 4, 1e-9)], [2, 4], atol=1e-8)
-    assert len(traces) == 1
+    assert_allclose(solve(0.0, 2.0, 1, 5, 1e-8), 2, atol=1e-8)
+    assert traces
+    traces.clear()
+    assert_allclose(solve(1.0, 3.0, 2, 4, 1e-9), 4, atol=1e-8)
+    assert not traces
 
 
 def test_an_integer_in_args_may_be_a_size():

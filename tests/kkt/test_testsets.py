@@ -13,11 +13,11 @@ pytestmark = pytest.mark.skipif(not testsets.available(), reason=testsets.MISSIN
 def test_an_economy_in_any_units_and_from_rough_starts(name):
     models = testsets.load("economies")
     case = models.CASES[name]
-    solve, (_, measure, published) = testsets.economy_solver(case), case.known
+    _, measure, published = case.known
     runs = [(case.starts[0], models.units(case, factor)) for factor in (1e-3, 1, 1e4, 1e9)]
     runs += [(start, testsets.own_units(case)) for start in models.perturbed(case)]
     for start, (rows, columns) in runs:
-        x = columns * np.asarray(solve(start, rows, columns).x)
+        x = columns * np.asarray(nm.solve(*testsets.economy(case, start, rows, columns)).x)
         assert models.natural(case, x) <= 1e-6
         np.testing.assert_allclose(measure(x), published, rtol=1e-6)
 
@@ -25,7 +25,7 @@ def test_an_economy_in_any_units_and_from_rough_starts(name):
 def test_a_linear_market_takes_few_steps():
     models = testsets.load("economies")
     case = models.market(14, 24)
-    solution = testsets.economy_solver(case)(case.starts[0], *testsets.own_units(case))
+    solution = nm.solve(*testsets.economy(case, case.starts[0], *testsets.own_units(case)))
     assert models.natural(case, solution.x) <= 1e-8
     assert solution.steps <= 40
 

@@ -174,7 +174,10 @@ def is_local_minimum(problem, solution, tol=1e-6):
     like, found = solution.x, solution.multipliers
     x, duals = np.asarray(flat(like)), np.asarray(flat([found.ineq, found.eq]))
     rows, slopes, hessian = map(np.asarray, _second_order(problem, like, duals))
-    (lower, upper), is_eq = bounds(problem.feasible, like), np.arange(duals.size) >= flat(found.ineq).size
+    (lower, upper), is_eq = (
+        bounds(problem.feasible, like),
+        np.arange(duals.size) >= flat(found.ineq).size,
+    )
     gradient, rows, normals = slopes[0] + duals @ slopes[1:], rows[1:], slopes[1:]
     errors = np.r_[
         np.clip(gradient / max(np.abs(slopes[0]).max(), 1), x - upper, x - lower),
@@ -189,7 +192,9 @@ def is_local_minimum(problem, solution, tol=1e-6):
 @eqx.filter_jit
 def _second_order(problem, like, duals):
     def rows(x):
-        return flat([_values(fn, unflat(x, like), None) for fn in (problem.fn, problem.ineq, problem.eq)])
+        return flat(
+            [_values(fn, unflat(x, like), None) for fn in (problem.fn, problem.ineq, problem.eq)]
+        )
 
     x = flat(like)
     return rows(x), jax.jacfwd(rows)(x), jax.hessian(lambda x: jnp.append(1, duals) @ rows(x))(x)

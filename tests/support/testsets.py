@@ -91,4 +91,8 @@ def cart_pole_start(pole, force, on_line):
     states = [np.zeros(4)]
     for push in force:
         states.append(np.array(pole.step(states[-1], push, 2.0, np)))
-    return {"states": pole.line if on_line else np.array(states[1:]), "force": force, "duration": 2.0}
+    return {
+        "states": pole.line if on_line else np.array(states[1:]),
+        "force": force,
+        "duration": 2.0,
+    }

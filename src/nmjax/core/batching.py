@@ -73,7 +73,9 @@ class _Job(NamedTuple):
         return jax.core.eval_jaxpr(self.jaxpr, inputs[: len(self.jaxpr.constvars)], may_retire)
 
     def run_many(self, may_retire: Array, inputs: Any, mapped: Sequence[bool]) -> list[Array]:
-        return jax.vmap(self.run, (0, *(0 if flag else None for flag in mapped)))(may_retire, *inputs)
+        return jax.vmap(self.run, (0, *(0 if flag else None for flag in mapped)))(
+            may_retire, *inputs
+        )
 
     def blanks(self, count: int) -> list[Array]:
         return [jnp.zeros((count, *v.aval.shape), v.aval.dtype) for v in self.jaxpr.outvars[:-1]]
@@ -168,7 +170,10 @@ def _chunk_by_chunk(job: _Job, count: int, mapped: Sequence[bool], inputs: Any) 
             queue.members.at[jnp.where(again, tail - 1, 2 * count)].set(members, mode="drop"),
             jnp.minimum(queue.head + width, queue.length),
             tail[-1],
-            [old.at[members].set(new, **safe) for old, new in zip(queue.results, found, strict=True)],
+            [
+                old.at[members].set(new, **safe)
+                for old, new in zip(queue.results, found, strict=True)
+            ],
         )
 
     members = jnp.arange(2 * count, dtype=jnp.int32)

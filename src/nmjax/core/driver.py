@@ -97,7 +97,9 @@ def drive(
     outcome = retiring(first_stage, stages[0]._chunked_bytes)
     if not any(not isinstance(stage, Omitted) for stage in stages[1:]):
         # Only the status passes through, so XLA drops the search from a program that ignores it.
-        status = where_needed(_is_open(outcome.status), lambda _: later_stages(outcome).status, outcome.status)
+        status = where_needed(
+            _is_open(outcome.status), lambda _: later_stages(outcome).status, outcome.status
+        )
         return outcome._replace(status=status) if explain else outcome
     return where_needed(_is_unsolved(outcome), later_stages, outcome)
 

@@ -87,7 +87,9 @@ def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
         if a is b:
             return a
         # `lax.select` takes a third of the time to trace.
-        alike = isinstance(a, jax.Array) and isinstance(b, jax.Array) and jax.typeof(a) == jax.typeof(b)
+        alike = (
+            isinstance(a, jax.Array) and isinstance(b, jax.Array) and jax.typeof(a) == jax.typeof(b)
+        )
         return (jax.lax.select if alike and not jnp.ndim(condition) else jnp.where)(condition, a, b)
 
     return jax.tree.map(choose, if_true, if_false)

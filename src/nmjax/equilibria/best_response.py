@@ -90,7 +90,9 @@ def best_response(deviation: Deviation, tol: float) -> Response:
             ModelFunction(model, own, costs=False), last.centre, (lower, upper), None, Dense()
         )
         settings = Settings(accuracy, None, 0, False)
-        found = drive([InteriorPoint()], system._analysed().with_tolerance(accuracy), settings, False)
+        found = drive(
+            [InteriorPoint()], system._analysed().with_tolerance(accuracy), settings, False
+        )
         y = (found.best.point * found.units.scaling.unit)[: own.size]
         cost, violations = judge(y)
         better = jnp.all(violations <= accuracy * constraint_sizes) & (cost < last.best_cost)

@@ -38,11 +38,20 @@ class Barrier:
         function, dtype = system.function, system.unit.dtype
         self.system, self.penalty, self.precision = system, penalty, options.precision(dtype)
         self.is_variable, self.is_inequality = function.is_variable, function.is_inequality
-        self.bounds, self.sign = jnp.stack([system.lower, system.upper]), np.array([[1], [-1]], dtype)
+        self.bounds, self.sign = (
+            jnp.stack([system.lower, system.upper]),
+            np.array([[1], [-1]], dtype),
+        )
         self.fixed, self.present = system.fixed, system.bounded
         self.count = jnp.maximum(jnp.sum(self.present, dtype=dtype), 1)
         self.first_mu = jnp.minimum(options.FIRST_MU, options.FIRST_GAP / self.count)
-        self.penalised = penalty & (self.is_inequality | (~self.is_variable & equalities))
+        self.is_equality = ~self.is_variable & ~self.is_inequality
+        self.regularises = (
+            penalty and self.is_equality.any() and system.algebra.solver._penalises_equalities
+        )
+        self.penalised = penalty & (
+            self.is_inequality | (self.is_equality & (self.regularises and equalities))
+        )
         self.damping = (options.DAMPING * (self.is_variable & bool(function.costs))).astype(dtype)
 
     def gaps(self, point: Array) -> Array:
@@ -50,15 +59,20 @@ class Barrier:
         least = self.precision.eps * jnp.abs(self.bounds) + self.precision.tiny**2
         return jnp.where(self.present, jnp.maximum(self.sign * (point - self.bounds), least), 1)
 
-    def gradient(self, gaps: Array, products: Array | Scalar) -> Array:
-        r"""Of the barrier $-\mu \sum (\log d - \kappa d)$ over the gaps $d$, for these $\mu$."""
-        lower, upper = jnp.where(self.present, products * (1 / gaps - self.damping), 0)
+    def gradient(self, gaps: Array, products: Array | Scalar, mu: Scalar) -> Array:
+        r"""Of the barrier $\sum \mu \kappa d - p \log d$ over the gaps $d$, for the products $p$."""
+        lower, upper = jnp.where(self.present, products / gaps - mu * self.damping, 0)
         return upper - lower
 
     def diagonal(self, path: Path) -> Array:
         """What the barrier and the penalty add to the Jacobian in Newton's matrix."""
         lower, upper = path.duals / self.gaps(path.point)
-        return lower + upper + jnp.where(self.penalised, path.sigma, 0)
+        least: Scalar | float = 0.0
+        if self.regularises:
+            # Where the linearised equalities contradict each other, this bounds the multipliers.
+            violation = jnp.max(jnp.where(self.is_equality, jnp.abs(path.value), 0))
+            least = self.is_equality * (options.DUAL_SHIFT * jnp.minimum(violation, 1))
+        return lower + upper + jnp.where(self.penalised, path.sigma, least)
 
     def regularised(self, path: Path) -> Array:
         r"""$K + \sigma (y - \hat y)$."""
@@ -82,7 +96,10 @@ class Barrier:
 
     def error(self, path: Path) -> Scalar:
         """The norm of the equations of the central path."""
-        (lower, upper), gaps = path.duals - path.mu * self.damping * self.present, self.gaps(path.point)
+        (lower, upper), gaps = (
+            path.duals - path.mu * self.damping * self.present,
+            self.gaps(path.point),
+        )
         rows = jnp.where(self.fixed, 0, self.regularised(path) - lower + upper)
         below, above = jnp.where(self.present, gaps * path.duals - path.mu, 0)
         return jnp.sqrt(jnp.sum(rows**2 + below**2 + above**2))
@@ -110,5 +127,7 @@ class Barrier:
             duals = jnp.clip(level, options.LEAST_DUAL, 1) / jnp.maximum(gaps, 1)
             duals += jnp.maximum(self.sign * here.value, 0)
         duals, sigma = jnp.where(self.present, duals, 0), jnp.full_like(mu, options.FIRST_SIGMA)
-        path = Path(here.point, here.value, duals, jnp.zeros_like(here.point), mu, sigma, mu * jnp.inf)
+        path = Path(
+            here.point, here.value, duals, jnp.zeros_like(here.point), mu, sigma, mu * jnp.inf
+        )
         return self.with_best_slacks(path)

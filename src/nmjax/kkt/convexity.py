@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
+from nmjax.core.trees import frozen
 from nmjax.kkt.curvature import is_convex
 from nmjax.kkt.function import KKTFunction, ModelFunction, evaluate, linearized
 from nmjax.kkt.scaling import Scaled
@@ -34,7 +35,8 @@ class Structure(eqx.Module):
 
     @classmethod
     def of(cls, system: Scaled, point: Array) -> "Structure":
-        """From the system in the user's units."""
+        """From the system in the user's units. Nothing here carries a derivative."""
+        given, (system, point) = system.function, frozen((system, point))
         function, algebra = system.function, system.algebra
 
         def slopes(point: Array, direction: Array) -> Any:
@@ -44,9 +46,13 @@ class Structure(eqx.Module):
 
         if not is_constant(lambda z: slopes(z, point), point):
             return cls(False, Convexity.UNKNOWN, None, False)
-        convexity = known_convexity(function, point) if function.costs and algebra.dense else Convexity.UNKNOWN
+        convexity = (
+            known_convexity(given, point) if function.costs and algebra.dense else Convexity.UNKNOWN
+        )
         raw = linearized(function, point, algebra)
-        convex = function.costs and convexity == Convexity.UNKNOWN and is_convex(system, system.of(raw))
+        convex = (
+            function.costs and convexity == Convexity.UNKNOWN and is_convex(system, system.of(raw))
+        )
         return cls(True, convexity, raw.entries, convex)
 
 

@@ -42,7 +42,9 @@ class FischerBurmeisterForm(_KKTForm):
     def __init__(self, system: Any) -> None:
         self.system, sizes = system, jnp.ones_like(system.given)
         fixed = (system.box[0] == system.box[1])[: sizes.size]
-        self.scaled = system.scaled_by(scaling_at(system.function, system.raw_at(system.start), sizes, fixed))
+        self.scaled = system.scaled_by(
+            scaling_at(system.function, system.raw_at(system.start), sizes, fixed)
+        )
 
     def algebra_for(self, u: Array) -> Algebra:
         shared = self.system.algebra

@@ -42,7 +42,6 @@ class Trial(NamedTuple):
     residual: Scalar  # Infinite where the functions are undefined.
     norm: Scalar  # Of the natural residual, in scaled units.
     size: Scalar  # Of the largest variable, plus 1.
-    fading: Scalar  # Whether the norm is tiny and the residual stays, as on a function's flat tail.
 
 
 class Loop:
@@ -111,7 +110,9 @@ class Loop:
         saddle = solved & concave & ~state.attempt.certified
 
         # 5. Newton's step gives the next trial. Without one, that is a point from before.
-        state = self._without_step(state, trial, surveying, backtracks, solved & ~saddle, restarts, stuck)
+        state = self._without_step(
+            state, trial, surveying, backtracks, solved & ~saddle, restarts, stuck
+        )
         state = apply_if(interior | (active & ~concave), partial(self._step, trial, active), state)
 
         old = state.iterate
@@ -134,18 +135,15 @@ class Loop:
 
     def _barrier(self, state: State) -> Barrier:
         """Every other attempt penalises the equalities too, where the linear solver can."""
-        system, equalities = self.system, False
-        if system.function.eq.size and system.algebra.solver._penalises_equalities:
-            equalities = state.attempt.number & 1 == 1
-        return Barrier(system.scaled_by(state.scaling), self.penalty, equalities)
+        odd = state.attempt.number & 1 == 1
+        return Barrier(self.system.scaled_by(state.scaling), self.penalty, odd)
 
     def _examine(self, state: State, raw: Linearization) -> Trial:
         system, barrier = self.system, self._barrier(state)
         residual = state.units.residual.residual(system.function, raw, system.box)
         norm = barrier.system.natural_norm(here := barrier.system.of(raw))
-        fading = (norm < barrier.precision.eps**0.45) & (residual > 0.9 * state.iterate.residual)
         size = 1 + largest(here.point[: system.function.x.size])
-        return Trial(barrier, here, residual, norm, size, fading)
+        return Trial(barrier, here, residual, norm, size)
 
     def _begin(self, raw: Linearization, carry: tuple[State, Scalar]) -> tuple[State, Scalar]:
         """Also whether the start is still being moved off a plateau."""
@@ -190,14 +188,25 @@ class Loop:
         error, as Newton's own do near a solution. On an affine problem those always do.
         """
         state, (barrier, here, *_) = carry[0], trial
-        old, search, shift, acceptance = state.path, state.search, state.shifts.current, state.acceptance
+        old, search, shift, acceptance = (
+            state.path,
+            state.search,
+            state.shifts.current,
+            state.acceptance,
+        )
         new = old._replace(point=here.point, value=here.value, duals=state.trial_duals)
         error = barrier.error(new := barrier.with_best_slacks(new))
         slack, unshifted = self.rule.slack(acceptance.memory), shift == 0
         if search.merit is not None:
             slack = jnp.where(state.attempt.number < options.CAUTIOUS_FROM, slack, 0)
-            fall, predicted = search.merit.fall(barrier, old, new), -search.size * search.merit.slope
-            nears = self.affine or error <= (1 - options.RESIDUAL_DECREASE * search.size) * search.reference
+            fall, predicted = (
+                search.merit.fall(barrier, old, new),
+                -search.size * search.merit.slope,
+            )
+            nears = (
+                self.affine
+                or error <= (1 - options.RESIDUAL_DECREASE * search.size) * search.reference
+            )
             accepted = acceptance.accepts(self.rule, fall, predicted, slack) | (unshifted & nears)
             accepted &= jnp.isfinite(fall.total)
             acceptance = acceptance.after(self.rule, fall, predicted, search.size)
@@ -214,37 +223,56 @@ class Loop:
             due |= (error < options.CENTRED * old.mu) | (unshifted & self.affine)
         if not self.penalty:
             active = active._replace(predicted=predicted_sides(barrier, old, new))
-        vain = ~accepted | (search.size < options.SHORT_STEP) | (trial.fading & unshifted)
-        attempt = state.attempt.after(jnp.where(accepted, trial.norm, jnp.inf), vain, due & accepted)
+        vain = ~accepted | (search.size < options.SHORT_STEP)
+        attempt = state.attempt.after(
+            jnp.where(accepted, trial.norm, jnp.inf), vain, due & accepted
+        )
+        if barrier.regularises:
+            blocked = (attempt.number == 0) & (search.size < options.FIRST_SHORT_STEP)
+            attempt = attempt._replace(short=jnp.where(blocked, options.MOST_SHORT, attempt.short))
         shifts = state.shifts
         if self.descent:
-            shifts = shifts.after(search, jnp.where(barrier.is_variable, new.point - old.point, 0), accepted)
+            shifts = shifts.after(
+                search, jnp.where(barrier.is_variable, new.point - old.point, 0), accepted
+            )
             new = outer_update(barrier, new, due, ~unshifted)
         left = search.trials_left - 1
-        attempt, shifts = select(accepted | (left == 0), (attempt, shifts), (state.attempt, state.shifts))
+        attempt, shifts = select(
+            accepted | (left == 0), (attempt, shifts), (state.attempt, state.shifts)
+        )
         path, acceptance = select(accepted, (new, acceptance), (old, state.acceptance))
         state = state._replace(
             iterate=state.iterate._replace(slack=slack, step_size=accepted * search.size),
-            search=search._replace(size=jnp.where(accepted, 1, 0.5) * search.size, trials_left=left),
+            search=search._replace(
+                size=jnp.where(accepted, 1, 0.5) * search.size, trials_left=left
+            ),
             trial_duals=0.5 * (old.duals + state.trial_duals),
         )
-        return state._replace(path=path, attempt=attempt, shifts=shifts, acceptance=acceptance, active=active), accepted
+        return state._replace(
+            path=path, attempt=attempt, shifts=shifts, acceptance=acceptance, active=active
+        ), accepted
 
-    def _active_set(self, state: State, trial: Trial, started: Scalar, accepted: Scalar) -> ActiveSet:
+    def _active_set(
+        self, state: State, trial: Trial, started: Scalar, accepted: Scalar
+    ) -> ActiveSet:
         """Its steps come first, and again after an unshifted step once the residual is small."""
         system, mode, size = self.system, state.mode, state.search.size
-        own = (mode == Mode.ACTIVE_SET) & (trial.residual < jnp.inf) & ~trial.fading
+        own = (mode == Mode.ACTIVE_SET) & (trial.residual < jnp.inf)
         unshifted = accepted & (state.shifts.current == 0)
         ready = unshifted & (size > options.FULL_STEP) if self.penalty else unshifted
         patient = system.warm | (not system.function.costs)
         first = jnp.where(patient, jnp.int32(options.PATIENT_TRIES), options.TRIES)
         granted = jnp.where(started, first, mode == Mode.POLISH)
-        active = state.active.after(trial.barrier.system, trial.here, trial.norm, own, ready, granted)
+        active = state.active.after(
+            trial.barrier.system, trial.here, trial.norm, own, ready, granted
+        )
         return active.escaping(trial.barrier, state.path, unshifted & (size < options.BLOCKED))
 
     def _is_stuck(self, attempt: Attempt) -> Scalar:
         jammed = attempt.short >= options.MOST_SHORT * (1 if self.penalty else 3)
-        return jammed | (attempt.idle >= (options.DESCENT_PATIENCE if self.descent else options.PATIENCE))
+        return jammed | (
+            attempt.idle >= (options.DESCENT_PATIENCE if self.descent else options.PATIENCE)
+        )
 
     def _test(
         self, state: State, trial: Trial, solved: Scalar, active: Scalar, interior: Scalar
@@ -261,21 +289,31 @@ class Loop:
             if self.descent:
                 # A step descends if all players are convex together. An equilibrium needs only each
                 # alone, so that is the test until one fails it, and again near the end.
-                late = (attempt.steps > options.JOINT_STEPS) & (state.search.size > options.FULL_STEP)
+                late = (attempt.steps > options.JOINT_STEPS) & (
+                    state.search.size > options.FULL_STEP
+                )
                 late |= path.mu < options.JOINT_MU * barrier.first_mu
-                alone = (shifts.last == 0) | late | (attempt.number & 1 == 1)
+                alone = (shifts.last == 0) | late | (attempt.number == self.attempts - 2)
                 diagonal = barrier.diagonal(path)
-                diagonal = jnp.where(barrier.is_variable | (diagonal > 0), diagonal, 1 / precision.steep)
+                diagonal = jnp.where(
+                    barrier.is_equality, jnp.maximum(diagonal, 1 / precision.steep), diagonal
+                )
                 margin = jnp.full_like(path.mu, precision.small)
-                test = select(interior, Test(diagonal, margin, alone, shifts.first, shifts.last), test)
+                test = select(
+                    interior, Test(diagonal, margin, alone, shifts.first, shifts.last), test
+                )
             return least_shift(barrier.system, here, test)
 
         needed &= ~jnp.bool_(self.system.structure.convex)
         shift = apply_if(needed, find, jnp.where(interior, shifts.first, 0))
         if self.descent:
-            certified = (shift == 0) & (path.mu < precision.small) & (trial.norm < precision.eps**0.3)
+            certified = (
+                (shift == 0) & (path.mu < precision.small) & (trial.norm < precision.eps**0.3)
+            )
             attempt = attempt._replace(certified=jnp.where(interior, certified, attempt.certified))
-            state = state._replace(shifts=select(interior, shifts.taking(shift), shifts), attempt=attempt)
+            state = state._replace(
+                shifts=select(interior, shifts.taking(shift), shifts), attempt=attempt
+            )
         return state, ~interior & (shift > 0)
 
     def _without_step(
@@ -290,12 +328,14 @@ class Loop:
     ) -> State:
         """A new attempt begins where the last one is stuck, and the next from the start."""
         here, path, number = trial.here.point, state.path.point, state.attempt.number + stuck
-        origin = state.units.residual.start / state.scaling.unit
+        origin = state.units.residual.start * trial.barrier.system.per_unit
+        # The multipliers of a jam would distort the new scaling.
+        afresh = jnp.where(number & 1 == 0, origin, jnp.where(trial.barrier.is_variable, path, 0))
         mode, point = jnp.int32(Mode.PATH), path
         for holds, kind, place in (
             (backtracks, Mode.LINE_SEARCH, 0.5 * (path + here)),
             (polishes, Mode.POLISH, here),
-            (restarts, Mode.RESTART, jnp.where(stuck & (number & 1 == 0), origin, path)),
+            (restarts, Mode.RESTART, jnp.where(stuck, afresh, path)),
             (surveying, Mode.START, path),
         ):
             mode, point = select(holds, (jnp.int32(kind), place), (mode, point))
@@ -319,7 +359,9 @@ class Loop:
         if self.descent:
             merit = Merit.along(barrier, here, path, direction)
             renewed, doubtful = attempt.updated | (attempt.steps == 0), ~(merit.slope < 0)
-            reference = jnp.where(renewed, reference, jnp.minimum(reference, state.search.reference))
+            reference = jnp.where(
+                renewed, reference, jnp.minimum(reference, state.search.reference)
+            )
         trials = jnp.where(doubtful, jnp.int32(2), options.MOST_TRIALS)
         search = Search(size, longest, trials, reference, merit)
 

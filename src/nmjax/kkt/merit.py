@@ -30,13 +30,19 @@ class Merit(NamedTuple):
     @classmethod
     def along(cls, barrier: Barrier, here: Local, path: Path, direction: Direction) -> "Merit":
         """The weight is at least 1, and large enough to make the slope negative."""
-        step, is_variable, violations = direction.point, barrier.is_variable, barrier.violations(path)
+        step, is_variable, violations = (
+            direction.point,
+            barrier.is_variable,
+            barrier.violations(path),
+        )
         estimate = jnp.where(barrier.penalised, path.estimate, path.point + step)
         implied = estimate + jnp.where(barrier.penalised, violations / path.sigma, 0)
         gradient = here.value + here.matrix @ jnp.where(is_variable, 0, implied - path.point)
-        gradient += barrier.gradient(barrier.gaps(path.point), path.mu)
+        gradient += barrier.gradient(barrier.gaps(path.point), path.mu, path.mu)
         has_slack = barrier.is_inequality & ~barrier.penalised
-        by_slacks = jnp.where(has_slack, (implied - path.mu / path.duals[0]) * direction.duals[0], 0)
+        by_slacks = jnp.where(
+            has_slack, (implied - path.mu / path.duals[0]) * direction.duals[0], 0
+        )
         shares, moves = _cost_shares(barrier), is_variable & ~barrier.fixed
         slope = jnp.sum(shares * jnp.where(moves, gradient * step, by_slacks))
         squares = jnp.sum(shares * jnp.where(barrier.penalised, 0, violations) ** 2)
@@ -128,7 +134,10 @@ class Filter(NamedTuple):
 
     @classmethod
     def empty(cls, rule: Rule, like: Scalar) -> "Filter":
-        memory, blank = rule.init(jnp.ones_like(like)), jnp.full(options.FILTER_LENGTH, jnp.inf, like.dtype)
+        memory, blank = (
+            rule.init(jnp.ones_like(like)),
+            jnp.full(options.FILTER_LENGTH, jnp.inf, like.dtype),
+        )
         return cls(memory, memory, blank, blank)
 
     def accepts(self, rule: Rule, fall: Fall, predicted: Scalar, slack: Scalar) -> Scalar:

@@ -61,12 +61,18 @@ def newton_direction(
         sums = jnp.sum(gaps * duals), jnp.sum(products)
         mu = jnp.where(solves == 1, mehrotra(barrier, path, *sums), old.mu)
         # The products' second-order term counts as far as the predictor could go.
-        targets = jnp.where(adaptive & (solves == 0), 0, mu - allowed * sign * old.point * old.duals)
+        targets = jnp.where(
+            adaptive & (solves == 0), 0, mu - allowed * sign * old.point * old.duals
+        )
         if not barrier.penalty:
             outliers = jnp.maximum(jnp.clip(products, mu / 10, 10 * mu) - products, -10 * mu)
             targets = jnp.where(solves > 1, last.targets + outliers, targets)
 
-        rhs = jnp.where(hold.active, here.value, rows + barrier.gradient(gaps, targets))
+        rhs = jnp.where(
+            hold.active,
+            here.value,
+            rows + barrier.gradient(gaps, targets, jnp.where(adaptive & (solves == 0), 0, mu)),
+        )
         step, exact = solve(jnp.where(hold.held, hold.bound - here.point, -rhs), last.exact)
         change = jnp.where(barrier.present, (targets - duals * sign * step) / gaps - duals, 0)
         rates = jnp.where(barrier.present, jnp.maximum(-sign * step / gaps, -change / duals), 0)
@@ -75,7 +81,9 @@ def newton_direction(
             return _Corrector(jnp.where(adaptive, solves + 1, most), last.targets, new, exact)
         better = (solves < 2) | (1.01 * new.rate < old.rate)
         more = adaptive & better & ((solves == 0) | (new.rate > 1 / options.FULL_STEP))
-        return _Corrector(jnp.where(more, solves + 1, most), targets, select(better, new, old), exact)
+        return _Corrector(
+            jnp.where(more, solves + 1, most), targets, select(better, new, old), exact
+        )
 
     most, zeros = 2 + options.CORRECTORS * (not barrier.penalty), jnp.zeros_like(duals)
     none = Direction(jnp.zeros_like(here.point), zeros, jnp.zeros_like(path.mu), path.mu)

@@ -39,6 +39,7 @@ FIRST_SHIFT, SHIFT_FALL = 1e-4, 3.0  # IPOPT's delta_w^0 and 1 / kappa_w^-.
 SHIFT_GROWTH, MOST_SHIFTS = 5.0, 40  # IPOPT's kappa_w^+ is 8.
 JOINT_MU, JOINT_STEPS = 1e-5, 25  # Then players are tested one by one. Scoreboard: A10.
 DAMPING = 1e-2  # IPOPT's kappa_d, which keeps unbounded faces from drifting. Scoreboard: QBRANDY.
+DUAL_SHIFT = 1e-6  # Times their violation, on the equalities, as IPOPT's delta_c. Scoreboard: FLT.
 CORRECTORS = 2  # Gondzio (1996), Comput. Optim. Appl. 6, 137-156, as are their own constants.
 HELD = 1e-3  # The weight of the column of a variable that an active-set step holds.
 FEW_UNKNOWNS = 32  # Up to here, eliminating multipliers costs more in refinement than it saves.
@@ -62,6 +63,7 @@ BLOCKED, MOST_ESCAPES = 0.1, 3  # A shorter step may be a dead end of the path. 
 
 # Giving up an attempt.
 SHORT_STEP, MOST_SHORT = 0.02, 4  # In a row; three times as many where slacks are variables.
+FIRST_SHORT_STEP = 0.1  # One such step is enough to bring in the equalities' penalty: cart-pole.
 PATIENCE, DESCENT_PATIENCE = 30, 100  # Steps that do not halve the residual.
 RUNAWAY = 1e10  # A point this many times further out than the start is tested for unboundedness.
 DIVERGING = 1e4  # A multiplier beyond so many units earns no more allowance for rounding.

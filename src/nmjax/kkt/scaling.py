@@ -173,7 +173,9 @@ def scaling_at(function: KKTFunction, raw: Linearization, sizes: Array, fixed: A
     scale = cost[:n] / unit
     if not function.costs:
         apart = power_of_two(safe_divisor(rows, scale))
-        scale = jnp.where(_is_symmetric_in_size(raw), jnp.minimum(scale, options.SPREAD * apart), apart)
+        scale = jnp.where(
+            _is_symmetric_in_size(raw), jnp.minimum(scale, options.SPREAD * apart), apart
+        )
     return Scaling(
         jnp.concatenate([unit, cost[n:] / constraints]), jnp.concatenate([scale, constraints])
     )

@@ -81,7 +81,11 @@ class KKTSystem(System):
         )
         like = self.box[0]
         self.algebra = Algebra(function, like, like.size, linear_solver, function.own_solver)
-        self.tol, self.structure, self.units = jnp.asarray(default_tolerance(x.dtype), x.dtype), None, None
+        self.tol, self.structure, self.units = (
+            jnp.asarray(default_tolerance(x.dtype), x.dtype),
+            None,
+            None,
+        )
 
         (lower, upper), duals = frozen((lower, upper)), jnp.zeros(m + p, x.dtype)
         self.warm = False

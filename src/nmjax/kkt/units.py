@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Scalar
+from jaxtyping import Array
 
 from nmjax.kkt.scaling import Scaling, estimate_sizes, scaling_at
 from nmjax.kkt.termination import ResidualScale
@@ -27,6 +27,8 @@ class Units(NamedTuple):
         function, n = system.function, system.function.x.size
         (lower, upper), x = (bound[:n] for bound in system.box), raw.point[:n]
         given = jnp.where(x == system.initial[:n], clip(system.given, lower, upper), x)
-        sizes = estimate_sizes(function, raw, given, 0 * x if least is None else least[:n], upper - lower)
+        sizes = estimate_sizes(
+            function, raw, given, 0 * x if least is None else least[:n], upper - lower
+        )
         scaling = scaling_at(function, raw, sizes, lower == upper)
         return cls(scaling, ResidualScale.at(function, raw, jnp.append(sizes, scaling.unit[n:])))

@@ -89,4 +89,7 @@ def _call(
         np.asarray(result)[...] = fn(pattern.plan(Host), *map(np.asarray, inputs))
 
     result = jax.ShapeDtypeStruct(like.shape, like.dtype)
-    return buffer_callback(write, result, vmap_method="expand_dims")(matrix.values, *arrays)
+    # Outside a loop, and without a `jit` of its own, JAX 0.12 may lose the call's attributes.
+    return jax.jit(buffer_callback(write, result, vmap_method="expand_dims"))(
+        matrix.values, *arrays
+    )

@@ -1,7 +1,7 @@
 """The linear systems of Newton steps."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
@@ -10,10 +10,9 @@ from nmjax.core.loops import apply_if, while_loop
 from nmjax.core.scale import largest, safe_divisor
 from nmjax.core.trees import select
 from nmjax.linear.elimination import product
-from nmjax.linear.krylov import Krylov, downhill_by_products, schur_product
+from nmjax.linear.krylov import Krylov
 from nmjax.linear.matrix import DenseMatrix, Entries, Matrix
-from nmjax.linear.probing import probe
-from nmjax.linear.solver import LinearSolver, Structured
+from nmjax.linear.solver import LinearSolver
 
 _MAX_SOLVES = 4  # For one step, by a solver that may be inexact.
 

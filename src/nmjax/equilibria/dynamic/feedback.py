@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree, Scalar
 from nmjax.core.scale import residual_unit, safe_divisor
 from nmjax.core.solver import WarmStart
 from nmjax.core.system import System
-from nmjax.core.trees import zeros_like, Layout, entry_text, frozen, ravel, trace
+from nmjax.core.trees import Layout, entry_text, frozen, ravel, trace, zeros_like
 from nmjax.equilibria.dynamic.coupled import Model, Stage, linear_paths, local_model, offsets
 from nmjax.equilibria.dynamic.horizon import Horizon, one_step, with_initial
 from nmjax.kkt.naming import Name, key_of

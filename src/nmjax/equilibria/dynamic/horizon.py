@@ -120,7 +120,9 @@ class Horizon:
             if not self.common:
                 states = self._clipped(states, [self.bounds(i, True) for i in agents])
             # A shifted solution has no last state yet, so that one always comes from the dynamics.
-            states = states if warm is None else select(warm.given & (t < self.times[-1]), known, states)
+            states = (
+                states if warm is None else select(warm.given & (t < self.times[-1]), known, states)
+            )
             return states, states
 
         steps = controls, self.times, None if warm is None else self._later_states(warm.states)

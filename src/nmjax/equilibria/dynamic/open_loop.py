@@ -144,7 +144,11 @@ class OpenLoopSystem(KKTSystem):
 
     def __init__(self, horizon: Horizon, warm: Any, linear_solver: Any) -> None:
         structure, agents = horizon.structure, horizon.roster.members
-        self.first_states, self.common, self.stacked = horizon.initial, horizon.common, horizon.stacked
+        self.first_states, self.common, self.stacked = (
+            horizon.initial,
+            horizon.common,
+            horizon.stacked,
+        )
         states = horizon.each(horizon.first_states(warm))
         pairs = zip(structure.flatten_up_to(horizon.controls), states, strict=True)
         x0 = structure.unflatten({"controls": plan, "states": path} for plan, path in pairs)
@@ -162,7 +166,10 @@ class OpenLoopSystem(KKTSystem):
         super().__init__(function, x0, bounds, warm, linear_solver, structure)
 
     def _cold_start(self) -> WarmStart:
-        cold, states = super()._cold_start(), jax.eval_shape(lambda: self.over_time(self.initial)[0])
+        cold, states = (
+            super()._cold_start(),
+            jax.eval_shape(lambda: self.over_time(self.initial)[0]),
+        )
         multipliers = DynamicMultipliers(cold.multipliers._flat, self.layout)
         return cold._replace(multipliers=multipliers, states=zeros_like(states))
 
