@@ -23,7 +23,7 @@ TIMED = (
     *("dynamic_games speed", "constrained ipopt", "minimization"),
     *("sparse_models models", "sparse_models horizons", "scaling", "blocks", "minibatch"),
     *("traffic_speed", "traffic_rules", "traffic_large", "traffic_gradient"),
-    *("traffic_planning", "traffic_estimation", "importing"),
+    *("traffic_planning", "traffic_estimation", "importing", "scoreboard"),
 )
 FINISHED = DOCS.parent / ".benchmarks-finished"
 

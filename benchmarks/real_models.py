@@ -4,7 +4,8 @@ import functools
 import itertools
 import statistics
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +14,7 @@ import nmjax as nm
 from benchmarks.harness import run_parts, table
 from nmjax.core.compiled import QUICK_COMPILE
 from tests.support.games import BIMATRIX, bimatrix_regret
-from tests.support.testsets import economy_solver, load, own_units
+from tests.support.testsets import economy, load, own_units
 
 SEEDS = 10
 FACTORS = 10.0 ** np.arange(-3, 10)
@@ -69,6 +70,10 @@ alone. A separate judge tests each player's first- and second-order conditions.
 """
 
 
+def economy_solver(case: Any) -> Callable[..., nm.Solution]:
+    return plain_jit(lambda *inputs: nm.solve(*economy(case, *inputs)))
+
+
 def economies() -> str:
     models = load("economies")
     kinds = "Published starts", "Quantities times 1e-3 to 1e9", "Rough starts"
@@ -76,7 +81,7 @@ def economies() -> str:
     for name, case in models.CASES.items():
         if name == "bigmcp":
             continue
-        solve, own = plain_jit(economy_solver(case)), own_units(case)
+        solve, own = economy_solver(case), own_units(case)
         factors = FACTORS if name in models.QUANTITIES else []
         runs = [
             [(start, own) for start in case.starts],
@@ -102,7 +107,7 @@ def economies() -> str:
         return [kind, f"{len(ends[kind]) - failed.total()} of {len(ends[kind])}", false, listed]
 
     market = models.market(14, 24)
-    solution = plain_jit(economy_solver(market))(market.starts[0], *own_units(market))
+    solution = economy_solver(market)(market.starts[0], *own_units(market))
     assert solution.success and models.natural(market, solution.x) <= SOLVED
     return f"""## Published economies
 

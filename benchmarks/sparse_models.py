@@ -89,7 +89,8 @@ def ipopt_runs(case: Any, expected: np.ndarray) -> list[tuple[float, float]]:
     import casadi
 
     system = nm.Complementarity(lambda x, _: case.F(x), None).system(case.starts[0] * 0)
-    entries, offset = system.first.entries, np.asarray(system.first.value)
+    first = system.linearize(system.initial)
+    entries, offset = first.entries, np.asarray(first.value)
     matrix = scipy.sparse.csr_array((np.asarray(entries.values), entries.places))
     prices = np.isinf(case.lower)
     hessian = matrix.multiply(1.0).tocoo()

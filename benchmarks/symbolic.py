@@ -12,6 +12,9 @@ from jax.extend.core import ClosedJaxpr, Literal
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow", "lt", "ne")},
     **{name: getattr(casadi, name) for name in ("exp", "log", "sin", "cos", "sqrt", "erf")},
+    **{name: getattr(casadi, name) for name in ("asin", "acos", "atan", "tan", "tanh", "sign")},
+    **{name: getattr(casadi, f"f{name}") for name in ("abs", "max", "min")},
+    "square": lambda value: value**2,
     "div": operator.truediv,
     "convert_element_type": lambda value: value,
     "select_n": lambda which, if_false, if_true: casadi.if_else(which, if_true, if_false),
@@ -99,7 +102,9 @@ def _multilinear(bind: Callable[..., Any], operands: list[np.ndarray], product: 
         given = dict(zip(data, arrays, strict=True))
         return bind(*(given.get(place, operand) for place, operand in enumerate(operands)))[0]
 
-    shape = flat(*zeros).shape
+    shape, ones = flat(*zeros).shape, [zero + 1 for zero in zeros]
+    if not product and not np.allclose(flat(*(-2 * one for one in ones)), -2 * flat(*ones)):
+        raise NotImplementedError("An operation is neither linear nor in `_ELEMENTWISE`.")
     if product:
         matrices = [jax.jacfwd(jax.jacfwd(flat, 0), 1)(*zeros)]
         columns = [casadi.kron(*columns)]

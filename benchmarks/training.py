@@ -18,12 +18,11 @@ from benchmarks.batches import Family
 from benchmarks.dynamic_games import Setup
 from benchmarks.endurance import Layer
 from benchmarks.first_call import duopoly
-from benchmarks.harness import headline, in_turns, run_parts, stopwatch, table, timed
+from benchmarks.harness import checkout, headline, in_turns, run_parts, stopwatch, table, timed
 
 PROGRAMS = 256
 QPAX_TOLERANCES = 1e-3, 1e-4, 1e-5
-RELEASE = "0a22add"
-PATIENCE = 120  # Seconds, for a first call.
+RELEASE = "f4e4232"
 OLDER_GENERATOR = "--xla_cpu_use_fusion_emitters=false"
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -126,19 +125,13 @@ def compiling() -> str:
     def first_call(python: str, source: Path, name: str, cache: str = "", **more: str) -> Any:
         command = [python, "-m", "benchmarks.first_call", name, cache]
         settings = os.environ | {"PYTHONPATH": str(source / "src")} | more
-        try:
-            said = subprocess.check_output(command, cwd=ROOT, env=settings, timeout=PATIENCE)
-        except subprocess.TimeoutExpired as error:
-            if source == ROOT or not (said := error.output):
-                raise
-            print(f"{RELEASE} hung on {name}", file=sys.stderr, flush=True)
+        said = subprocess.check_output(command, cwd=ROOT, env=settings)
         version, *seconds = said.decode().split()
         return version, float(seconds[-1])
 
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "src"], cwd=ROOT)
-        subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+        checkout(RELEASE, Path(folder))
         for python in pythons:
             for name in "duopoly", "A5", "A16a", "merge":
                 version, old = first_call(python, Path(folder), name)
@@ -149,16 +142,15 @@ def compiling() -> str:
                 rows.append([name, version, old, new, new / old, cached, older])
                 print(*rows[-1], file=sys.stderr, flush=True)
     label = "[First call of `jit(vmap(grad(solve)))`, at worst](#compilation)"
-    headline(label, f"nmjax at {RELEASE}", 1 / max(row[4] for row in rows))
-    header = ["Game", "JAX", f"At {RELEASE} (s)", "Now (s)", "Ratio", "From the cache (s)"]
+    headline(label, "The last release", 1 / max(row[4] for row in rows))
+    header = ["Game", "JAX", "Last release (s)", "Now (s)", "Ratio", "From the cache (s)"]
     header.append("Older generator (s)")
     return f"""## Compilation
 
 `python -m benchmarks.training compiling` times the first call of `jit(vmap(grad(solve)))`, each in
 a new process. The duopoly and A5 have constant Hessians, and A16a has not. The merge is a plain
-`Game` of two cars over 10 steps. The earlier release has one fallback, and neither a test for
-saddles nor a rule for batches. It can deadlock once compiled, and is then timed up to there. The
-last two columns have the [remedies](batches.md#compile-time).
+`Game` of two cars over 10 steps. The last
+two columns have the [remedies](batches.md#compile-time).
 
 {table(header, rows)}
 """

@@ -18,6 +18,7 @@ import nmjax as nm
 from benchmarks.harness import FIGURES, publish, publish_runs, table
 from benchmarks.minimization_cutest import Cache, parser
 from nmjax import problems
+from nmjax.core.solver import with_own_units
 from nmjax.core.system import RUNNING
 from nmjax.equations.form import EquationForm
 from nmjax.linear.algebra import Algebra
@@ -92,7 +93,7 @@ def _with_own_multipliers(case: problems.Case) -> Any:
 
 @eqx.filter_jit
 def _lower(problem: Any, x0: PyTree) -> tuple[Any, ...]:
-    system = problem.system(x0, None, None, nm.linear.Dense())
+    system = with_own_units(problem.system(x0, None, None, nm.linear.Dense()))
     form = system.as_equations("hadamard")
     start = form.enter(system.start)
     return form, start, *(form.project(jnp.full_like(start, end)) for end in (-jnp.inf, jnp.inf))

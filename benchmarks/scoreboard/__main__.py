@@ -26,6 +26,13 @@ LABELS = {
     "maros_meszaros": "Maros-Meszaros",
     "markets": "Sparse markets",
 }
+METHOD = """## Scoreboard
+
+`python -m benchmarks.scoreboard` runs the default solver under `jit`. A run is solved if it ends with
+`SUCCESS` and a separate judge agrees. Figures in brackets are the last release's. Times are geometric
+means of ratios to that release's, so below 1 is a gain. The constants were chosen on every other model,
+and on starts of the overtaking scene and the cart-pole.
+"""
 
 
 def measure(source: Path, family: str) -> list[Record]:
@@ -95,7 +102,7 @@ def main() -> None:
     if options.families:
         print(report(new, old))
     else:
-        publish("scoreboard", report(new, old))
+        publish("scoreboard", f"{METHOD}\n{report(new, old)}")
 
 
 if __name__ == "__main__":

@@ -118,7 +118,7 @@ def _system(packed: Layout | None, inputs: Any, solver: Solver | None, warm: Any
 def _solve(
     options: _Options, inputs: Any, solver: Solver | None, warm: Any
 ) -> tuple[Solution, Any, list]:
-    """The solution, whether it needs no warning, and a list that is empty if nothing was left out."""
+    """The solution, whether it needs no warning, and a list that is empty if no stage was cut."""
     problem, _, args, tol, max_steps, _ = inputs
     system = _system(options.packed, inputs, solver, warm)
     still = frozen(system._analysed())

@@ -102,7 +102,7 @@ def test_easy_nonconvex_and_infeasible_games_end_as_they_do_alone():
     assert set(statuses.tolist()) == {nm.Status.SUCCESS, nm.Status.INFEASIBLE}
     assert_array_equal(statuses, alone[0][1][0])
     solved = statuses == nm.Status.SUCCESS
-    assert set(stages[solved].tolist()) == {0, 1}
+    assert_array_equal(stages[solved], alone[0][1][1][solved])
     assert_allclose(values[solved], alone[0][0][solved], atol=1e-7)
     assert_allclose(gradients, alone[1], atol=1e-6)
 

@@ -15,7 +15,11 @@ def convexity(cost, ineq=None):
     players = [nm.Player(cost, ineq=ineq), nm.Player(lambda x, _: (x[1] - 9 * x[0][0]) ** 2)]
     found = []
     start = [jnp.ones(2), jnp.ones(())]
-    jax.eval_shape(lambda args: found.append(nm.Game(players).system(start, args).convexity), 1.0)
+
+    def judge(args):
+        found.append(nm.Game(players).system(start, args)._analysed().structure.convexity)
+
+    jax.eval_shape(judge, 1.0)
     return found[0]
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import lambertw
 
 import nmjax as nm
+from nmjax.core.solver import with_own_units
 from tests.support.games import solve_quietly
 
 STEEP, INVERSE, DECAY, SATURATING, LOGIT, MIXED, FLAT, REDUNDANT = range(8)
@@ -170,7 +171,7 @@ def test_balances_that_hold_at_the_start_are_no_plateau():
         return jnp.array([x[0] - 2 * x[1], x[1] - 4 * x[2], x[2] - 1.01e6])
 
     problem, start = nm.Complementarity(rows), jnp.array([8e6, 4e6, 1e6])
-    assert_allclose(problem.system(start, None, None, None).first.point, start)
+    assert_allclose(with_own_units(problem.system(start)).units.residual.start, start)
 
 
 def banana(x, scale):

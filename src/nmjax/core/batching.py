@@ -1,8 +1,8 @@
 """What `vmap` does to a solve on the CPU, so that a batch costs what its members need.
 
 Plain `vmap` takes every member through the slowest one's steps, and through arrays that have long
-left the cache. Here the members go through in chunks, and the slow ones again in chunks of their
-own. Nothing that passes through these functions may carry a derivative.
+left the cache. Here the members go through in chunks, and the slow or failing ones alone. Nothing
+that passes through these functions may carry a derivative.
 """
 
 import functools
@@ -23,14 +23,15 @@ from nmjax.core.trees import slice_at
 Result = TypeVar("Result")
 
 _CHUNK_BYTES = 2**18  # Of a chunk's largest array.
-_NARROWEST, _WIDEST = 32, 64  # A narrower chunk gains too little; a wider one waits too long.
-_MOST_IDLE = 2  # Steps that a chunk's members may wait, for each that its stragglers would lose.
+_NARROWEST, _WIDEST = 32, 256  # A narrower chunk gains too little to be worth compiling.
+_GAIN = 8  # A step alone costs about as much as so many members' steps in a chunk.
+_MOST_IDLE = 3  # Steps that a chunk's members may wait, for each that they take.
 
 
 def retiring(fn: Callable[[Scalar], tuple[Result, Scalar]], most_bytes: int) -> Result:
-    """The result of `fn(may_retire)`, which also says whether `unless_straggling` cut it short.
+    """The result of `fn(in_chunk)`, which also says whether `unless_straggling` cut it short.
 
-    A member that was cut short begins again later. If `fn` makes an array of over `most_bytes`,
+    A member that was cut short begins again alone. If `fn` makes an array of over `most_bytes`,
     the members go one by one.
     """
     return _run(fn, most_bytes)
@@ -46,18 +47,19 @@ def where_needed(needed: Scalar, change: Callable[[Result], Result], carry: Resu
 
 
 @custom_vmap
-def unless_straggling(going: Scalar, steps: Scalar, may_retire: Scalar) -> Scalar:
+def unless_straggling(going: Scalar, steps: Scalar, in_chunk: Scalar) -> Scalar:
     """`going`, but in a chunk only while its last members are worth waiting for."""
     return going
 
 
 @unless_straggling.def_vmap
 @usual_promotion()
-def _(count: int, _: list[bool], going: Array, steps: Array, may: Array) -> tuple[Array, bool]:
-    now = jnp.max(steps, initial=0)
-    # Members that are done have waited since their last step, and stragglers lose all of theirs.
-    wasted = jnp.sum(jnp.broadcast_to(jnp.where(going, -_MOST_IDLE * now, now - steps), (count,)))
-    return jnp.broadcast_to(going & ~(may & (wasted > 0)), (count,)), True
+def _(count: int, _: list[bool], going: Array, steps: Array, in_chunk: Array) -> tuple[Array, bool]:
+    going, steps = (jnp.broadcast_to(array, (count,)) for array in (going, steps))
+    now, used = jnp.max(steps, initial=0), jnp.sum(steps)
+    idle, lost = count * now - used, jnp.sum(going) * now  # Stragglers lose their steps.
+    wasteful = (idle > _GAIN * lost) | (idle > _MOST_IDLE * used)
+    return going & ~(in_chunk & wasteful), True
 
 
 class _Job(NamedTuple):
@@ -69,16 +71,15 @@ class _Job(NamedTuple):
     jaxpr: Any
     width: int  # Of a chunk.
 
-    def run(self, may_retire: Scalar, *inputs: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(self.jaxpr, inputs[: len(self.jaxpr.constvars)], may_retire)
+    def run(self, in_chunk: Scalar, *inputs: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(self.jaxpr, inputs[: len(self.jaxpr.constvars)], in_chunk)
 
-    def run_many(self, may_retire: Array, inputs: Any, mapped: Sequence[bool]) -> list[Array]:
-        return jax.vmap(self.run, (0, *(0 if flag else None for flag in mapped)))(
-            may_retire, *inputs
-        )
+    def run_many(self, in_chunk: bool, inputs: Any, mapped: Sequence[bool], count: int) -> Any:
+        axes = None, *(0 if flag else None for flag in mapped)
+        return jax.vmap(self.run, axes, axis_size=count)(jnp.bool_(in_chunk), *inputs)
 
     def blanks(self, count: int) -> list[Array]:
-        return [jnp.zeros((count, *v.aval.shape), v.aval.dtype) for v in self.jaxpr.outvars[:-1]]
+        return [jnp.zeros((count, *v.aval.shape), v.aval.dtype) for v in self.jaxpr.outvars]
 
 
 def _run(fn: Callable[[Scalar], tuple[Result, Scalar]], most_bytes: int, *further: Array) -> Result:
@@ -120,65 +121,49 @@ def _batched(job: _Job, count: int, mapped: Sequence[bool], *inputs: Array) -> t
 
 @usual_promotion()
 def _work_through(job: _Job, count: int, mapped: Sequence[bool], inputs: Any) -> list[Array]:
-    chunked = not isinstance(count, int) or min(count, job.width) >= _NARROWEST
-    if not isinstance(count, int) or not count or (chunked and count <= job.width):
-        return job.run_many(jnp.zeros(count, bool), inputs, mapped)[:-1]
-    if chunked:
-        return _chunk_by_chunk(job, count, mapped, inputs)
+    if not isinstance(count, int) or not count:
+        return job.run_many(False, inputs, mapped, count)[:-1]
     further = [
         array if flag else jnp.broadcast_to(array, (count, *array.shape))
         for array, flag in list(zip(inputs, mapped, strict=True))[len(job.jaxpr.constvars) :]
     ]
-    due, *results = further or [jnp.ones(count, bool), *job.blanks(count)]
+    due, *results = further or [None, *job.blanks(count)[:-1]]
+    if min(count, job.width) >= _NARROWEST:
+        *results, due = _chunk_by_chunk(job, count, mapped, inputs)
+    queue, length = (jnp.arange(count), count) if due is None else (jnp.argsort(~due), jnp.sum(due))
 
-    def alone(member: Scalar, results: list[Array]) -> list[Array]:
+    def alone(turn: Scalar, results: list[Array]) -> list[Array]:
+        member = slice_at(queue, turn)
         own = [slice_at(a, member) if flag else a for a, flag in zip(inputs, mapped, strict=True)]
-        found = job.run(jnp.bool_(False), *own)[:-1]
-        paste = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
-        return [paste(old, new, member, 0) for old, new in zip(results, found, strict=True)]
+        return _put(
+            results, member, [array[None] for array in job.run(jnp.bool_(False), *own)[:-1]]
+        )
 
-    queue, length = jnp.argsort(~due) if further else jnp.arange(count), jnp.sum(due)
-    return while_loop(
-        lambda carry: carry[0] < length,
-        lambda carry: (carry[0] + 1, alone(slice_at(queue, carry[0]), carry[1])),
-        (jnp.int32(0), results),
-    )[1]
-
-
-class _Queue(NamedTuple):
-    """Every member, and then once more those that were cut short."""
-
-    members: Array
-    head: Scalar
-    length: Scalar
-    results: list[Array]
+    return _repeat(length, alone, results)
 
 
 def _chunk_by_chunk(job: _Job, count: int, mapped: Sequence[bool], inputs: Any) -> list[Array]:
     width = math.ceil(count / math.ceil(count / job.width))
-    safe: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    cut = functools.partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
 
-    def chunk(queue: _Queue) -> _Queue:
-        places = queue.head + jnp.arange(width, dtype=jnp.int32)
-        real = places < queue.length
-        members = queue.members.at[jnp.where(real, places, queue.head)].get(**safe)
-        own = [a.at[members].get(**safe) if m else a for a, m in zip(inputs, mapped, strict=True)]
-        *found, cut_short = job.run_many(jnp.where(real, places, queue.head) < count, own, mapped)
-        again = cut_short & real
-        tail = queue.length + jnp.cumsum(again, dtype=jnp.int32)
-        return _Queue(
-            queue.members.at[jnp.where(again, tail - 1, 2 * count)].set(members, mode="drop"),
-            jnp.minimum(queue.head + width, queue.length),
-            tail[-1],
-            [
-                old.at[members].set(new, **safe)
-                for old, new in zip(queue.results, found, strict=True)
-            ],
-        )
+    def chunk(turn: Scalar, results: list[Array]) -> list[Array]:
+        first = jnp.minimum(turn * width, count - width)
+        own = [cut(a, first, width) if flag else a for a, flag in zip(inputs, mapped, strict=True)]
+        return _put(results, first, job.run_many(True, own, mapped, width))
 
-    members = jnp.arange(2 * count, dtype=jnp.int32)
-    first = _Queue(members, jnp.int32(0), jnp.int32(count), job.blanks(count))
-    return while_loop(lambda queue: queue.head < queue.length, chunk, first).results
+    return _repeat(math.ceil(count / width), chunk, job.blanks(count))
+
+
+def _repeat(
+    turns: Scalar | int, change: Callable[[Scalar, Result], Result], carry: Result
+) -> Result:
+    first = jnp.int32(0), carry
+    return while_loop(lambda c: c[0] < turns, lambda c: (c[0] + 1, change(*c)), first)[1]
+
+
+def _put(results: list[Array], first: Scalar, found: list[Array]) -> list[Array]:
+    paste = functools.partial(jax.lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
+    return [paste(old, new, first, 0) for old, new in zip(results, found, strict=True)]
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:

@@ -76,11 +76,11 @@ def drive(
     nothing = Best(system.start, infinity, infinity, zero, jnp.bool_(False))
     outcome = Outcome(nothing, zero, zero, zero, zero, history, None)
 
-    def first_stage(may_retire: Scalar | bool) -> tuple[Outcome, Scalar]:
+    def first_stage(in_chunk: Scalar | bool) -> tuple[Outcome, Scalar]:
         units = None if stages[0]._finds_units(system) else system._find_units()
         own, limited = system._with_units(units), _limit(stages[0], outcome, settings)
         before = outcome._replace(best=nothing._replace(point=own.start), units=units)
-        return _run_stage(stages[0], 0, own, own.start, limited, before, may_retire)
+        return _run_stage(stages[0], 0, own, own.start, limited, before, in_chunk)
 
     def later_stages(outcome: Outcome, explain: bool = explain, system: Any = system) -> Outcome:
         system = system._with_units(outcome.units)
@@ -153,7 +153,7 @@ def _run_stage(
     point: Array,
     settings: Settings,
     before: Outcome,
-    may_retire: Scalar | bool = False,
+    in_chunk: Scalar | bool = False,
 ) -> tuple[Outcome, Scalar]:
     """The outcome, and whether the loop was cut short for straggling in a chunk of a batch."""
     tol, limit = settings.tol, settings.max_steps
@@ -192,7 +192,8 @@ def _run_stage(
     def going(loop: _Loop) -> Scalar:
         now = loop.state.iterate
         unsettled = (loop.stride > _LONG + tol) & (_WELL_BELOW * now.residual > tol)
-        wanted = (~solved(now) | unsettled) & (loop.extra_steps < _EXTRA_STEPS)
+        # A detour out of the tolerance must not use up the steps that settle a return to it.
+        wanted = loop.extra_steps < jnp.where(solved(now), 2 * unsettled, 1) * _EXTRA_STEPS
         able = (now.residual < jnp.inf) & (now.status == RUNNING) & (loop.steps < limit)
         return (wanted & able & patient(loop)) | (loop.steps < before.steps)
 
@@ -210,9 +211,9 @@ def _run_stage(
         return observe(loop)
 
     def awaited(loop: _Loop) -> Scalar:
-        if may_retire is False:
+        if in_chunk is False:
             return going(loop)
-        return unless_straggling(going(loop), loop.steps, may_retire)
+        return unless_straggling(going(loop), loop.steps, in_chunk)
 
     state = solver.begin(system, point)
     # A solver may leave the evaluation of its start to its loop, which is then a step behind.

@@ -116,7 +116,7 @@ def with_own_units(system: Any) -> Any:
 
 
 class WarmStart(NamedTuple):
-    """What an earlier solution brings besides `x`. A flag lets one program serve cold starts too."""
+    """What an earlier solution brings besides `x`. With the flag, a cold start has one too."""
 
     given: Scalar | np.bool_
     multipliers: Any

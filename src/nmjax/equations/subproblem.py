@@ -53,7 +53,7 @@ def region_steps(
         # Its system is half the size, with far less fill.
         newton = apply_if(
             jnp.all(free),
-            lambda _: factor_newton(solver, matrix, zeros + 1).solve(-value, False)[0],
+            lambda _: factor_newton(solver, matrix, zeros + 1)(-value, jnp.bool_(False))[0],
             newton,
         )
 

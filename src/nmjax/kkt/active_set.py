@@ -78,7 +78,7 @@ class Hold(NamedTuple):
     @classmethod
     def of(cls, barrier: Barrier, sides: Array, active: Scalar) -> "Hold":
         held = barrier.fixed | (active & (sides[0] | sides[1]))
-        return cls(active, held, jnp.where(sides[0], *barrier.bounds))
+        return cls(active, held, jnp.where(sides[0], barrier.bounds[0], barrier.bounds[1]))
 
 
 def predicted_sides(barrier: Barrier, old: Path, new: Path) -> Array:

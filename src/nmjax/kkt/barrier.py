@@ -1,8 +1,8 @@
 r"""The barrier problem, and its primal-dual iterate.
 
 Each finite bound has a dual variable $w > 0$. For a multiplier's bound of zero, that is the slack
-$s$ of its constraint. On the central path $K(z) + \sigma (y - \hat y) = w_l - w_u$, and each product
-of a gap and its dual is $\mu$. Arrays of gaps and duals have a row for each side.
+$s$ of its constraint. On the central path $K(z) + \sigma (y - \hat y) = w_l - w_u$, and each
+product of a gap and its dual is $\mu$. Arrays of gaps and duals have a row for each side.
 
 A *penalised* constraint has $\sigma > 0$, and its slack is whatever minimises the merit function.
 The others are linearised exactly, and their slacks are variables.
@@ -60,7 +60,7 @@ class Barrier:
         return jnp.where(self.present, jnp.maximum(self.sign * (point - self.bounds), least), 1)
 
     def gradient(self, gaps: Array, products: Array | Scalar, mu: Scalar) -> Array:
-        r"""Of the barrier $\sum \mu \kappa d - p \log d$ over the gaps $d$, for the products $p$."""
+        r"""Of $\sum \mu \kappa d - p \log d$ over the gaps $d$, for the products $p$."""
         lower, upper = jnp.where(self.present, products / gaps - mu * self.damping, 0)
         return upper - lower
 

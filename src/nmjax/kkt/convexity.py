@@ -50,9 +50,8 @@ class Structure(eqx.Module):
             known_convexity(given, point) if function.costs and algebra.dense else Convexity.UNKNOWN
         )
         raw = linearized(function, point, algebra)
-        convex = (
-            function.costs and convexity == Convexity.UNKNOWN and is_convex(system, system.of(raw))
-        )
+        doubtful = bool(function.costs) and convexity == Convexity.UNKNOWN
+        convex = doubtful and is_convex(system, system.of(raw))
         return cls(True, convexity, raw.entries, convex)
 
 

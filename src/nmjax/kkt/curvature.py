@@ -1,7 +1,7 @@
 r"""The players' own problems to second order: the inertia correction, and the test for a saddle.
 
-Both ask whether $H + D_x + \delta I + B^T D_y^{-1} B$ is positive definite. $H$ is the symmetric part
-of the Jacobian of the gradients, $B$ that of the constraints, and $D$ a diagonal.
+Both ask whether $H + D_x + \delta I + B^T D_y^{-1} B$ is positive definite. $H$ is the symmetric
+part of the Jacobian of the gradients, $B$ that of the constraints, and $D$ a diagonal.
 """
 
 from collections.abc import Callable

@@ -28,7 +28,8 @@ def first_trial(
 
     It goes most of the way to the nearest bound, and moves no variable further than `reach`.
     """
-    step, rate, keep = direction.point, direction.rate, 1 - options.TO_BOUNDARY
+    step, rate = direction.point, direction.rate
+    keep: Scalar | float = 1 - options.TO_BOUNDARY
     move = jnp.where(barrier.is_variable, step, 0)
     if barrier.penalty:  # No slack, multiplier or dual cuts the step short.
         rate = jnp.max(-barrier.sign * move / barrier.gaps(path.point) * barrier.present, initial=0)

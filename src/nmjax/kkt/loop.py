@@ -116,7 +116,9 @@ class Loop:
         state = apply_if(interior | (active & ~concave), partial(self._step, trial, active), state)
 
         old = state.iterate
-        gives_up = (state.attempt.number == self.attempts) | (saddle & (not self.descent))
+        convex = self.system.structure.convex | (not self.curved)
+        attempts = jnp.where(convex, min(self.attempts, options.CONVEX_ATTEMPTS), self.attempts)
+        gives_up = (state.attempt.number == attempts) | (saddle & (not self.descent))
         status = jnp.where(gives_up, jnp.int32(Status.STALLED), old.status)
         found = raw.point / state.units.scaling.unit, trial.residual, trial.norm, saddle
         point, residual, merit, saddle = select(moved, found, (*old[:3], old.saddle))
@@ -184,8 +186,8 @@ class Loop:
     def _judge(self, trial: Trial, carry: tuple[State, Scalar]) -> tuple[State, Scalar]:
         """Also whether the trial is accepted.
 
-        With descent the players must gain, but for an unshifted step that takes a clear part off the
-        error, as Newton's own do near a solution. On an affine problem those always do.
+        With descent the players must gain, but for an unshifted step that takes a clear part off
+        the error, as Newton's own do near a solution. On an affine problem those always do.
         """
         state, (barrier, here, *_) = carry[0], trial
         old, search, shift, acceptance = (

@@ -1,7 +1,7 @@
 r"""What a step must improve: the penalty-barrier function, or else a filter.
 
-With $r = c + s$, the function is $f + \hat y^T r + r^T r / 2 \sigma$ plus the barrier of the bounds and
-slacks. A game has no $f$, so its fall is replaced by what the players gain.
+With $r = c + s$, the function is $f + \hat y^T r + r^T r / 2 \sigma$ plus the barrier of the
+bounds and slacks. A game has no $f$, so its fall is replaced by what the players gain.
 """
 
 from typing import NamedTuple
@@ -50,7 +50,7 @@ class Merit(NamedTuple):
         return cls(estimate, weight, slope - weight * squares)
 
     def fall(self, barrier: Barrier, old: Path, new: Path) -> "Fall":
-        system, is_variable = barrier.system, barrier.is_variable
+        is_variable = barrier.is_variable
         before, after = barrier.violations(old), barrier.violations(new)
         weights = jnp.where(barrier.penalised, 1 / old.sigma, self.weight)
         multipliers = self.multipliers + weights * (before + after) / 2

@@ -1,8 +1,8 @@
 r"""The regularised Newton system, for interior and active-set steps alike.
 
-Its matrix is $K' + D$. On the path, $D$ has $w / d$ for each bound at the gap $d$, the shift $\delta$
-for each variable, and $\sigma$ for each penalised constraint. In an active-set step $D = 0$, and the
-rows of the unknowns that are held on a bound are those of the identity.
+Its matrix is $K' + D$. On the path, $D$ has $w / d$ for each bound at the gap $d$, the shift
+$\delta$ for each variable, and $\sigma$ for each penalised constraint. An active-set step has no
+$D$, and the rows of the unknowns that are held on a bound are those of the identity.
 """
 
 from typing import NamedTuple

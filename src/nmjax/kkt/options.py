@@ -65,6 +65,7 @@ BLOCKED, MOST_ESCAPES = 0.1, 3  # A shorter step may be a dead end of the path. 
 SHORT_STEP, MOST_SHORT = 0.02, 4  # In a row; three times as many where slacks are variables.
 FIRST_SHORT_STEP = 0.1  # One such step is enough to bring in the equalities' penalty: cart-pole.
 PATIENCE, DESCENT_PATIENCE = 30, 100  # Steps that do not halve the residual.
+CONVEX_ATTEMPTS = 3  # The later ones look for another valley, which a convex problem has not.
 RUNAWAY = 1e10  # A point this many times further out than the start is tested for unboundedness.
 DIVERGING = 1e4  # A multiplier beyond so many units earns no more allowance for rounding.
 

@@ -55,7 +55,7 @@ class KKTSystem(System):
     box: tuple[Array, Array]  # In the user's units, as are the next two.
     given: Array  # The variables of `x0`.
     initial: Array  # The same inside the bounds, with the first multipliers.
-    warm: Scalar | bool
+    warm: Scalar | np.bool_ | bool
     layout: MultiplierLayout = eqx.field(static=True)
     tol: Scalar  # From this residual down, a solver must know whether it is at a saddle.
     structure: Any  # A `Structure`, once it has been analysed.
@@ -114,7 +114,7 @@ class KKTSystem(System):
         return any(jax.tree.leaves(kind.copies) for kind in self.layout.parts.like()[:2])
 
     def _cold_start(self) -> WarmStart:
-        flat = np.zeros(self.layout.parts.size, self.initial.dtype)
+        flat: Any = np.zeros(self.layout.parts.size, self.initial.dtype)
         return WarmStart(np.False_, Multipliers(flat, self.layout), None, None)
 
     def _analysed(self) -> "KKTSystem":
@@ -152,7 +152,7 @@ class KKTSystem(System):
         plateau = plateau.after(self.initial, raw.point, slope)
         return plateau, jnp.any(plateau.searching | (jnp.abs(plateau.best - raw.point) > 0))
 
-    @property
+    @property  # type: ignore[misc]
     def start(self) -> Array:  # type: ignore[override]
         return self.initial if self.units is None else self.units.residual.start / self.scaling.unit
 
@@ -265,10 +265,3 @@ class KKTSystem(System):
             forces = jnp.abs(value) * scaled.scale
             parts += [jnp.where(at, forces, 0)[:n] for at in scaled.sides(point, value)]
         return self.function.x.unravel(x), Multipliers(jnp.concatenate(parts), self.layout)
-
-
-def _off_plateaus(function: KKTFunction, x: Array, lower: Array, upper: Array) -> Array:
-    def gradient(x: Array) -> Array:
-        return evaluate(function, jnp.pad(x, (0, sum(function.sizes[1:]))))[: x.size]
-
-    return off_plateaus(gradient, lambda y: clip(y, lower, upper), x)

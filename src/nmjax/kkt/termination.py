@@ -72,7 +72,7 @@ def _terms(function: KKTFunction, raw: Linearization, sizes: Array) -> Array:
 
 def runaway_status(system: Any, units: Any, raw: Linearization) -> Scalar:
     """Why a `KKTSystem` is given up, at a point that may be far beyond its first `Units`."""
-    function, scale, unbounded = system.function, units.residual, False
+    function, scale, unbounded = system.function, units.residual, jnp.bool_(False)
     distance = largest((raw.point / (scale.sizes + jnp.abs(scale.start)))[: function.x.size])
     if function.costs and system.structure.convexity < Convexity.STRICT:
 
@@ -80,7 +80,7 @@ def runaway_status(system: Any, units: Any, raw: Linearization) -> Scalar:
             scaled = system.scaled_by(units.scaling)
             return _is_unbounded(scaled, scaled.of(raw), scale.start * scaled.per_unit)
 
-        unbounded = apply_if(distance > options.RUNAWAY, test, jnp.bool_(False))
+        unbounded = apply_if(distance > options.RUNAWAY, test, unbounded)
     return give_up((unbounded, Status.UNBOUNDED), (distance > options.RUNAWAY**1.5, Status.STALLED))
 
 

@@ -155,7 +155,7 @@ class Algebra:
 
     def _coloured(self, places: Any) -> Colouring:
         pattern = Pattern(places[0], places[1], self.shape)
-        has_long_rows = np.bincount(pattern.rows).max(initial=0) > 16
+        has_long_rows = bool(np.bincount(pattern.rows).max(initial=0) > 16)
         return Colouring(pattern, has_long_rows and _is_reversible(self._evaluate, *self._types))
 
     def _within_memory(self, solver: LinearSolver, entries: int) -> LinearSolver:
