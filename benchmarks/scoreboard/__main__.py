@@ -28,10 +28,10 @@ LABELS = {
 }
 METHOD = """## Scoreboard
 
-`python -m benchmarks.scoreboard` runs the default solver under `jit`. A run is solved if it ends with
-`SUCCESS` and a separate judge agrees. Figures in brackets are the last release's. Times are geometric
-means of ratios to that release's, so below 1 is a gain. The constants were chosen on every other model,
-and on starts of the overtaking scene and the cart-pole.
+`python -m benchmarks.scoreboard` runs the default solver under `jit`. A run is solved if it ends
+with `SUCCESS` and a separate judge agrees. Figures in brackets are the last release's. Times are
+geometric means of ratios to that release's, so below 1 is a gain. The constants were chosen on
+every other model, and on starts of the overtaking scene and the cart-pole.
 """
 
 

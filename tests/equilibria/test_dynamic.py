@@ -265,7 +265,7 @@ def test_a_malformed_game_names_the_cause(attempt, message):
         attempt()
 
 
-def test_nonlinear_dynamics_go_straight_to_descent_unless_the_agents_are_rivals():
+def test_nonlinear_dynamics_need_one_stage_whether_or_not_the_agents_are_rivals():
     def agent(i):
         def cost(s, u, t, rivalry):
             return s[i] ** 2 + u[i] ** 2 + i * rivalry * s[0] * s[1]
@@ -279,6 +279,6 @@ def test_nonlinear_dynamics_go_straight_to_descent_unless_the_agents_are_rivals(
         cold = nm.solve(game, np.zeros((2, 4)), rivalry, history=True)
         warm = jax.eval_shape(lambda: nm.solve(game, game.shift(cold), rivalry, history=True))
         assert jax.tree.structure(warm) == jax.tree.structure(cold)  # As `lax.scan` needs.
-        return cold.success, cold.history.stage[1]
+        return cold.success, cold.stats.stage
 
-    assert stages(0.0) == (True, 1) and stages(0.5) == (True, 0)
+    assert stages(0.0) == stages(0.5) == (True, 0)

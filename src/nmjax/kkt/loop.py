@@ -27,7 +27,7 @@ from nmjax.kkt.newton import newton_direction
 from nmjax.kkt.scaling import Local
 from nmjax.kkt.state import Attempt, Mode, State
 from nmjax.kkt.system import KKTSystem
-from nmjax.kkt.termination import runaway_status
+from nmjax.kkt.termination import is_endless, runaway_status
 from nmjax.kkt.units import Units
 from nmjax.kkt.updates import outer_update
 from nmjax.linear.matrix import Linearization
@@ -54,6 +54,8 @@ class Loop:
         self.descent = descent and self.curved
         # Linear constraints cannot jam a step against their slacks, so they need no penalty.
         self.penalty = self.descent and not self.affine
+        strict = system.structure.convexity == Convexity.STRICT
+        self.may_be_endless = self.affine and bool(system.function.costs) and not strict
         self.acceptance = Filter if filter and self.descent else Armijo
 
     def begin(self, point: Array) -> State:
@@ -99,7 +101,7 @@ class Loop:
         # 3. Unless it is solved, stuck or outgrown, the next step is an active-set or interior one.
         solved, waiting = moved & (trial.residual <= self.system.tol), state.active.tries == 0
         stuck = ~solved & waiting & self._is_stuck(state.attempt)
-        restarts = stuck | (accepted & ~solved & (trial.size > options.OUTGROWN))
+        restarts = stuck | (accepted & ~solved & self._is_outgrown(state, trial))
         going = defined & ~solved & ~restarts
         active, interior = going & ~waiting, going & waiting & (accepted | on_path)
 
@@ -164,7 +166,9 @@ class Loop:
         )
         barrier = self._barrier(state)
         shakes = [options.SHAKES[0] * self.descent, *options.SHAKES[1 : self.attempts]]
-        point = barrier.first_point(barrier.system.of(raw), shakes, number)
+        # Linearised far from the start, a player's constraints may contradict each other.
+        far = self.affine or not system.function.costs
+        point = barrier.first_point(barrier.system.of(raw), shakes, number, far)
         if state.plateau is not None:
             plateau, surveying = system.surveyed(state.plateau, raw)
             state, surveying = state._replace(plateau=plateau), surveying & first
@@ -270,6 +274,11 @@ class Loop:
         )
         return active.escaping(trial.barrier, state.path, unshifted & (size < options.BLOCKED))
 
+    def _is_outgrown(self, state: State, trial: Trial) -> Scalar:
+        """Short steps far out may be on an endless ray, which a new beginning would lose."""
+        on_ray = self.may_be_endless & (state.attempt.short > 1)
+        return trial.size > jnp.where(on_ray, options.OUTGROWN_ON_RAY, options.OUTGROWN)
+
     def _is_stuck(self, attempt: Attempt) -> Scalar:
         jammed = attempt.short >= options.MOST_SHORT * (1 if self.penalty else 3)
         return jammed | (
@@ -367,8 +376,12 @@ class Loop:
         trials = jnp.where(doubtful, jnp.int32(2), options.MOST_TRIALS)
         search = Search(size, longest, trials, reference, merit)
 
-        # An active-set step may be only the noise of a singular matrix.
         step = direction.point
+        if self.may_be_endless:
+            endless = ~active & is_endless(barrier.system, here, step)
+            status = jnp.where(endless, jnp.int32(Status.UNBOUNDED), state.iterate.status)
+            state = state._replace(iterate=state.iterate._replace(status=status))
+        # An active-set step may be only the noise of a singular matrix.
         if state.active.escapes is not None:
             step = shortened(here, hold, step, trial.size)
         sound = largest(step) < options.UNSOUND * trial.size

@@ -18,9 +18,13 @@ FAR_CONSTRAINT = 1e-2  # The weight of a constraint's value, beside its slopes, 
 DWARFED = 64.0  # A cost that is this many times smaller than the largest gets its own unit.
 SPREAD = 2.0**20  # For the sake of symmetry, a row may be left so much smaller than the others.
 OUTGROWN = 400.0  # A variable this far beyond its unit calls for a new scaling.
+OUTGROWN_ON_RAY = 1e7  # By then Newton's step shows whether a linear program is unbounded.
 
 # The first point of the path.
 BOUND_PUSH = 1e-2  # IPOPT's kappa_1.
+NEAR_PUSH = (
+    0.1  # The same where slacks are variables; it is 1 on affine problems, or without costs.
+)
 LEAST_DUAL = 1e-4  # Of the bounds' first duals, where slacks are variables.
 LEAST_SLACK = 0.1  # Where they are not, the first multipliers are mu over at least this.
 FIRST_MU, FIRST_GAP = 1e-2, 0.3  # The most for mu, and for mu times the number of bounds.

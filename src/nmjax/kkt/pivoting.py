@@ -108,7 +108,7 @@ def _solve(solver: LinearSolver, problem: Affine, damping: Scalar, ray_only: Sca
     def walk(carry: tuple[Scalar, End]) -> tuple[Scalar, End]:
         from_ray = carry[0] > 0
         # On the ray this shift turns the equalities into penalties, so that a basis exists.
-        shift = jnp.maximum(damping, jnp.where(from_ray, eps**0.38, eps**0.63))
+        shift = jnp.maximum(damping, jnp.where(from_ray, eps**0.38, eps**0.75))
         shifted = problem.matrix.plus_diagonal(jnp.full_like(problem.value, shift))
         end = follow(solver, problem._replace(matrix=shifted), from_ray)
         # A solution far out on the ray owes its existence to the shift.

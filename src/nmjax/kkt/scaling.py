@@ -86,10 +86,11 @@ class Scaled(eqx.Module):
         return at_lower, ~at_lower & (value <= point - self.upper)
 
 
-def inset(x: Array, lower: Array, upper: Array, depth: float) -> Array:
+def inset(x: Array, lower: Array, upper: Array, depth: float | np.ndarray) -> Array:
     """The nearest point that is `depth` inside the bounds, relative to its size or their width."""
     x = clip(x, lower, upper)
-    margin = jnp.minimum(depth * jnp.maximum(jnp.abs(x), 1), min(depth, 0.5) * (upper - lower))
+    width = (upper - lower) * np.minimum(depth, 0.5).astype(x.dtype)
+    margin = jnp.minimum(depth * jnp.maximum(jnp.abs(x), 1), width)
     return jnp.minimum(jnp.maximum(x, lower + margin), upper - margin)
 
 

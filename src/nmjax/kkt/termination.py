@@ -78,22 +78,29 @@ def runaway_status(system: Any, units: Any, raw: Linearization) -> Scalar:
 
         def test(_: Scalar) -> Scalar:
             scaled = system.scaled_by(units.scaling)
-            return _is_unbounded(scaled, scaled.of(raw), scale.start * scaled.per_unit)
+            here = scaled.of(raw)
+            return _is_unbounded(scaled, here, here.point - scale.start * scaled.per_unit, 1e-3)
 
         unbounded = apply_if(distance > options.RUNAWAY, test, unbounded)
     return give_up((unbounded, Status.UNBOUNDED), (distance > options.RUNAWAY**1.5, Status.STALLED))
 
 
-def _is_unbounded(system: Scaled, here: Local, start: Array) -> Scalar:
-    """Whether a runaway point lies on a feasible ray, along which the costs fall unabated."""
+def is_endless(system: Scaled, here: Local, step: Array) -> Scalar:
+    """Whether Newton's step on an affine problem shows that it is unbounded."""
+    far = largest(step[: system.function.x.size]) > options.RUNAWAY
+    return apply_if(far, lambda _: _is_unbounded(system, here, step, 1e-8), jnp.bool_(False))
+
+
+def _is_unbounded(system: Scaled, here: Local, way: Array, small: float) -> Scalar:
+    """Whether the costs fall unabated along a feasible ray, but for its `small` parts."""
     function = system.function
-    way = jnp.where(function.is_variable, here.point - start, 0)
+    way = jnp.where(function.is_variable, way, 0)
     length = largest(way)
-    ray = jnp.where(jnp.abs(way) > 1e-3 * length, way, 0)
+    ray = jnp.where(jnp.abs(way) > small * length, way, 0)
     blocked = (ray != 0) & (jnp.where(ray > 0, system.upper, -system.lower) < jnp.inf)
     # One product gives the constraints' change along the way, and their part in the gradients.
     change = here.matrix @ way
-    broken = jnp.where(function.is_inequality, -change, jnp.abs(change)) > 1e-6 * length
+    broken = jnp.where(function.is_inequality, -change, jnp.abs(change)) > min(small, 1e-6) * length
     open_way = ~jnp.any(jnp.where(function.is_variable, blocked, broken))
     gradients = here.value - here.matrix @ jnp.where(function.is_variable, 0, here.point)
     fall = -jnp.sum(ray * gradients)
