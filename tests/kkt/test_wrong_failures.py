@@ -91,9 +91,11 @@ def test_a_fine_grid_in_float32():
     )
     game = nm.DynamicGame([agent], lambda _: [np.array([0.0, 1])])
     solution = nm.solve(game, [np.zeros(steps, np.float32)])
-    cost = np.mean(np.square(solution.x[0])) / 2 + agent.final_cost([solution.states[0][-1]], None)
+    effort = np.mean(np.square(solution.x[0])) / 2
+    cost = effort + agent.final_cost([solution.states[0][-1]], None)
     assert solution.x[0].dtype == np.float32
-    assert_allclose(cost, 3.98, atol=0.01)
+    # From SciPy's `nnls` in float64, on the program's least-distance form.
+    assert_allclose([effort, cost], [3.98260, 3.99124], atol=2e-3)
 
 
 @pytest.mark.parametrize("lower", [None, 0.0])
