@@ -26,9 +26,11 @@ LAYERS = [
     {"kkt"},
     {"equations"},
     {"linear", "rules", "sets"},
-    {"core"},
+    {"core", "tracing"},
 ]
 SIDEWAYS = {
+    ("core", "tracing"),
+    ("tracing", "core"),
     ("cli", "commands"),
     ("cli", "__init__"),
     ("__init__", "commands"),

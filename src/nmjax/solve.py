@@ -137,7 +137,7 @@ def _solve(
         stages[:1] if partly else stages, still.with_tolerance(settings.tol), settings, not partly
     )
     system = system._with_units(outcome.units)
-    success = outcome.best.residual <= settings.tol
+    success = (outcome.best.residual <= settings.tol) & ~outcome.best.saddle
     point = with_derivative(system, outcome.best.point, success)
     names = tuple(stage.name for stage in stages)
     # Multipliers, initial states and gains depend on `args` directly too.
@@ -157,11 +157,10 @@ def _solve(
             system._linear_solvers,
         ),
         outcome.history,
-        outcome.best.saddle,
         at_solution(lambda x: problem.auxiliary(x, args), x, success),
         *paths,
     )
-    return solution, success & ~outcome.best.saddle, [None] * partly
+    return solution, success, [None] * partly
 
 
 def _check_options(tol: Any, max_steps: Any) -> None:
@@ -187,8 +186,6 @@ def _report_failure(problem: Problem, solution: Solution, args: PyTree, throw: b
         if throw:
             raise SolveError(report)
         warnings.warn(report, SolveWarning, stacklevel=3)
-    elif solution.saddle:
-        warnings.warn(solution.message, SolveWarning, stacklevel=3)
     return solution
 
 

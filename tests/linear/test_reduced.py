@@ -13,10 +13,10 @@ from scipy.linalg import null_space
 
 import nmjax as nm
 from nmjax.linear.consistent import solve_consistent
-from nmjax.linear.dependence import is_constant
 from nmjax.linear.matrix import DenseMatrix, with_unit_rows
 from nmjax.linear.reduced import Reduced
 from nmjax.linear.solver import Dense
+from nmjax.tracing.dependence import is_constant
 
 SEEDS = st.integers(0, 2**32 - 1)
 

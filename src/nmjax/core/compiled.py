@@ -14,9 +14,9 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from nmjax.core.integers import Arithmetic
 from nmjax.core.promotion import usual_promotion
 from nmjax.core.watch import Watch
+from nmjax.tracing.integers import Arithmetic
 
 Result = TypeVar("Result")
 

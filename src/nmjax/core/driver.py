@@ -95,17 +95,13 @@ def drive(
     if settings.verbose:  # No step may be taken twice.
         return later_stages(first_stage(False)[0])
     outcome = retiring(first_stage, stages[0]._chunked_bytes)
-    if not any(not isinstance(stage, Omitted) for stage in stages[1:]):
+    if all(isinstance(stage, Omitted) for stage in stages[1:]):
         # Only the status passes through, so XLA drops the search from a program that ignores it.
         status = where_needed(
             _is_open(outcome.status), lambda _: later_stages(outcome).status, outcome.status
         )
         return outcome._replace(status=status) if explain else outcome
-    return where_needed(_is_unsolved(outcome), later_stages, outcome)
-
-
-def _is_unsolved(outcome: Outcome) -> Scalar:
-    return _is_open(outcome.status) | outcome.best.saddle
+    return where_needed(_is_open(outcome.status), later_stages, outcome)
 
 
 def _is_open(status: Scalar) -> Scalar:
@@ -119,7 +115,8 @@ def _explained(system: System, outcome: Outcome) -> Outcome:
             system.is_infeasible(outcome.best.point), jnp.int32(Status.INFEASIBLE), status
         )
 
-    return outcome._replace(status=apply_if(_is_open(outcome.status), examine, outcome.status))
+    doubtful = _is_open(outcome.status) & (outcome.status != Status.SADDLE)
+    return outcome._replace(status=apply_if(doubtful, examine, outcome.status))
 
 
 def _limit(solver: Solver, before: Outcome, settings: Settings) -> Settings:
@@ -135,7 +132,9 @@ def _fall_back(
 
     def needed(carry: tuple[Scalar, Outcome]) -> Scalar:
         attempt, outcome = carry
-        return _is_unsolved(outcome) & (attempt < attempts) & (outcome.steps < settings.max_steps)
+        return (
+            _is_open(outcome.status) & (attempt < attempts) & (outcome.steps < settings.max_steps)
+        )
 
     def run(carry: tuple[Scalar, Outcome]) -> tuple[Scalar, Outcome]:
         attempt, outcome = carry
@@ -232,6 +231,7 @@ def _run_stage(
     status = jnp.where(before.status == Status.UNBOUNDED, before.status, status)
     status = jnp.where(loop.best.residual < jnp.inf, status, Status.NONFINITE)
     status = jnp.where(loop.best.residual <= tol, Status.SUCCESS, status)
+    status = jnp.where(saddle, Status.SADDLE, status)
     outcome = Outcome(
         loop.best._replace(saddle=saddle),
         status.astype(jnp.int32),

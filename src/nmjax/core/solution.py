@@ -14,7 +14,7 @@ class Status(enum.IntEnum):
     """Why a solve ended. Compare with `solution.status`, inside `jit` too."""
 
     SUCCESS = 0
-    """The residual at the returned point is within tolerance."""
+    """The residual at the returned point is within tolerance, and no player is at a saddle."""
     MAX_STEPS = 1
     """The step limit was reached."""
     STALLED = 2
@@ -27,6 +27,8 @@ class Status(enum.IntEnum):
     """A cost kept falling along a feasible way, as far as it was followed."""
     TIME_LIMIT = 6
     """The time limit of a traffic assignment was reached."""
+    SADDLE = 7
+    """The residual is within tolerance, but some cost still falls along a feasible direction."""
 
     @property
     def message(self) -> str:
@@ -55,11 +57,11 @@ _MESSAGES = {
         "The iterates diverged: an objective may be unbounded below. Check its sign, or add bounds."
     ),
     Status.TIME_LIMIT: "The time limit was reached. Raise it, or warm start from this result.",
+    Status.SADDLE: (
+        "The residual is within tolerance, but the point is a saddle: a cost still falls along "
+        "some feasible direction. Try another start."
+    ),
 }
-_AT_A_SADDLE = (
-    "The residual is within tolerance, but the point is a saddle: a cost still falls along some "
-    "feasible direction. Try another start."
-)
 
 
 class History(NamedTuple):
@@ -108,9 +110,6 @@ class Solution(eqx.Module):
     """Evaluation counts, and which stage finished."""
     history: History | None
     """The course of the solve, if `history=True` was passed."""
-    saddle: Array
-    """Whether `x` meets the first-order conditions, but some player, or the objective, has a
-    direction of descent of second order. False after a failure, and for problems without costs."""
     aux: PyTree = None
     """With `has_aux=True`, the auxiliary data that the problem's function returns at `x`."""
     states: PyTree = None
@@ -121,8 +120,13 @@ class Solution(eqx.Module):
 
     @property
     def success(self) -> Array:
-        """Whether the residual at `x` is within tolerance."""
+        """Whether the status is `SUCCESS`."""
         return self.status == Status.SUCCESS.value
+
+    @property
+    def saddle(self) -> Array:
+        """Whether the status is `SADDLE`."""
+        return self.status == Status.SADDLE.value
 
     @property
     def message(self) -> str:
@@ -131,9 +135,8 @@ class Solution(eqx.Module):
             return "The status is not known while tracing."
         codes = np.asarray(self.status)
         if codes.ndim == 0:
-            return _AT_A_SADDLE if self.saddle else Status(int(codes)).message
-        pairs = zip(codes.ravel().tolist(), np.ravel(self.saddle), strict=True)
-        counts = Counter(Status(code).name + " at a saddle" * bool(at) for code, at in pairs)
+            return Status(int(codes)).message
+        counts = Counter(Status(code).name for code in codes.ravel().tolist())
         return ", ".join(f"{count} {name}" for name, count in counts.most_common())
 
     @property
@@ -185,4 +188,4 @@ class SolveError(RuntimeError):
 
 
 class SolveWarning(RuntimeWarning):
-    """Issued when a solve that is not being traced fails, or ends at a saddle."""
+    """Issued when a solve that is not being traced fails."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from nmjax.core.rolling import is_long, rolled
+from nmjax.tracing.rolling import is_long, rolled
 
 
 class Layout(eqx.Module):

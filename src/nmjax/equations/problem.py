@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.auxiliary import as_pair
-from nmjax.core.forward import forward_mode, with_forward_mode
 from nmjax.core.loops import apply_if
 from nmjax.core.problem import Problem, check_callable, check_real
 from nmjax.core.scale import default_tolerance, residual_unit, safe_divisor
@@ -24,6 +23,7 @@ from nmjax.linear.nearby import SECANT, Surroundings, look_around, own_sizes, si
 from nmjax.linear.probing import finite, probe
 from nmjax.sets.base import ConvexSet, check_set, flat_projection
 from nmjax.sets.box import Box
+from nmjax.tracing.forward import forward_mode, with_forward_mode
 
 # Smaller equations are scaled up to the largest over this, so that they still count in the merit.
 _SPREAD = 1e3

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.constraints import check_constraints, evaluate
-from nmjax.core.forward import has_custom_vjp
 from nmjax.core.problem import Problem, as_scalar, check_callable
 from nmjax.core.trees import Layout, ravel, trace
 from nmjax.kkt.aggregate import AggregativeFunction
 from nmjax.kkt.multipliers import Constraints
 from nmjax.kkt.system import KKTSystem
 from nmjax.sets.box import Box
+from nmjax.tracing.forward import has_custom_vjp
 
 
 class AggregativeGame(Problem):

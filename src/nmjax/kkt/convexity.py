@@ -13,8 +13,8 @@ from nmjax.kkt.curvature import is_convex
 from nmjax.kkt.function import KKTFunction, ModelFunction, evaluate, linearized
 from nmjax.kkt.scaling import Scaled
 from nmjax.linear.algebra import dense_jacobian
-from nmjax.linear.dependence import constant_value, is_constant
 from nmjax.linear.matrix import Entries
+from nmjax.tracing.dependence import constant_value, is_constant
 
 _MOST_UNKNOWNS = 500
 

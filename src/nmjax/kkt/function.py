@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.compiled import shared_trace
-from nmjax.core.forward import has_custom_vjp, with_forward_mode
 from nmjax.core.trees import Layout, ravel, trace
 from nmjax.kkt.multipliers import Constraints, by_player
 from nmjax.kkt.naming import Names
@@ -20,6 +19,7 @@ from nmjax.linear.algebra import Algebra, dense_jacobian
 from nmjax.linear.colouring import binds
 from nmjax.linear.matrix import DenseMatrix, Linearization
 from nmjax.linear.solver import Structured
+from nmjax.tracing.forward import has_custom_vjp, with_forward_mode
 
 Model = Callable[[Array, Array], tuple[Scalar, Constraints, Constraints]]
 """From flat `y` and `x` to `(potential, ineq, eq)`. $F$ is the potential's `y`-gradient at `x`."""

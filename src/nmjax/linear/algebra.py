@@ -149,7 +149,7 @@ class Algebra:
         return eqx.combine(traced, self._constants)(point)
 
     def _detect(self, most: int) -> Any:
-        from nmjax.linear.sparsity.detection import detect  # It brings SciPy, which is slow.
+        from nmjax.tracing.sparsity.detection import detect  # It brings SciPy, which is slow.
 
         return detect(self._evaluate, self._types[0], self._types[1], most)
 

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.core.forward import forward_mode
 from nmjax.core.loops import apply_if, while_loop
 from nmjax.core.scale import default_tolerance, largest, safe_divisor
 from nmjax.linear.elimination import LinearMap
@@ -23,6 +22,7 @@ from nmjax.minimization.landscape import Landscape
 from nmjax.minimization.line_search import Armijo
 from nmjax.minimization.path import Bend, Direction, search_along
 from nmjax.minimization.verdict import Verdict
+from nmjax.tracing.forward import forward_mode
 
 # The cap on the conjugate gradient steps, unless the solve itself was long.
 _PRODUCTS = 50

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.forward import forward_mode, with_forward_mode
 from nmjax.core.loops import while_loop
 from nmjax.core.problem import as_scalar
 from nmjax.core.scale import default_tolerance, largest, safe_divisor
@@ -20,6 +19,7 @@ from nmjax.linear.probing import finite, probe
 from nmjax.minimization.evaluation import Evaluation, evaluate, radius_of
 from nmjax.sets.base import ConvexSet, flat_projection
 from nmjax.sets.box import Box
+from nmjax.tracing.forward import forward_mode, with_forward_mode
 
 # A start where the objective is singular moves this fraction of the way inside the set.
 _INWARDS = 1e-2

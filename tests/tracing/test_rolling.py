@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nmjax as nm
-from nmjax.core.rolling import rolled
 from nmjax.core.trees import trace
+from nmjax.tracing.rolling import rolled
 
 OPERATIONS = [
     lambda a, b: a * b,

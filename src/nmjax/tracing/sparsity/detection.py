@@ -12,12 +12,12 @@ import scipy.sparse
 from jax.extend.core import Literal, jaxpr_as_fun
 from jaxtyping import Array
 
-from nmjax.linear.sparsity import moves
-from nmjax.linear.sparsity.arithmetic import RULES
-from nmjax.linear.sparsity.constants import fold
-from nmjax.linear.sparsity.facts import Fact, either, moved
-from nmjax.linear.sparsity.graph import Graph, TooDense
-from nmjax.linear.sparsity.stored import EXPANSIONS
+from nmjax.tracing.sparsity import moves
+from nmjax.tracing.sparsity.arithmetic import RULES
+from nmjax.tracing.sparsity.constants import fold
+from nmjax.tracing.sparsity.facts import Fact, either, moved
+from nmjax.tracing.sparsity.graph import Graph, TooDense
+from nmjax.tracing.sparsity.stored import EXPANSIONS
 
 # The steps of a scan are followed all at once, unless their arrays would have more entries.
 _MOST_AT_ONCE = 100_000_000

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nmjax.linear.sparsity.graph import Graph
+from nmjax.tracing.sparsity.graph import Graph
 
 
 class Fact(NamedTuple):

@@ -9,8 +9,8 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from nmjax.core.compiled import QUICK_COMPILE
-from nmjax.core.flags import follow_flags
 from nmjax.core.trees import is_traced
+from nmjax.tracing.flags import follow_flags
 
 
 def is_constant(fn: Callable[[Array], PyTree], point: Array) -> bool:

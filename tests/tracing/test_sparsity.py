@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 from jax.experimental import sparse
 
-from nmjax.linear.sparsity import detection
+from nmjax.tracing.sparsity import detection
 
 SIZE = 12
 _random = np.random.default_rng(0)

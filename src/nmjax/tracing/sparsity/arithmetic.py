@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from nmjax.linear.sparsity.facts import Fact, blurred, either, masked, moved
-from nmjax.linear.sparsity.graph import MOST_EDGES, Graph
-from nmjax.linear.sparsity.moves import windows
+from nmjax.tracing.sparsity.facts import Fact, blurred, either, masked, moved
+from nmjax.tracing.sparsity.graph import MOST_EDGES, Graph
+from nmjax.tracing.sparsity.moves import windows
 
 # Each is zero wherever all its arguments are.
 _KEEP_ZEROS = (

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from nmjax.linear.sparsity.facts import Fact, blurred, either, masked, moved
-from nmjax.linear.sparsity.graph import Graph
+from nmjax.tracing.sparsity.facts import Fact, blurred, either, masked, moved
+from nmjax.tracing.sparsity.graph import Graph
 
 
 def _broadcast(array: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
