@@ -49,8 +49,8 @@ def ends(setup: Setup, dtype: Any) -> list[tuple[str, int]]:
     for initial in map(setup.scene.sample, range(SEEDS)):
         with jax.enable_x64(dtype == np.float64):
             solution = jax.device_get(solve(initial.astype(dtype)))
-        if solution.saddle or not solution.success:
-            end = "flagged saddle" if solution.saddle else nm.Status(int(solution.status)).name
+        if not solution.success:
+            end = nm.Status(int(solution.status)).name
         else:
             good = setup.scene.is_local_equilibrium(solution.x.astype(float), initial, **tol)
             end = "solved" if good else "refused by the judge"

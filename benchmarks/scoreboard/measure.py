@@ -37,7 +37,7 @@ def measure(model: Model, build: Callable[[Model], Any] = compile_model) -> dict
             seconds = warm_time(lambda: program(*inputs), _BRIEF, least=1)
         solution = jax.device_get(solution)
         return {
-            "status": nm.Status(int(solution.status)).name + " at a saddle" * bool(solution.saddle),
+            "status": nm.Status(int(solution.status)).name,
             "true": bool(solution.success and model.judge(solution, *run)),
             "steps": int(solution.steps),
             "seconds": seconds,

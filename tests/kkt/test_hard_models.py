@@ -143,7 +143,7 @@ def test_a_saddle_is_flagged_and_warns_unless_traced():
     with pytest.warns(nm.SolveWarning, match="saddle"):
         assert solve([0.0, 1.0]).saddle
     batch = jax.vmap(solve)([np.array([0.0, 1.0]), np.array([1.0, 1.0])])
-    assert batch.success.all() and batch.saddle.tolist() == [True, False]
+    assert batch.status.tolist() == [nm.Status.SADDLE, nm.Status.SUCCESS]
 
 
 def test_players_who_repeat_a_constraint_need_not_agree_on_its_multiplier():

@@ -55,7 +55,7 @@ def test_newton_leaves_an_exact_saddle_or_maximum_that_lbfgs_reports(dtype, seed
     matrix, centre = with_eigenvalues(random, eigenvalues), random.normal(size=SIZE)
     options = {"start": centre, "centre": centre, "wall": scale}
     stays = solve_quartic(nm.LBFGS(), dtype, scale * matrix, **options)
-    assert (stays.success, stays.saddle, stays.steps) == (True, True, 0)
+    assert (stays.success, stays.saddle, stays.steps) == (False, True, 0)
     left = solve_quartic(nm.NewtonCG(), dtype, scale * matrix, **options)
     assert left.success and not left.saddle
     # The only minima lie along the lowest eigenvector, where the squared distance is its size.
