@@ -1,12 +1,13 @@
 """The algebra of a box cut by one hyperplane, on flat vectors: continuous knapsack problems."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from nmjax.core.loops import while_loop
+from nmjax.core.loops import unfused, while_loop
 
 # Turns that only remove rounding error; each gains about as many digits as the float type has.
 _REFINEMENTS = 40
@@ -82,7 +83,10 @@ def nearest(knapsack: Knapsack, point: Array) -> Array:
     def fix(state: _Fixing) -> _Fixing:
         normal = jnp.where(state.free, a, 0)
         shift = (jnp.sum(a * state.shifted) - b) / _squared_norm(normal)
-        shifted = state.shifted - shift * normal
+        # If XLA worked the point out twice, the two could round to different sides of a bound.
+        return unfused(partial(judge, state, shift), state.shifted - shift * normal, state)
+
+    def judge(state: _Fixing, shift: Scalar, shifted: Array) -> _Fixing:
         x = jnp.clip(shifted, lower, upper)
         gap, off_plane = knapsack.excess(x)
         fixed = state.free & (jnp.sign(gap) * jnp.sign(a) * (x - shifted) > 0)
