@@ -26,11 +26,10 @@ LAYERS = [
     {"kkt"},
     {"equations"},
     {"linear", "rules", "sets"},
-    {"core", "tracing"},
+    {"core"},
+    {"tracing"},
 ]
 SIDEWAYS = {
-    ("core", "tracing"),
-    ("tracing", "core"),
     ("cli", "commands"),
     ("cli", "__init__"),
     ("__init__", "commands"),

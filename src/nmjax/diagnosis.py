@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from nmjax.core.binding import bound
 from nmjax.core.checks import check_count
 from nmjax.core.compiled import compiled
 from nmjax.core.problem import Problem, check_problem
@@ -104,7 +105,8 @@ def examine(problem: Problem, solution_or_x: PyTree, args: PyTree, count: int) -
     solved = isinstance(solution_or_x, Solution)
     infeasible = solved and int(solution_or_x.status) == Status.INFEASIBLE
     matrix_free = solved and solution_or_x.linear_solver == MATRIX_FREE.name
-    rows, has_cost = jax.device_get(_rows((infeasible, matrix_free), problem, x, multipliers, args))
+    found = _rows((infeasible, matrix_free), bound(problem, x, args), x, multipliers)
+    rows, has_cost = jax.device_get(found)
     errors = np.where(np.isnan(rows.errors), np.inf, rows.errors)
     tol = default_tolerance(errors.dtype)
     missed = int(np.sum(errors > tol))
@@ -136,15 +138,15 @@ def examine(problem: Problem, solution_or_x: PyTree, args: PyTree, count: int) -
 
 @compiled
 def _rows(
-    options: tuple[bool, bool], problem: Problem, x: PyTree, multipliers: Any, args: PyTree
+    options: tuple[bool, bool], problem: Problem, x: PyTree, multipliers: Any
 ) -> tuple[_Rows, bool]:
     """The conditions, and whether those of the variables are slopes of costs."""
     point, (infeasible, matrix_free) = ravel(x), options
     if isinstance(problem, Equations):
-        values = ravel(tree := problem.values(x, args), point.dtype)
+        values = ravel(tree := problem.values(x), point.dtype)
         free = jnp.full_like(values, jnp.inf)
         return _Rows(jnp.abs(values), -values, values, -free, free, Layout(tree)), False
-    system = problem.system(x, args, multipliers, MATRIX_FREE if matrix_free else None)
+    system = problem.system(x, None, multipliers, MATRIX_FREE if matrix_free else None)
     system = system._with_units(system._find_units())
     if isinstance(system, KKTSystem):
         return _kkt_rows(system, infeasible), bool(system.function.costs)

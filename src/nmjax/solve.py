@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from nmjax.core.compiled import compiled, tracing
+from nmjax.core.binding import bound, hollow, in_a_problem
+from nmjax.core.compiled import compiled
 from nmjax.core.driver import Settings, drive
 from nmjax.core.implicit import at_solution, gated, with_derivative
 from nmjax.core.packing import cut_on_host, join, join_on_host
@@ -22,8 +24,8 @@ from nmjax.core.solver import Chain, Solver, split_start, stages_of
 from nmjax.core.trees import Layout, frozen, is_traced
 from nmjax.defaults import default_solver
 from nmjax.diagnosis import examine
-from nmjax.kkt.system import KKTSystem
 from nmjax.linear.solver import LinearSolver
+from nmjax.tracing.jaxprs import tracing
 
 # Compile time grows with each input and output, so past this many they travel as one vector.
 _MANY_LEAVES = 64
@@ -81,10 +83,11 @@ def solve(
     lazy = not verbose and not tracing()
     packed = Layout(start) if lazy and len(jax.tree.leaves(start)) > _MANY_LEAVES else None
     joined = start if packed is None else join_on_host(start)
-    inputs = problem, joined, args, tol, max_steps, linear_solver
+    limits = _as_array(tol, float), _as_array(max_steps, np.int32)
+    inputs = bound(problem, start, args), joined, *limits, linear_solver
 
     def cold(inputs: Any, solver: Any) -> Any:
-        return _system(packed, inputs, solver, None)._cold_start()
+        return _system(packed, hollow(inputs), solver, None)._cold_start()
 
     extra: Any = cold if warm is None and lazy and problem._carries_over else warm
     options = _Options(bool(history), max_steps if history else None, bool(verbose), lazy, packed)
@@ -104,14 +107,23 @@ def solve(
         solution = dataclasses.replace(solution, x=cut_on_host(*solution.x))
     if not clean:
         solution = _report_failure(problem, solution, args, throw)
+    if in_a_problem.value:
+        solution = _undefined_after_failure(solution)
     return _without_padding(solution) if history else solution
 
 
+def _as_array(number: Any, kind: type) -> Any:
+    """So that a new value compiles nothing."""
+    if number is None or isinstance(number, jax.Array):
+        return number
+    return float(number) if kind is float else np.asarray(number, kind)
+
+
 def _system(packed: Layout | None, inputs: Any, solver: Solver | None, warm: Any) -> Any:
-    problem, x0, args, _, _, linear_solver = inputs
+    problem, x0, _, _, linear_solver = inputs
     if linear_solver is None and solver is not None:
         linear_solver = solver.linear_solver
-    return problem.system(x0 if packed is None else packed.unravel(x0), args, warm, linear_solver)
+    return problem.system(x0 if packed is None else packed.unravel(x0), None, warm, linear_solver)
 
 
 @compiled
@@ -119,7 +131,7 @@ def _solve(
     options: _Options, inputs: Any, solver: Solver | None, warm: Any
 ) -> tuple[Solution, Any, list]:
     """The solution, whether it needs no warning, and a list that is empty if no stage was cut."""
-    problem, _, args, tol, max_steps, _ = inputs
+    problem, _, tol, max_steps, _ = inputs
     system = _system(options.packed, inputs, solver, warm)
     still = frozen(system._analysed())
     stages = stages_of(default_solver(still) if solver is None else frozen(solver))
@@ -132,7 +144,7 @@ def _solve(
         steps + 1 if options.history else 0,
         options.verbose,
     )
-    partly = options.first_stage_only and (len(stages) > 1 or isinstance(system, KKTSystem))
+    partly = options.first_stage_only and (len(stages) > 1 or system._may_be_infeasible)
     outcome = drive(
         stages[:1] if partly else stages, still.with_tolerance(settings.tol), settings, not partly
     )
@@ -157,7 +169,7 @@ def _solve(
             system._linear_solvers,
         ),
         outcome.history,
-        at_solution(lambda x: problem.auxiliary(x, args), x, success),
+        at_solution(problem.auxiliary, x, success),
         *paths,
     )
     return solution, success, [None] * partly
@@ -177,7 +189,9 @@ def _report_failure(problem: Problem, solution: Solution, args: PyTree, throw: b
         if not throw:
             return solution
         messages = [f"{status.name}: {status.message}" for status in Status]
-        return eqx.branched_error_if(solution, ~solution.success, solution.status, messages)
+        solution = eqx.branched_error_if(solution, ~solution.success, solution.status, messages)
+        # A check goes if nothing uses its result, so the derivative must use it too.
+        return gated(solution.success, solution)
     if int(solution.status) != Status.SUCCESS:
         report = (
             f"{Status(int(solution.status)).name} after {int(solution.steps)} steps, at residual "
@@ -187,6 +201,17 @@ def _report_failure(problem: Problem, solution: Solution, args: PyTree, throw: b
             raise SolveError(report)
         warnings.warn(report, SolveWarning, stacklevel=3)
     return solution
+
+
+def _undefined_after_failure(solution: Solution) -> Solution:
+    """The outer solve must reject this trial point: with a derivative of zero, it would stop."""
+
+    def masked(leaf: Any) -> Any:
+        return jnp.where(solution.success, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf
+
+    names = "x", "multipliers", "aux", "states", "gains"
+    found = {name: jax.tree.map(masked, getattr(solution, name)) for name in names}
+    return dataclasses.replace(solution, **found)
 
 
 def _worst_conditions(problem: Problem, solution: Solution, args: PyTree) -> str:

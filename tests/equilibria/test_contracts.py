@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import nmjax as nm
 from nmjax import problems
+from tests.support.compilations import compiling_nothing
 from tests.support.games import (
     CAPPED,
     COURNOT,
@@ -168,7 +169,6 @@ ONE = {"a": np.zeros(3)}
         (lambda: nm.solve(COURNOT, [0, 0], CAPPED, solver=nm.TrustRegion), "solver objects"),
         (lambda: nm.solve(COURNOT, [0, 0], CAPPED, tol=-1), "`tol` must be"),
         (lambda: nm.solve(COURNOT, [0, 0], CAPPED, max_steps=2.5), "`max_steps` must be"),
-        (lambda: nm.solve(COURNOT, [0, 0], {1.0, 2.0}), "holds a set, which is neither"),
         (lambda: nm.solve(cournot_cost(0), [0, 0]), "Pass a problem"),
         (lambda: nm.Game([cournot_cost(0)]), "Wrap it"),
         (lambda: nm.Game(COURNOT_PLAYERS, shared_ineq=[abs]), "Pass one function"),
@@ -181,8 +181,10 @@ def test_a_malformed_problem_names_the_cause(attempt, message):
         attempt()
 
 
-@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit], ids=["plain", "jit"])
-def test_new_values_are_not_traced_again(wrap):
+@pytest.mark.parametrize(
+    ("wrap", "again"), [(lambda fn: fn, 1), (jax.jit, 0)], ids=["plain", "jit"]
+)
+def test_a_call_traces_once_and_new_values_compile_nothing(wrap, again):
     traces = []
 
     def cost(x, args):
@@ -196,10 +198,10 @@ def test_new_values_are_not_traced_again(wrap):
         return nm.solve(game, [start], args, tol=tol, solver=nm.InteriorPoint()).x[0]
 
     assert_allclose(solve(0.0, 2.0, 1, 5, 1e-8), 2, atol=1e-8)
-    assert traces
-    traces.clear()
-    assert_allclose(solve(1.0, 3.0, 2, 4, 1e-9), 4, atol=1e-8)
-    assert not traces
+    assert len(traces) == 1
+    with compiling_nothing():
+        assert_allclose(solve(1.0, 3.0, 2, 4, 1e-9), 4, atol=1e-8)
+    assert len(traces) == 1 + again
 
 
 def test_an_integer_in_args_may_be_a_size():

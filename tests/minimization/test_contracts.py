@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import nmjax as nm
+from tests.support.compilations import compilations
 
 START = np.array([-1.2, 1.0])
 SOLVERS = [nm.NewtonCG(), nm.LBFGS(), nm.SpectralGradient()]
@@ -188,10 +189,7 @@ def test_float32_is_kept_and_solved(solver):
 
 
 def test_mixed_types_and_shapes_compile_once():
-    traces = []
-
     def distance(x, target):
-        traces.append(None)
         return sum(jnp.sum((leaf - target) ** 2) for leaf in jax.tree.leaves(x))
 
     for target, upper in (1.0, 5.0), (7.0, 4.0):
@@ -199,11 +197,12 @@ def test_mixed_types_and_shapes_compile_once():
         problem = nm.Minimization(
             distance, nm.Box(upper={"count": None, "number": upper, "matrix": 2.0})
         )
-        x = nm.solve(problem, start, target).x
+        with compilations() as compiled:
+            x = nm.solve(problem, start, target).x
         assert x["matrix"].dtype == jnp.float64
         np.testing.assert_allclose(x["matrix"], np.full((2, 3), min(target, 2)))
         np.testing.assert_allclose([x["count"], x["number"]], [target, min(target, upper)])
-    assert len(traces) == 1
+    assert not compiled
 
 
 def test_batch_keeps_its_failures_apart():

@@ -43,7 +43,7 @@ def test_a_likelihood_written_as_a_loop_over_its_data():
         mean, spread = x
         return sum((y + shift - mean) ** 2 / (2 * spread**2) + jnp.log(spread) for y in sample)
 
-    assert len(trace(misfit, jnp.ones(2), jnp.zeros(())).jaxpr.eqns) < 2 * sample.size
+    assert len(trace(misfit, jnp.ones(2), jnp.zeros(())).code.program.eqns) < 2 * sample.size
     problem = nm.Minimization(misfit, nm.Box(0.1))
     found, slopes = jax.jvp(lambda shift: nm.solve(problem, np.ones(2), shift).x, (0.0,), (1.0,))
     assert_allclose(found, [sample.mean(), sample.std()], rtol=1e-8)

@@ -17,7 +17,7 @@ from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import apply_if, while_loop
-from nmjax.core.promotion import usual_promotion
+from nmjax.core.numerics import usual_numerics
 from nmjax.core.trees import slice_at
 
 Result = TypeVar("Result")
@@ -53,7 +53,7 @@ def unless_straggling(going: Scalar, steps: Scalar, in_chunk: Scalar) -> Scalar:
 
 
 @unless_straggling.def_vmap
-@usual_promotion()
+@usual_numerics()
 def _(count: int, _: list[bool], going: Array, steps: Array, in_chunk: Array) -> tuple[Array, bool]:
     going, steps = (jnp.broadcast_to(array, (count,)) for array in (going, steps))
     now, used = jnp.max(steps, initial=0), jnp.sum(steps)
@@ -119,7 +119,7 @@ def _batched(job: _Job, count: int, mapped: Sequence[bool], *inputs: Array) -> t
     return results, [True] * len(results)
 
 
-@usual_promotion()
+@usual_numerics()
 def _work_through(job: _Job, count: int, mapped: Sequence[bool], inputs: Any) -> list[Array]:
     if not isinstance(count, int) or not count:
         return job.run_many(False, inputs, mapped, count)[:-1]

@@ -9,7 +9,7 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.promotion import usual_promotion
+from nmjax.core.numerics import usual_numerics
 from nmjax.core.system import System
 from nmjax.core.trees import frozen, is_traced, select, trace
 
@@ -40,7 +40,7 @@ def _solution(static: Any, arrays: Any, parameters: Any, point: Array) -> Array:
 
 
 @partial(_solution.defjvp, symbolic_zeros=True)
-@usual_promotion()
+@usual_numerics()
 def _solution_jvp(static: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
     arrays, parameters, _ = primals
     # Calling the rule's own function makes the point move with the parameters at higher orders.

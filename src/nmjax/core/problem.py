@@ -1,13 +1,14 @@
 """What users declare, and checks on their functions."""
 
 import abc
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree, Scalar
 
+from nmjax.core.binding import Binder
 from nmjax.core.system import System
 
 
@@ -19,6 +20,10 @@ class Problem(eqx.Module):
         self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None
     ) -> System:
         """Check shapes and build the flat form. `multipliers` is a `WarmStart`, or `None`."""
+
+    @abc.abstractmethod
+    def _bound(self, x0: PyTree, bind: Binder) -> Self:
+        """With each of the user's functions replaced by what `bind` makes of it."""
 
     @property
     def _carries_over(self) -> bool:

@@ -61,6 +61,11 @@ class System(eqx.Module):
         return jnp.bool_(False)
 
     @property
+    def _may_be_infeasible(self) -> bool:
+        """Whether `is_infeasible` has anything to search for."""
+        return False
+
+    @property
     def _linear_solvers(self) -> tuple[str, str] | None:
         """The names of the one that runs on a CPU and on an accelerator, if any has been used."""
         return None

@@ -10,7 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from nmjax.core.numerics import usual_numerics
+from nmjax.tracing.jaxprs import is_tracer
 from nmjax.tracing.rolling import is_long, rolled
+from nmjax.tracing.traced import Traced, program_of
 
 
 class Layout(eqx.Module):
@@ -69,14 +72,12 @@ def ravel(tree: PyTree, dtype: Any = None) -> Array:
     return jax.lax.concatenate(pieces, 0) if pieces else jnp.zeros(0, dtype)
 
 
+@usual_numerics()
 def trace(fn: Callable[..., PyTree], *examples: PyTree) -> Callable[..., Any]:
-    """Trace `fn` once, into a pytree whose leaves are all the arrays that it closes over.
-
-    Derivatives then reach closed-over values, and the user's Python never runs again.
-    """
-    traced = eqx.filter_closure_convert(fn, *examples)
-    if hasattr(traced, "jaxpr") and is_long(traced.jaxpr):
-        return eqx.filter_closure_convert(rolled(traced), *examples)
+    """Trace `fn` once, into a pytree whose leaves are all the arrays that it closes over."""
+    traced = Traced(*program_of(fn, *examples))
+    if is_long(traced.code.program):
+        return Traced(*program_of(rolled(traced), *examples))
     return traced
 
 
@@ -106,7 +107,7 @@ def zeros_like(tree: PyTree) -> PyTree:
 
 
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
 def as_floats(tree: PyTree, name: str = "x0") -> PyTree:

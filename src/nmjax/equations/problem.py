@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from operator import call
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.auxiliary import as_pair
+from nmjax.core.binding import Binder, replaced
 from nmjax.core.loops import apply_if
 from nmjax.core.problem import Problem, check_callable, check_real
 from nmjax.core.scale import default_tolerance, residual_unit, safe_divisor
@@ -21,7 +22,7 @@ from nmjax.linear.consistent import solve_consistent
 from nmjax.linear.matrix import Linearization, Matrix
 from nmjax.linear.nearby import SECANT, Surroundings, look_around, own_sizes, sizes_of
 from nmjax.linear.probing import finite, probe
-from nmjax.sets.base import ConvexSet, check_set, flat_projection
+from nmjax.sets.base import ConvexSet, check_set, flat_projection, with_floats
 from nmjax.sets.box import Box
 from nmjax.tracing.forward import forward_mode, with_forward_mode
 
@@ -65,6 +66,10 @@ class Equations(Problem):
 
     def auxiliary(self, x: PyTree, args: PyTree = None) -> PyTree:
         return self.fn(x, args)[1] if self.has_aux else None
+
+    def _bound(self, x0: PyTree, bind: Binder) -> Self:
+        fn = bind(self.fn, x0, differentiated=False)
+        return replaced(self, fn=fn, feasible=with_floats(self.feasible))
 
     def check_values(self, x0: PyTree) -> None:
         if self.feasible is not None:

@@ -1,13 +1,14 @@
 """Games of many like players who meet only through the sum of their strategies."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
+from nmjax.core.binding import Binder, as_inputs, shapes_of
 from nmjax.core.constraints import check_constraints, evaluate
 from nmjax.core.problem import Problem, as_scalar, check_callable
 from nmjax.core.trees import Layout, ravel, trace
@@ -104,6 +105,13 @@ class AggregativeGame(Problem):
         self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None
     ) -> KKTSystem:
         return KKTSystem(self._function(x0, args), x0, self._bounds(x0), multipliers, linear_solver)
+
+    def _bound(self, x0: PyTree, bind: Binder) -> Self:
+        self._count(x0)
+        own, trait = shapes_of((x0, self.traits), leading=1)
+        game = bind.fields(self, ("objective",), own, own, trait)
+        game = bind.fields(game, ("ineq", "eq"), own, trait)
+        return as_inputs(bind.fields(game, ("shared_ineq", "shared_eq"), own))
 
     def check_values(self, x0: PyTree) -> None:
         self._count(x0)

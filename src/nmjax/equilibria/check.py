@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from nmjax.core.binding import bound
 from nmjax.core.compiled import compiled
 from nmjax.core.scale import default_tolerance
 from nmjax.core.solution import summary
@@ -81,12 +82,13 @@ def check_equilibrium(
         raise TypeError(f"Only a game has players to check, but this is a {type(game).__name__}.")
     x, warm = split_start(x)
     game.check_values(x)
-    return _check(None, game, x, args, tol, warm if isinstance(game, DynamicGame) else None)
+    warm = warm if isinstance(game, DynamicGame) else None
+    return _check(None, bound(game, x, args), x, tol, warm)
 
 
 @compiled
 def _check(_: None, *inputs: Any) -> EquilibriumCheck:
-    game, x, args, tol, warm = frozen(inputs)
+    (game, x, tol, warm), args = frozen(inputs), None
     if isinstance(game, DynamicGame):
         game, x = over_controls(game, x, warm, args)
     if tol is None:

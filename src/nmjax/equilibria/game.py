@@ -1,7 +1,7 @@
 """Generalized Nash games, declared player by player."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
+from nmjax.core.binding import Binder, as_inputs, replaced, shapes_of
 from nmjax.core.constraints import check_constraints, evaluate
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.trees import Layout, is_traced, ravel
@@ -135,6 +136,14 @@ class Game(Problem):
             x,
             args,
         )
+
+    def _bound(self, x0: PyTree, bind: Binder) -> Self:
+        roster, x = self._roster, shapes_of(x0)
+        structure, strategies = roster.split(x, "x0")
+        x = x if eqx.is_array(x) else structure.unflatten(strategies)
+        players = (bind.fields(one, ("objective", "ineq", "eq"), x) for one in roster.members)
+        game = replaced(self, players=roster.structure.unflatten(players))
+        return as_inputs(bind.fields(game, ("shared_ineq", "shared_eq"), x))
 
     def check_values(self, x0: PyTree) -> None:
         strategies = self._roster.split(x0, "x0")[1]

@@ -14,8 +14,8 @@ from jaxtyping import Array, PyTree
 from nmjax.core.constraints import evaluate
 from nmjax.core.problem import as_scalar
 from nmjax.core.trees import Layout
+from nmjax.equilibria.alike import Program, Window, evaluate_all
 from nmjax.kkt.function import Flat
-from nmjax.tracing.alike import Program, Window, evaluate_all
 
 
 class Moves:

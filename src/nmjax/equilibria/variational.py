@@ -1,13 +1,14 @@
 """Quasi-variational inequalities, and complementarity problems as their simplest case."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
+from nmjax.core.binding import Binder, as_inputs, replaced
 from nmjax.core.constraints import check_constraints, evaluate
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.trees import Layout, ravel
@@ -68,6 +69,10 @@ class QVI(Problem):
             ModelFunction(model, x0, costs=False), x0, bounds, multipliers, linear_solver
         )
 
+    def _bound(self, x0: PyTree, bind: Binder) -> Self:
+        problem = replaced(self, operator=bind(self.operator, x0, differentiated=False))
+        return as_inputs(bind.fields(problem, ("ineq", "eq"), x0, x0))
+
     def check_values(self, x0: PyTree) -> None:
         Box(self.lower, self.upper)._check_values(x0, "the QVI")
 
@@ -98,6 +103,9 @@ class Complementarity(Problem):
         return inequality._named_system(
             x0, args, multipliers, linear_solver, "complementarity problem"
         )
+
+    def _bound(self, x0: PyTree, bind: Binder) -> Self:
+        return as_inputs(replaced(self, fn=bind(self.fn, x0, differentiated=False)))
 
     def check_values(self, x0: PyTree) -> None:
         Box(self.lower, self.upper)._check_values(x0, "the complementarity problem")

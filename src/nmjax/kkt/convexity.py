@@ -1,6 +1,7 @@
 """What is known of a KKT system before a solve runs, so that less of it is compiled and run."""
 
 import enum
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +15,8 @@ from nmjax.kkt.function import KKTFunction, ModelFunction, evaluate, linearized
 from nmjax.kkt.scaling import Scaled
 from nmjax.linear.algebra import dense_jacobian
 from nmjax.linear.matrix import Entries
-from nmjax.tracing.dependence import constant_value, is_constant
+from nmjax.tracing.dependence import assumed_grade, is_constant
+from nmjax.tracing.jaxprs import is_tracer
 
 _MOST_UNKNOWNS = 500
 
@@ -56,17 +58,21 @@ class Structure(eqx.Module):
 
 
 def known_convexity(function: KKTFunction, point: Array) -> Convexity:
-    """Of every player's Lagrangian, if its Hessian depends on no traced value."""
+    """Of every player's Lagrangian, if its Hessian depends on known values alone."""
     if not isinstance(function, ModelFunction) or point.size > _MOST_UNKNOWNS:
         return Convexity.UNKNOWN
     n, owners = function.x.size, function.owners[: function.x.size]
-    traced, constants = eqx.partition(function, lambda leaf: isinstance(leaf, jax.core.Tracer))
+    traced, constants = eqx.partition(function, is_tracer)
 
     def slopes(inputs: tuple[PyTree, Array]) -> Array:
         whole, point = eqx.combine(inputs[0], constants), inputs[1]
         return dense_jacobian(lambda x: whole.gradients(x, point[n:]), point[:n])[1]
 
-    if (matrix := constant_value(slopes, (traced, point))) is None:
+    return Convexity(assumed_grade(functools.partial(_convexity, owners), slopes, (traced, point)))
+
+
+def _convexity(owners: np.ndarray, matrix: np.ndarray) -> Convexity:
+    if not np.isfinite(matrix).all():
         return Convexity.UNKNOWN
     hessian = np.where(owners[:, None] == owners, (matrix + matrix.T) / 2, 0).astype(float)
     curved = np.diagonal(hessian) > 0

@@ -220,10 +220,12 @@ class KKTSystem(System):
 
         return apply_if(residual <= self.tol, test, no)
 
+    @property
+    def _may_be_infeasible(self) -> bool:
+        return not self.function.costs or self.initial.size > self.function.x.size
+
     def is_infeasible(self, point: Array) -> Scalar:
-        if self.function.costs and point.size == self.function.x.size:
-            return jnp.bool_(False)
-        return conflict(self.scaled, point).shown
+        return conflict(self.scaled, point).shown if self._may_be_infeasible else jnp.bool_(False)
 
     def _held(self, point: Array, value: Array) -> tuple[Array, Array]:
         """The bounds that hold a solution. Rounding in a row cannot outweigh a clear gap."""

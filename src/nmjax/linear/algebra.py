@@ -21,6 +21,8 @@ from nmjax.linear.probing import VectorFunction, finite
 from nmjax.linear.solver import Dense, LinearSolver, Structured
 from nmjax.linear.sparse import augmentation
 from nmjax.linear.sparse_lu import SparseLU, substitute
+from nmjax.tracing.jaxprs import is_tracer
+from nmjax.tracing.sparsity.finder import PatternFinder
 
 MATRIX_FREE = Krylov()
 """What `matrix_free=True` asks for. A problem with a direct solver of its own may keep that."""
@@ -57,11 +59,12 @@ class Algebra:
             raise TypeError(
                 f"`linear_solver` must be an object such as nm.linear.SparseLU(), not {wanted!r}."
             )
-        traced, self._constants = eqx.partition(fn, lambda leaf: isinstance(leaf, jax.core.Tracer))
+        traced, self._constants = eqx.partition(fn, is_tracer)
         self._types = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (traced, point)
         )
         self.shape, self.wanted, self._own = (rows, point.size), wanted, own
+        self._detect = PatternFinder(self._evaluate, traced, self._types)
 
     @property
     def solver(self) -> LinearSolver:
@@ -147,11 +150,6 @@ class Algebra:
 
     def _evaluate(self, traced: Any, point: Array) -> Array:
         return eqx.combine(traced, self._constants)(point)
-
-    def _detect(self, most: int) -> Any:
-        from nmjax.tracing.sparsity.detection import detect  # It brings SciPy, which is slow.
-
-        return detect(self._evaluate, self._types[0], self._types[1], most)
 
     def _coloured(self, places: Any) -> Colouring:
         pattern = Pattern(places[0], places[1], self.shape)

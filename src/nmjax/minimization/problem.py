@@ -1,18 +1,19 @@
 """`Minimization`, as users declare it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 from jaxtyping import PyTree
 
 from nmjax.core.auxiliary import value_only
+from nmjax.core.binding import Binder, replaced
 from nmjax.core.constraints import check_constraints
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.system import System
 from nmjax.minimization.constrained import Function, constrained_system
 from nmjax.minimization.objective import Objective
-from nmjax.sets.base import ConvexSet, check_set
+from nmjax.sets.base import ConvexSet, check_set, with_floats
 
 
 class Minimization(Problem):
@@ -58,6 +59,10 @@ class Minimization(Problem):
 
     def auxiliary(self, x: PyTree, args: PyTree = None) -> PyTree:
         return self.fn(x, args)[1] if self.has_aux else None
+
+    def _bound(self, x0: PyTree, bind: Binder) -> Self:
+        functions = bind.fields(self, ("fn", "ineq", "eq"), x0)
+        return replaced(functions, feasible=with_floats(self.feasible))
 
     def check_values(self, x0: PyTree) -> None:
         if self.feasible is not None:

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from nmjax.core.binding import as_inputs
 from nmjax.core.trees import Layout, is_traced, ravel, trace
 from nmjax.sets.knapsack import Knapsack
+from nmjax.tracing.assumptions import rechecked
 
 
 class ConvexSet(eqx.Module):
@@ -80,6 +82,25 @@ def check_set(feasible: Any, name: str = "`feasible`") -> None:
         )
 
 
+def with_floats(tree: PyTree) -> PyTree:
+    """With floats for the integers of its built-in sets. In a user's set, one may be a size."""
+
+    def convert(node: Any) -> Any:
+        return as_inputs(node) if _is_built_in(node) else node
+
+    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, ConvexSet))
+
+
+def applied(method: str, feasible: ConvexSet, x: PyTree) -> PyTree:
+    """`project` or `linear_oracle`. That of a user's set may read more than the set's leaves."""
+    fn = getattr(type(feasible), method)
+    return fn(feasible, x) if _is_built_in(feasible) else rechecked(fn, feasible, x)
+
+
+def _is_built_in(node: Any) -> bool:
+    return isinstance(node, ConvexSet) and type(node).__module__.startswith("nmjax.")
+
+
 def flat_projection(feasible: ConvexSet | None, x: PyTree) -> Callable[[Array], Array]:
     """The projection as a traced function of the flat vector; the identity for no set."""
     layout = Layout(x)
@@ -87,7 +108,7 @@ def flat_projection(feasible: ConvexSet | None, x: PyTree) -> Callable[[Array], 
     def project(point: Array) -> Array:
         if feasible is None:
             return point
-        projected = ravel(feasible.project(layout.unravel(point)), point.dtype)
+        projected = ravel(applied("project", feasible, layout.unravel(point)), point.dtype)
         if projected.shape != point.shape:
             raise ValueError(
                 f"{type(feasible).__name__}.project returned {projected.size} numbers for a point "

@@ -5,8 +5,9 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax
-from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, PyTree
+
+from nmjax.tracing.jaxprs import contains
 
 Function = Callable[[PyTree, Array], Array]
 
@@ -36,21 +37,13 @@ def with_forward_mode(fn: Function, data: PyTree, point: Array) -> Array:
 
 
 def has_custom_vjp(fn: Callable[..., Any], *inputs: Any) -> bool:
-    return _contains(jax.make_jaxpr(fn)(*inputs).jaxpr, "custom_vjp_call")
+    return contains(jax.make_jaxpr(fn)(*inputs), "custom_vjp_call")
 
 
 def _pushes_forward(fn: Callable[[Array], Array], point: Array) -> bool:
     try:
-        program = jax.make_jaxpr(lambda x: jax.jvp(fn, (x,), (x,)))(point).jaxpr
+        program = jax.make_jaxpr(lambda x: jax.jvp(fn, (x,), (x,)))(point)
     except (TypeError, ValueError, NotImplementedError):
         return False
     # JAX traces the forward derivative of a `custom_vjp`, and refuses it only when it lowers.
-    return not _contains(program, "custom_lin")
-
-
-def _contains(jaxpr: Any, primitive: str) -> bool:
-    return any(
-        equation.primitive.name == primitive
-        or any(_contains(inner, primitive) for inner in jaxprs_in_params(equation.params))
-        for equation in jaxpr.eqns
-    )
+    return not contains(program, "custom_lin")

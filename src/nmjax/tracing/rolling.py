@@ -27,7 +27,7 @@ class _Row(NamedTuple):
 def is_long(jaxpr: Any) -> bool:
     return (
         len(jaxpr.eqns) >= _LONG
-        and not jaxpr.effects
+        and not any(equation.effects for equation in jaxpr.eqns)
         and not any(equation.primitive.name.startswith("custom_") for equation in jaxpr.eqns)
     )
 

@@ -7,6 +7,7 @@ import pytest
 from scipy.special import softmax
 
 import nmjax as nm
+from tests.support.compilations import compilations
 from tests.support.compiling import quick_jit
 
 
@@ -21,22 +22,19 @@ class AtMost(nm.ConvexSet):
 
 
 def test_named_blocks_of_mixed_forms_solve_in_float32_and_compile_once():
-    traces = []
-
     def distance(x, target):
-        traces.append(1)
         return sum(jnp.sum((block - target) ** 2) for block in x.values())
 
     x0 = {"a": np.zeros(2, np.float32), "b": 0, "c": np.zeros(2, int)}
     for low, high in (1.0, 2.0), (0.5, 5.0):
-        traces.clear()
         blocks = {"c": AtMost(high, 1), "a": AtMost(low, 1), "b": None}
-        found = nm.solve(nm.BlockMinimization(distance, blocks), x0, 3.0)
+        with compilations() as compiled:
+            found = nm.solve(nm.BlockMinimization(distance, blocks), x0, 3.0)
         assert found.success and found.solver == "BlockGradient"
         assert found.x["b"].dtype == np.float32 and found.x["b"].shape == ()
         expected = [low, 3, 3, min(high, 3), 3]
         np.testing.assert_allclose(np.hstack(list(found.x.values())), expected, atol=1e-4)
-    assert not traces
+    assert not compiled
 
 
 def test_a_batch_of_gradients_matches_the_softmax_and_isolates_its_failures():

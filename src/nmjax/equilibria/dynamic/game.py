@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from nmjax.core.binding import Binder, as_inputs, hollow, replaced, shapes_of
 from nmjax.core.constraints import check_constraints
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.solution import Solution
@@ -76,6 +77,22 @@ class DynamicGame(Problem):
         horizon = Horizon(self, x0, args)
         warm = None if multipliers is None or multipliers.states is None else multipliers
         return (FeedbackSystem if self.feedback else OpenLoopSystem)(horizon, warm, linear_solver)
+
+    def _bound(self, x0: PyTree, bind: Binder) -> Self:
+        game = replaced(self, initial=bind(self.initial, differentiated=False))
+        horizon = Horizon(hollow(game), shapes_of(x0), None)
+        states, controls = shapes_of(horizon.initial), shapes_of(horizon.controls, leading=1)
+        t = shapes_of(horizon.times, leading=1)
+
+        def bound(agent: Agent, state: PyTree, control: PyTree) -> Agent:
+            agent = bind.fields(agent, ("cost", "ineq"), states, controls, t)
+            agent = bind.fields(agent, ("dynamics",), state, control, t)
+            return bind.fields(agent, ("final_cost",), states)
+
+        roster, plans = horizon.roster, horizon.structure.flatten_up_to(controls)
+        agents = map(bound, roster.members, horizon.each(states), plans)
+        game = replaced(game, agents=roster.structure.unflatten(agents))
+        return as_inputs(bind.fields(game, ("shared_ineq", "dynamics"), states, controls, t))
 
     def check_values(self, x0: PyTree) -> None:
         roster = Roster(self.agents, Agent)

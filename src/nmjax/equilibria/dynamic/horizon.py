@@ -44,7 +44,8 @@ class Horizon:
             initial = self.structure.unflatten(self.roster.split(initial, "initial(args)")[1])
         if not all(Layout(state).size for state in self.each(initial)):
             raise ValueError(f"`initial` returned {initial!r}. Every state needs a number.")
-        self.initial = jax.tree.map(lambda leaf: jnp.asarray(leaf, self.dtype), initial)
+        xp: Any = jnp if is_traced((controls, initial)) else np
+        self.initial = jax.tree.map(lambda leaf: xp.asarray(leaf, self.dtype), initial)
 
     def each(self, states: PyTree) -> list[PyTree]:
         """The state that each agent steers."""

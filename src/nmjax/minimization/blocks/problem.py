@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree, Scalar
 
+from nmjax.core.binding import Binder, replaced
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.trees import Layout, is_traced
 from nmjax.minimization.blocks.product import Group
@@ -17,7 +18,7 @@ from nmjax.minimization.blocks.stacks import Stack, stack_alike
 from nmjax.minimization.blocks.system import BlockObjective
 from nmjax.minimization.blocks.terms import Terms
 from nmjax.sets import Box, ConvexSet
-from nmjax.sets.base import check_set
+from nmjax.sets.base import check_set, with_floats
 
 
 class _Alike(NamedTuple):
@@ -79,6 +80,12 @@ class BlockMinimization(Problem):
             for alike in self._sort(x0, jnp)
         )
         return BlockObjective(self.fn, groups, x0, args, linear_solver)
+
+    def _bound(self, x0: PyTree, bind: Binder) -> Self:
+        problem = replaced(self, _sets=with_floats(self._sets))
+        if not isinstance(self.fn, tuple):
+            return bind.fields(problem, ("fn",), x0)
+        return replaced(problem, fn=tuple(part._bound(x0, bind) for part in self.fn))
 
     def check_values(self, x0: PyTree) -> None:
         if is_traced(self._sets):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Scalar
 from nmjax.core.trees import Layout, ravel
 from nmjax.minimization.blocks.stacks import Stack
 from nmjax.sets import Box, ConvexSet
-from nmjax.sets.base import flat_projection
+from nmjax.sets.base import applied, flat_projection
 from nmjax.sets.knapsack import Knapsack
 
 
@@ -26,7 +26,8 @@ class BlockSet(eqx.Module):
         return flat_projection(self.feasible, self.layout.unravel(point))(point)
 
     def linear_oracle(self, gradient: Array) -> Array:
-        return ravel(self.feasible.linear_oracle(self.layout.unravel(gradient)), gradient.dtype)
+        vertex = applied("linear_oracle", self.feasible, self.layout.unravel(gradient))
+        return ravel(vertex, gradient.dtype)
 
     def knapsack(self, point: Array) -> Knapsack | None:
         return self.feasible._knapsack(self.layout.unravel(point))

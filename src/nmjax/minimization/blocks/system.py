@@ -45,7 +45,7 @@ class BlockObjective(Objective):
         blocks = Layout(x0)
         point = jnp.stack(jax.tree.leaves(x0)).reshape(-1) if _equal(blocks) else ravel(x0)
         declared = fn if isinstance(fn, tuple) else ()
-        terms = tuple(part._bind(point, args) for part in declared)
+        terms = tuple(part._at(point, args) for part in declared)
         flat = _total(terms) if isinstance(fn, tuple) else _on_vector(fn, x0, args, point.dtype)
         super().__init__(
             lambda x, _: flat(x), Product(groups).simplified(point), point, None, linear_solver

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree, Scalar
 
+from nmjax.core.binding import Binder, shapes_of
 from nmjax.core.problem import as_scalar, check_callable
-from nmjax.core.trees import is_traced, trace
+from nmjax.core.trees import Layout, is_traced, trace
 
 NOTHING = -1  # Pads a table of indices.
 
@@ -62,13 +63,18 @@ class Terms(eqx.Module):
                 "Give every array in it one row for each term, and put what they share in `args`."
             )
 
-    def _bind(self, point: Array, args: PyTree) -> "BoundTerms":
-        table = self._pattern.table
-        if table.max() >= point.size:
+    def _bound(self, x0: PyTree, bind: Binder) -> Self:
+        table, size = self._pattern.table, Layout(x0).size
+        if table.max() >= size:
             raise ValueError(
                 f"`variables` holds the index {table.max()}, but the blocks have only "
-                f"{point.size} variables in all. Indices count from 0, through all blocks."
+                f"{size} variables in all. Indices count from 0, through all blocks."
             )
+        values = np.zeros(table.shape[1:], jax.tree.leaves(x0)[0].dtype)
+        return bind.fields(self, ("fn",), values, shapes_of(self.data, leading=1))
+
+    def _at(self, point: Array, args: PyTree) -> "BoundTerms":
+        table = self._pattern.table
 
         def term(values: Array, datum: PyTree) -> Scalar:
             return as_scalar(self.fn(values, datum, args), "A term", point.dtype)

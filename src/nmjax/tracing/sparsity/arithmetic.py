@@ -24,6 +24,8 @@ def _keeping_zeros(graph: Graph, equation: Any, *facts: Fact) -> Fact:
 
 
 def _product(graph: Graph, equation: Any, left: Fact, right: Fact) -> Fact:
+    # A number that happens to be zero is no structure: a later call may bring another.
+    left, right = (f if f.shape else f._replace(support=None) for f in (left, right))
     factors = masked(left, right.support), masked(right, left.support)
     return _keeping_zeros(graph, equation, *factors)
 

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from nmjax.tracing.jaxprs import bind, untraced
+
 # JAX could run these too, but would compile each.
 _IN_NUMPY: dict[str, Callable[..., Any]] = {
     **{"add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "abs": np.abs},
@@ -35,9 +37,8 @@ def fold(equation: Any, values: Sequence[np.ndarray]) -> list[np.ndarray] | None
         return None
     if not whole:
         return None
-    with jax.core.eval_context():
-        results = equation.primitive.bind(*values, **equation.params)
-    return [*map(np.asarray, results if equation.primitive.multiple_results else [results])]
+    with untraced():
+        return [*map(np.asarray, bind(equation, values))]
 
 
 def _is_whole(array: np.ndarray) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
-from jax.extend.core import Literal, jaxpr_as_fun
 from jaxtyping import Array
 
+from nmjax.tracing.jaxprs import Program, evaluate, scan_counts, types_of, walk
 from nmjax.tracing.sparsity import moves
 from nmjax.tracing.sparsity.arithmetic import RULES
 from nmjax.tracing.sparsity.constants import fold
@@ -35,54 +36,45 @@ _RULES: dict[str, Callable[..., Fact | None]] = RULES | {
 
 
 def detect(
-    fn: Callable[[Any, Array], Array], data: Any, point: Any, most: int
+    fn: Callable[[Any, Array], Array],
+    data: Any,
+    point: Any,
+    most: int,
+    outlines: Sequence[np.ndarray | None] = (),
 ) -> scipy.sparse.csr_array | None:
     """Where the Jacobian of `fn(data, point)` can be nonzero; `None` for more than `most` entries.
 
-    It holds for every point and all data of these types.
+    It holds for every point, and all data of these types that fit their leaves' outlines.
     """
 
     def change(data: Any, point: Array, tangent: Array) -> Array:
         return jax.jvp(functools.partial(fn, data), (point,), (tangent,))[1]
 
     program, graph = jax.make_jaxpr(change)(data, point, point), Graph(point.size)
-    unknown = [Fact(kind.shape) for kind in program.in_avals[:-1]]
+    given = [*itertools.starmap(_given, itertools.zip_longest(program.in_avals[:-1], outlines))]
     tangent = Fact(point.shape, np.arange(1, point.size + 1, dtype=np.int32))
     try:
-        (result,) = follow(graph, program, [*unknown, tangent])
+        (result,) = follow(graph, program, [*given, tangent])
         return graph.reach(result.nodes, most)
     except TooDense:
         return None
 
 
-def follow(graph: Graph, program: Any, inputs: Sequence[Fact], only: Any = None) -> list[Fact]:
+def _given(kind: Any, outline: np.ndarray | None) -> Fact:
+    if outline is not None and kind.dtype.kind in "biu":
+        return Fact.of(outline.astype(kind.dtype))
+    return Fact(kind.shape, support=outline)
+
+
+def follow(graph: Graph, jaxpr: Any, inputs: Sequence[Fact], only: Any = None) -> list[Fact]:
     """The facts of a program's outputs; or of `only` some, by their places."""
-    jaxpr = getattr(program, "jaxpr", program)
-    constants = map(Fact.of, getattr(program, "consts", ()))
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
-    outputs = jaxpr.outvars if only is None else [jaxpr.outvars[place] for place in only]
-
-    def read(atom: Any) -> Fact:
-        is_literal = isinstance(atom, Literal)
-        return Fact.of(np.asarray(atom.val, atom.aval.dtype)) if is_literal else known[atom]
-
-    for equation, finished in _needed(jaxpr.eqns, outputs):
-        results = _apply(graph, equation, [*map(read, equation.invars)])
-        known.update(zip(equation.outvars, results, strict=True))
-        for variable in finished:
-            del known[variable]
-    return [*map(read, outputs)]
+    if only is not None:
+        jaxpr = Program.of(jaxpr)._replace(outvars=[jaxpr.outvars[place] for place in only])
+    return walk(jaxpr, inputs, functools.partial(_apply, graph), _constant, prune=True)
 
 
-def _needed(equations: Sequence[Any], outputs: Sequence[Any]) -> list[tuple[Any, set[Any]]]:
-    """The equations behind the outputs, each with the variables that it is the last to read."""
-    live, kept = {atom for atom in outputs if not isinstance(atom, Literal)}, []
-    for equation in reversed(equations):
-        if not live.isdisjoint(equation.outvars):
-            last = {atom for atom in equation.invars if not isinstance(atom, Literal)} - live
-            live |= last
-            kept.append((equation, last))
-    return kept[::-1]
+def _constant(value: Any, kind: Any) -> Fact:
+    return Fact.of(np.asarray(value, kind.dtype) if isinstance(value, int | float) else value)
 
 
 def _apply(graph: Graph, equation: Any, facts: list[Fact]) -> list[Fact]:
@@ -98,7 +90,7 @@ def _apply(graph: Graph, equation: Any, facts: list[Fact]) -> list[Fact]:
     if name in EXPANSIONS:
         expansion = functools.partial(EXPANSIONS[name], **equation.params)
         with contextlib.suppress(NotImplementedError):
-            return follow(graph, jax.make_jaxpr(expansion)(*_types(equation.invars)), facts)
+            return follow(graph, jax.make_jaxpr(expansion)(*types_of(equation.invars)), facts)
 
     values = [fact.value for fact in facts if fact.value is not None]
     in_rule = name in ("select_n", "dynamic_slice", "dynamic_update_slice")
@@ -115,10 +107,6 @@ def _apply(graph: Graph, equation: Any, facts: list[Fact]) -> list[Fact]:
 
 def _plain(dtype: Any) -> Any:
     return dtype if isinstance(dtype, np.dtype) and dtype.kind in "biufc" else np.float32
-
-
-def _types(atoms: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
-    return [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in atoms]
 
 
 def _cond(graph: Graph, equation: Any, facts: list[Fact]) -> list[Fact]:
@@ -175,7 +163,7 @@ def _while(graph: Graph, equation: Any, facts: list[Fact]) -> list[Fact]:
 
 def _scan(graph: Graph, equation: Any, facts: list[Fact]) -> list[Fact]:
     body, length = equation.params["jaxpr"], equation.params["length"]
-    fixed, carried = _scan_counts(equation)
+    fixed, carried = scan_counts(equation)
     constants, first = facts[:fixed], facts[fixed : fixed + carried]
     order = slice(None, None, -1 if equation.params["reverse"] else 1)
     rows = [moved(lambda a: a[order], [fact])[0] for fact in facts[fixed + carried :]]
@@ -190,7 +178,7 @@ def _scan(graph: Graph, equation: Any, facts: list[Fact]) -> list[Fact]:
     counting = [f if _is_counter(f) else f._replace(value=None) for f in first]
     outline = _settled(lambda graph, carry: step(graph, carry)[:carried], counting)
     stacked = _all_steps(equation)
-    sizes = (math.prod(v.aval.shape) for e in stacked.jaxpr.eqns for v in e.outvars)
+    sizes = (math.prod(v.aval.shape) for e in stacked.eqns for v in e.outvars)
     if sum(sizes) + length * sum(math.prod(fact.shape) for fact in first) > _MOST_AT_ONCE:
         steps = [first]
         for time in range(length):
@@ -208,14 +196,6 @@ def _scan(graph: Graph, equation: Any, facts: list[Fact]) -> list[Fact]:
     return last + [moved(lambda a: a[order], [fact])[0] for fact in results]
 
 
-def _scan_counts(equation: Any) -> tuple[int, int]:
-    """How many of a scan's operands are constant, and how many are carried."""
-    if "num_consts" in equation.params:  # Before JAX 0.11.
-        return equation.params["num_consts"], equation.params["num_carry"]
-    constants, carry, _ = equation.params["ft_in"].unpack()
-    return len(constants), len(carry)
-
-
 def _is_counter(fact: Fact) -> bool:
     return fact.value is not None and fact.value.dtype.kind in "biu"
 
@@ -223,10 +203,11 @@ def _is_counter(fact: Fact) -> bool:
 def _all_steps(equation: Any) -> Any:
     """The body of a scan, with an axis over the steps on all but its constants."""
     body, length = equation.params["jaxpr"], equation.params["length"]
-    fixed, types = _scan_counts(equation)[0], _types(body.jaxpr.invars)
+    fixed, types = scan_counts(equation)[0], types_of(body.invars)
     types[fixed:] = [kind.update(shape=(length, *kind.shape)) for kind in types[fixed:]]
     axes = [None if place < fixed else 0 for place in range(len(types))]
-    return jax.make_jaxpr(jax.vmap(jaxpr_as_fun(body), axes, axis_size=length))(*types)
+    steps = jax.vmap(functools.partial(evaluate, body), axes, axis_size=length)
+    return jax.make_jaxpr(steps)(*types)
 
 
 def _carries(

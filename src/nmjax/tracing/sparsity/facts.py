@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from nmjax.tracing.jaxprs import is_tracer
 from nmjax.tracing.sparsity.graph import Graph
 
 
@@ -22,7 +23,7 @@ class Fact(NamedTuple):
     def of(cls, constant: Any) -> "Fact":
         """A closed-over value. One that is traced may change, so nothing is known of it."""
         is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.extended)
-        if isinstance(constant, jax.core.Tracer) or is_key:
+        if is_tracer(constant) or isinstance(constant, jax.Ref) or is_key:
             return cls(np.shape(constant))
         value = np.asarray(constant)
         return cls(value.shape, None, np.asarray(value != 0), value)
