@@ -23,8 +23,10 @@ from nmjax.rules import MaxOfRecent
 
 # Up to this many unknowns, the reliability of Newton's method costs a minimisation little time.
 _SMALL = 100
-# Beyond this many, a failing search by pivots would take hours.
+# Beyond this many, no path of pivots ends within its budget.
 _PIVOTED = 2000
+# In Newton steps. With these, a failure costs about 30 times a usual solve.
+_PIVOTING, _LEAST_SQUARES = Pivoting(budget=300), LeastSquares(budget=150)
 
 
 def default_solver(system: System) -> Solver:
@@ -45,12 +47,12 @@ def _for_kkt(system: KKTSystem) -> Solver:
     if players > 1 and pivots:
         # As in a bimatrix game, a path of pivots may reach what no descent does.
         needed = structure.affine and structure.convexity < Convexity.STRICT
-        return Chain(BarrierDescent(), Pivoting() if needed else Omitted(Pivoting()))
+        return Chain(BarrierDescent(), _PIVOTING if needed else Omitted(_PIVOTING))
     if players:
         return BarrierDescent()
     if isinstance(algebra.solver, Krylov):
         return Chain(InteriorPoint(), _bold_trust_region(large=True))
-    return Chain(InteriorPoint(), LeastSquares(), *[Pivoting()] * pivots)
+    return Chain(InteriorPoint(), _LEAST_SQUARES, *[_PIVOTING] * pivots)
 
 
 def _for_equations(system: EquationSystem) -> Solver:

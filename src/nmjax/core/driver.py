@@ -56,7 +56,7 @@ class _Loop(NamedTuple):
     milestone: Scalar  # The rank at the last step that counted as progress,
     milestone_step: Scalar  # and that step.
     history: History | None
-    extra_steps: Scalar  # That have been taken since the tolerance was met,
+    extra_steps: Scalar  # That have been taken from a solution,
     stride: Scalar  # and the relative length of the last few.
 
 
@@ -160,10 +160,12 @@ def _run_stage(
     def solved(at: Best | Iterate) -> Scalar:
         return (at.residual <= tol) & ~jnp.bool_(at.saddle)
 
-    def observe(loop: _Loop) -> _Loop:
+    def observe(loop: _Loop, strayed: Scalar | bool = False) -> _Loop:
         now: Iterate = loop.state.iterate
         rank = system.rank(now)
-        better = (now.residual <= tol) | ((rank < loop.best.rank) & ~solved(loop.best))
+        # A point from which a long step leads out of the tolerance lay in a flat valley.
+        better = jnp.where(solved(loop.best), strayed, rank < loop.best.rank)
+        better |= now.residual <= tol
         if now.pending is not None:
             better = ~now.pending & (better | (loop.best.rank == jnp.inf))
         found = Best(now.point, now.residual, rank, jnp.int32(stage), jnp.bool_(now.saddle))
@@ -182,7 +184,9 @@ def _run_stage(
             history = jax.tree.map(lambda all, new: all.at[place].set(new), loop.history, row)
             loop = loop._replace(history=history)
         if settings.verbose:
-            jax.debug.callback(partial(_print_row, solver.name), is_new, loop.steps, row)
+            # Outside a branch, XLA may fail to find the callback.
+            show = partial(jax.debug.callback, partial(_print_row, solver.name))
+            jax.lax.cond(is_new, show, lambda *_: None, is_new, loop.steps, row)
         return loop
 
     def patient(loop: _Loop) -> Scalar | bool:
@@ -191,23 +195,25 @@ def _run_stage(
     def going(loop: _Loop) -> Scalar:
         now = loop.state.iterate
         unsettled = (loop.stride > _LONG + tol) & (_WELL_BELOW * now.residual > tol)
-        # A detour out of the tolerance must not use up the steps that settle a return to it.
-        wanted = loop.extra_steps < jnp.where(solved(now), 2 * unsettled, 1) * _EXTRA_STEPS
+        if now.unsettled is not None:
+            unsettled |= now.unsettled
+        further = (loop.extra_steps < _EXTRA_STEPS) & (unsettled | ~solved(now))
+        wanted = further | ~solved(loop.best)
         able = (now.residual < jnp.inf) & (now.status == RUNNING) & (loop.steps < limit)
         return (wanted & able & patient(loop)) | (loop.steps < before.steps)
 
     def advance(loop: _Loop) -> _Loop:
         state = solver.advance(system, loop.state)
         complete = _is_complete(state.iterate)
-        stride = _stride(loop.state.iterate, state.iterate)
-        stride = jnp.maximum(stride, solver._stride_memory * loop.stride)
+        length = _stride(loop.state.iterate, state.iterate)
+        stride = jnp.maximum(length, solver._stride_memory * loop.stride)
         loop = loop._replace(
             state=state,
             steps=loop.steps + complete,
             extra_steps=loop.extra_steps + (complete & solved(loop.best)),
             stride=jnp.where(complete & (loop.steps >= before.steps), stride, loop.stride),
         )
-        return observe(loop)
+        return observe(loop, (length > _LONG + tol) & (state.iterate.residual < jnp.inf))
 
     def awaited(loop: _Loop) -> Scalar:
         if in_chunk is False:

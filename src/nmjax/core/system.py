@@ -117,6 +117,8 @@ class Iterate(NamedTuple):
     """Whether the solver knows a way down from here, so that a small residual must not stop it."""
     pending: Scalar | None = None
     """Whether a step is still under way, for a solver whose `advance` may try just one point."""
+    unsettled: Scalar | None = None
+    """Whether a few more steps are wanted, however small the residual is."""
 
     @classmethod
     def at(cls, system: System, point: Array) -> "Iterate":

@@ -23,25 +23,24 @@ class ActiveSet(NamedTuple):
     tries: Scalar  # Steps that may yet miss the contraction.
     record: Scalar  # The least norm of the natural residual since they began.
     retry_below: Scalar  # The norm at which the path hands over again.
-    escapes: Scalar | None  # From dead ends, if `may_repeat_constraints`.
+    dead_ends: Scalar | None  # How many the path has met, if `may_repeat_constraints`.
 
     @classmethod
     def none(cls, system: Scaled, predicts: bool) -> "ActiveSet":
         sides, zero = jnp.zeros((2, system.unit.size), bool), jnp.zeros((), system.unit.dtype)
-        count, escapes = jnp.int32(0), jnp.int32(0) if may_repeat_constraints(system) else None
-        return cls(sides, sides if predicts else None, count, count, zero, zero, escapes)
+        count, dead_ends = jnp.int32(0), jnp.int32(0) if may_repeat_constraints(system) else None
+        return cls(sides, sides if predicts else None, count, count, zero, zero, dead_ends)
 
-    def afresh(self) -> "ActiveSet":
-        return self._replace(retry_below=jnp.full_like(self.record, options.FIRST_TRY))
+    def afresh(self, sides: Array) -> "ActiveSet":
+        return self._replace(sides=sides, retry_below=jnp.full_like(self.record, options.FIRST_TRY))
 
     def after(
-        self, system: Scaled, here: Local, norm: Scalar, own: Scalar, ready: Scalar, granted: Scalar
+        self, sides: Array, norm: Scalar, own: Scalar, ready: Scalar, granted: Scalar
     ) -> "ActiveSet":
         """After one of its `own` steps, or an interior one that is `ready` to hand over.
 
         After any other turn, its tries are those that are `granted`.
         """
-        sides = jnp.stack(system.sides(here.point, here.value))
         if self.predicted is not None:
             sides = jnp.where(ready, self.predicted, sides)
         changes = jnp.sum(sides != self.sides, dtype=jnp.int32)
@@ -52,23 +51,25 @@ class ActiveSet(NamedTuple):
         retry = ready & (unsettled * norm < self.retry_below)
         return self._replace(
             sides=sides,
-            changes=jnp.where(granted > 0, here.point.size // 20, changes),
+            changes=jnp.where(granted > 0, sides.shape[1] // options.CHANGING_SHARE, changes),
             tries=jnp.where(own, left, jnp.where(retry, options.TRIES, granted)),
             record=jnp.where(own, jnp.minimum(norm, self.record), norm),
             retry_below=jnp.where(retry, options.NEXT_TRY * norm, self.retry_below),
         )
 
-    def escaping(self, barrier: Barrier, path: Path, blocked: Scalar) -> "ActiveSet":
+    def at_dead_end(self, barrier: Barrier, path: Path, blocked: Scalar) -> "ActiveSet":
         """The duals are no guide at a dead end, so each try holds fewer of the nearest bounds."""
-        if self.escapes is None:
+        if self.dead_ends is None:
             return self
-        within = jnp.full_like(self.record, 0.1) ** (self.escapes + 1)
+        within = jnp.full_like(self.record, options.NEAR_BOUND) ** (self.dead_ends + 1)
         near = barrier.gaps(path.point) < jnp.minimum(path.duals, within)
-        new = self._replace(sides=near, tries=jnp.int32(options.TRIES), escapes=self.escapes + 1)
-        return select(blocked & (self.escapes < options.MOST_ESCAPES), new, self)
+        new = self._replace(
+            sides=near, tries=jnp.int32(options.TRIES), dead_ends=self.dead_ends + 1
+        )
+        return select(blocked & (self.dead_ends < options.MOST_DEAD_ENDS), new, self)
 
 
-class Hold(NamedTuple):
+class WorkingSet(NamedTuple):
     """The unknowns that a step puts on a bound: only the fixed ones, unless it is `active`."""
 
     active: Scalar
@@ -76,9 +77,26 @@ class Hold(NamedTuple):
     bound: Array
 
     @classmethod
-    def of(cls, barrier: Barrier, sides: Array, active: Scalar) -> "Hold":
+    def of(cls, barrier: Barrier, sides: Array, active: Scalar) -> "WorkingSet":
         held = barrier.fixed | (active & (sides[0] | sides[1]))
         return cls(active, held, jnp.where(sides[0], barrier.bounds[0], barrier.bounds[1]))
+
+
+def first_sides(system: Scaled, here: Local, given: Array, cold: Scalar) -> Array:
+    """Those of the `given` point, which `here` is just inside of.
+
+    A `cold` start has no multipliers to tell by. So if it is feasible and on a constraint, it keeps
+    whatever it lies on, and a start that is a strict solution stays one.
+    """
+    function, value = system.function, here.value + here.matrix @ (given - here.point)
+    sides = jnp.stack(system.sides(given, value))
+    if function.is_variable.all():
+        return sides
+    tight = ~function.is_variable & (jnp.abs(value) <= options.TIGHT)
+    slack = function.is_inequality & (value > options.TIGHT)
+    on_face = cold & jnp.any(tight) & jnp.all(function.is_variable | tight | slack)
+    on_bound = (given == jnp.stack([system.lower, system.upper])) & (function.is_variable | slack)
+    return jnp.where(on_face, on_bound, sides)
 
 
 def predicted_sides(barrier: Barrier, old: Path, new: Path) -> Array:
@@ -98,12 +116,12 @@ def may_repeat_constraints(system: Scaled) -> bool:
     return np.unique(owners[owners >= 0]).size > 1 and system.algebra.solver._general
 
 
-def shortened(here: Local, hold: Hold, step: Array, size: Scalar) -> Array:
+def shortened(here: Local, working: WorkingSet, step: Array, size: Scalar) -> Array:
     """The least-norm step, in place of one that a singular matrix has blown up."""
 
     def shortest(step: Array) -> Array:
-        rhs = jnp.where(hold.held, hold.bound - here.point, -here.value)
-        found, solves = least_norm(*with_unit_rows(here.matrix, hold.held).products(), rhs)
+        rhs = jnp.where(working.held, working.bound - here.point, -here.value)
+        found, solves = least_norm(*with_unit_rows(here.matrix, working.held).products(), rhs)
         return jnp.where(solves, found, step)
 
-    return apply_if(hold.active & ~(largest(step) < options.SUSPECT * size), shortest, step)
+    return apply_if(working.active & ~(largest(step) < options.SUSPECT * size), shortest, step)

@@ -21,21 +21,22 @@ from nmjax.linear.matrix import DenseMatrix, Entries, Matrix
 from nmjax.linear.solver import Dense, LinearSolver
 
 
-class Test(NamedTuple):
+class CurvatureTest(NamedTuple):
     """One question about curvature."""
 
     diagonal: Array  # D. It is infinite for a constraint that has no part.
     margin: Scalar  # The error that is allowed in H, relative to each row's terms.
     alone: Scalar  # Whether each player is tested alone, or all together.
     first_shift: Scalar
-    last_shift: Scalar  # The last one that was needed. Negative if only the first is to be tried.
+    last_shift: Scalar  # The last one that was needed.
+    most_tests: Scalar
 
 
-def least_shift(system: Scaled, here: Local, test: Test) -> Scalar:
+def least_shift(system: Scaled, here: Local, test: CurvatureTest) -> Scalar:
     """The first shift that passes, in IPOPT's sequence. It is not `first_shift` if that fails."""
     tiny = options.precision(here.point.dtype).tiny
     near = jnp.where(test.last_shift > 0, test.last_shift / options.SHIFT_FALL, options.FIRST_SHIFT)
-    most = jnp.where(test.last_shift < 0, 1, options.MOST_SHIFTS)
+    most = test.most_tests
 
     def search(block: _Block, point: Array, diagonal: Array, free: Array) -> Scalar:
         n, matrix = block.owners.size, block.matrix.scaled(free, free)
@@ -56,22 +57,28 @@ def least_shift(system: Scaled, here: Local, test: Test) -> Scalar:
     return jnp.max(_each_block(system, here, search, here.point, test.diagonal, free))
 
 
-def on_active_set(system: Scaled, here: Local, doubt: Scalar) -> Test:
-    """The second-order sufficient condition, at a point whose residual is `doubt`.
-
-    A bound or constraint confines the test only if its multiplier is clearly above zero.
-    """
-    function, dtype = system.function, here.point.dtype
-    tol, steep = default_tolerance(dtype), options.precision(dtype).steep
+def strongly_active(system: Scaled, here: Local, doubt: Scalar) -> Array:
+    """The bounds and constraints with multipliers clearly above zero, at a residual of `doubt`."""
+    function, tol = system.function, default_tolerance(here.point.dtype)
     lengths = jnp.maximum(jnp.abs(here.point), function.is_variable)
     terms = here.matrix.row_sizes(lengths) + jnp.abs(here.value)
-    slight, at_bound = jnp.maximum(tol**0.75, doubt), jnp.logical_or(*system.sides(*here[:2]))
+    slight, at_bound = (
+        jnp.maximum(tol**options.BINDING_POWER, doubt),
+        jnp.logical_or(*system.sides(*here[:2])),
+    )
     held = at_bound & (jnp.abs(here.value) > slight * terms)
     gradients = jnp.minimum(jnp.max(terms[: function.x.size]), 1)
     binding = ~function.is_inequality | (~at_bound & (here.point - here.value > slight * gradients))
-    diagonal = jnp.where(function.is_variable, steep * held, jnp.where(binding, 1 / steep, jnp.inf))
-    zero = jnp.zeros((), dtype)
-    return Test(diagonal.astype(dtype), 10 * (tol + doubt), jnp.bool_(True), zero, zero - 1)
+    return jnp.where(function.is_variable, held, binding)
+
+
+def on_active_set(system: Scaled, active: Array, doubt: Scalar) -> CurvatureTest:
+    """The second-order sufficient condition along the `active` bounds and constraints."""
+    is_variable, dtype = system.function.is_variable, system.unit.dtype
+    tol, steep = default_tolerance(dtype), options.precision(dtype).steep
+    diagonal = jnp.where(is_variable, steep * active, jnp.where(active, 1 / steep, jnp.inf))
+    margin, zero = options.SADDLE_MARGIN * (tol + doubt), jnp.zeros((), dtype)
+    return CurvatureTest(diagonal.astype(dtype), margin, jnp.bool_(True), zero, zero, jnp.int32(1))
 
 
 def is_convex(system: Scaled, here: Local) -> Scalar:

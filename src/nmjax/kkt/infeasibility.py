@@ -9,6 +9,7 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import apply_if, while_loop
 from nmjax.core.scale import default_tolerance, largest, safe_divisor
+from nmjax.core.trees import select
 from nmjax.kkt.scaling import Scaled
 from nmjax.linear.probing import finite, probes
 
@@ -66,7 +67,7 @@ def conflict(system: Scaled, point: Array) -> Conflict:
         accepted = _Descent(x, violations, gradient, size, reference, last.steps + 1)
         rejected = last._replace(size=last.size / 4, steps=last.steps + 1)
         good = merit <= last.reference * (1 + 16 * jnp.finfo(x.dtype).eps)
-        return jax.tree.map(lambda a, b: jnp.where(good, a, b), accepted, rejected)
+        return select(good, accepted, rejected)
 
     def stationary(at: _Descent, accuracy: float) -> Scalar:
         slope = jnp.clip(at.gradient, at.x - upper, at.x - lower) * jnp.maximum(jnp.abs(at.x), 1)

@@ -4,13 +4,13 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Scalar
+from jaxtyping import Array
 
 from nmjax.core.loops import while_loop
 from nmjax.core.scale import safe_divisor
 from nmjax.core.trees import select
 from nmjax.kkt.forms import fischer_burmeister
-from nmjax.kkt.restarts import Restart, Restarting, Search
+from nmjax.kkt.restarts import Restart, Restarting, Search, Terms
 from nmjax.kkt.scaling import Local
 from nmjax.kkt.system import KKTSystem
 from nmjax.linear.matrix import Entries
@@ -37,9 +37,7 @@ class LeastSquares(Restarting):
     _attempt_steps = 50
     _patience = 15
 
-    def _search(
-        self, system: KKTSystem, here: Local, damping: Scalar, slack: Scalar, bold: Scalar
-    ) -> Search:
+    def _search(self, system: KKTSystem, here: Local, terms: Terms) -> Search:
         assert isinstance(here.matrix, Entries)
         scaled, point = system.scaled, here.point
         sizes = system.units.residual.sizes / scaled.unit
@@ -71,12 +69,13 @@ class LeastSquares(Restarting):
             modelled = errors + matrix @ ((trial - point) / lengths)
             new = jnp.sum(errors_at(trial, scaled.value(trial)) ** 2)
             predicted, actual = merit - jnp.sum(modelled**2), merit - new
-            good = (predicted > 0) & (actual + slack > 1e-4 * predicted)
+            good = (predicted > 0) & (actual + terms.slack > 1e-4 * predicted)
             ratio = jnp.where(good, actual / predicted, 0)
             damping = last.damping * jnp.where(ratio < 0.25, 4, jnp.where(ratio > 0.75, 0.25, 1))
-            accepted = Search(trial, new, actual, jnp.ones_like(new), damping, last.trials)
-            return select(good, accepted, last)._replace(damping=damping, trials=last.trials + 1)
+            last = last._replace(damping=damping, trials=last.trials + 1, work=last.work + 1)
+            found = last._replace(point=trial, merit=new, decrease=actual, size=jnp.ones_like(new))
+            return select(good, found, last)
 
         zero = jnp.zeros_like(merit)
-        first = Search(point, merit, zero, zero, damping, jnp.int32(0))
+        first = Search(point, merit, zero, zero, terms.damping, jnp.int32(0), zero)
         return while_loop(lambda s: (s.size == 0) & (s.trials < _MAX_TRIALS), attempt, first)

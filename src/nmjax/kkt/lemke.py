@@ -23,6 +23,8 @@ from nmjax.linear.solver import LinearSolver
 # A path that takes more pivots than this for each unknown is cut short.
 _PIVOTS = 3
 _SPARE_PIVOTS = 100
+# Measured times, in Newton steps. A sparse pivot takes a whole one, since it factors afresh.
+_INVERSE, _DENSE_PIVOT = 2.0, 1 / 16
 
 
 class Affine(NamedTuple):
@@ -56,10 +58,16 @@ class _Walk(NamedTuple):
     sign: Scalar
     best: End
     pivots: Scalar
+    ended: Scalar
 
 
-def follow(solver: LinearSolver, problem: Affine, from_ray: Scalar) -> End:
-    """The path from 0; or from Lemke's ray, on which every bounded entry is pressed to a bound."""
+def follow(
+    solver: LinearSolver, problem: Affine, from_ray: Scalar, budget: Scalar
+) -> tuple[End, Scalar]:
+    """The path from 0; or from Lemke's ray, on which every bounded entry is pressed to a bound.
+
+    With it comes its work, in Newton steps. It is cut short once that exceeds the `budget`.
+    """
     matrix, value, lower, upper = problem
     size, eps = value.size, float(jnp.finfo(value.dtype).eps)
     index = jnp.arange(size + 1)
@@ -112,18 +120,22 @@ def follow(solver: LinearSolver, problem: Affine, from_ray: Scalar) -> End:
             blocking,
             sign,
             best,
-            jnp.where(lost | (blocking == size), limit, walk.pivots + 1),
+            walk.pivots + 1,
+            lost | (blocking == size),
         )
 
-    limit, one = _PIVOTS * size + _SPARE_PIVOTS, jnp.ones((), value.dtype)
+    one = jnp.ones((), value.dtype)
     origin = End(jnp.zeros_like(y), one)
     unknowns, cells = jnp.append(y, one), jnp.append(cells, 0 * one)
     basis = None
     if isinstance(matrix, DenseMatrix):
         basis = _Basis(jax.vmap(solve, out_axes=1)(jnp.eye(size, dtype=value.dtype)), index[:-1])
-    first = _Walk(unknowns, cells, basis, index[-1], -one, origin, jnp.int32(0))
-    best = while_loop(lambda walk: walk.pivots < limit, pivot, first).best
-    return End(jnp.clip(best.point, problem.lower, problem.upper), best.left)
+    setup, each = (1, 1) if basis is None else (_INVERSE, _DENSE_PIVOT)
+    limit = jnp.minimum(_PIVOTS * size + _SPARE_PIVOTS, budget / each)
+    first = _Walk(unknowns, cells, basis, index[-1], -one, origin, 0 * one, jnp.bool_(False))
+    last = while_loop(lambda walk: (walk.pivots < limit) & ~walk.ended, pivot, first)
+    point = jnp.clip(last.best.point, problem.lower, problem.upper)
+    return End(point, last.best.left), setup + each * last.pivots
 
 
 def _factor_cell(solver: LinearSolver, matrix: Entries, cells: Array) -> LinearMap:

@@ -17,17 +17,18 @@ from nmjax.core.solution import Status
 from nmjax.core.system import RUNNING, first_iterate
 from nmjax.core.trees import select
 from nmjax.kkt import options
-from nmjax.kkt.active_set import ActiveSet, Hold, predicted_sides, shortened
+from nmjax.kkt.active_set import ActiveSet, WorkingSet, first_sides, predicted_sides, shortened
 from nmjax.kkt.barrier import Barrier, Path
 from nmjax.kkt.convexity import Convexity
-from nmjax.kkt.curvature import Test, least_shift, on_active_set
-from nmjax.kkt.line_search import Search, Shifts, first_trial, lowers_error
+from nmjax.kkt.curvature import least_shift, on_active_set, strongly_active
+from nmjax.kkt.inertia import Shifts
+from nmjax.kkt.line_search import Search, first_trial, lowers_error
 from nmjax.kkt.merit import Armijo, Filter, Merit
 from nmjax.kkt.newton import newton_direction
 from nmjax.kkt.scaling import Local
 from nmjax.kkt.state import Attempt, Mode, State
 from nmjax.kkt.system import KKTSystem
-from nmjax.kkt.termination import is_endless, runaway_status
+from nmjax.kkt.termination import is_endless, near_bounds, runaway_status
 from nmjax.kkt.units import Units
 from nmjax.kkt.updates import outer_update
 from nmjax.linear.matrix import Linearization
@@ -64,8 +65,9 @@ class Loop:
         units, count = system.units or Units.unknown(point), jnp.int32(0)
         duals, unknown = jnp.zeros((2, point.size), point.dtype), jnp.finfo(point.dtype).max
         iterate = first_iterate(point, jnp.full_like(zero, unknown), zero, derivatives=0)
+        iterate = iterate._replace(pending=jnp.bool_(True), unsettled=jnp.bool_(False))
         return State(
-            iterate._replace(evaluations=count, pending=jnp.bool_(True)),
+            iterate._replace(evaluations=count),
             units,
             units.scaling,
             jnp.int32(Mode.START),
@@ -85,7 +87,7 @@ class Loop:
         raw = self.system.linearize(state.trial * state.scaling.unit)
 
         # 1. An attempt begins with a scaling, and with the first point of its path.
-        state, surveying = apply_if(mode <= Mode.RESTART, partial(self._begin, raw), (state, no))
+        state, on_plateau = apply_if(mode <= Mode.RESTART, partial(self._begin, raw), (state, no))
         trial = self._examine(state, raw)
         defined, on_path = trial.residual < jnp.inf, mode == Mode.PATH
         state = apply_if(on_path & (state.attempt.steps < 0), partial(self._enter, trial), state)
@@ -94,7 +96,7 @@ class Loop:
         searching, stepped = mode == Mode.LINE_SEARCH, mode == Mode.ACTIVE_SET
         state, accepted = apply_if(searching, partial(self._judge, trial), (state, no))
         backtracks = searching & ~accepted & (state.search.trials_left > 0)
-        started = (mode == Mode.START) & ~surveying
+        started = (mode == Mode.START) & ~on_plateau
         moved = accepted | started | (stepped & defined)
         state = state._replace(active=self._active_set(state, trial, started, accepted))
 
@@ -109,11 +111,12 @@ class Loop:
         concave = no
         if self.curved:
             state, concave = self._test(state, trial, solved, active, interior)
-        saddle = solved & concave & ~state.attempt.certified
+        saddle = solved & concave & ~state.attempt.convex_at_end
+        unsettled = no if self.affine else near_bounds(trial.barrier.system, trial.here).unsettled
 
         # 5. Newton's step gives the next trial. Without one, that is a point from before.
         state = self._without_step(
-            state, trial, surveying, backtracks, solved & ~saddle, restarts, stuck
+            state, trial, on_plateau, backtracks, solved & ~saddle & ~unsettled, restarts, stuck
         )
         state = apply_if(interior | (active & ~concave), partial(self._step, trial, active), state)
 
@@ -122,12 +125,16 @@ class Loop:
         attempts = jnp.where(convex, min(self.attempts, options.CONVEX_ATTEMPTS), self.attempts)
         gives_up = (state.attempt.number == attempts) | (saddle & (not self.descent))
         status = jnp.where(gives_up, jnp.int32(Status.STALLED), old.status)
-        found = raw.point / state.units.scaling.unit, trial.residual, trial.norm, saddle
-        point, residual, merit, saddle = select(moved, found, (*old[:3], old.saddle))
+        found = old._replace(
+            point=raw.point / state.units.scaling.unit,
+            residual=trial.residual,
+            merit=trial.norm,
+            saddle=saddle,
+            unsettled=unsettled,
+        )
         pending = ~(started | stepped | (searching & ~backtracks)) & (status == RUNNING)
-        iterate = old._replace(point=point, residual=residual, merit=merit, saddle=saddle)
         return state._replace(
-            iterate=iterate._replace(
+            iterate=select(moved, found, old)._replace(
                 slack=jnp.where(searching, old.slack, 0),
                 step_size=jnp.where(searching, old.step_size, stepped),
                 evaluations=old.evaluations + 1,
@@ -151,7 +158,7 @@ class Loop:
 
     def _begin(self, raw: Linearization, carry: tuple[State, Scalar]) -> tuple[State, Scalar]:
         """Also whether the start is still being moved off a plateau."""
-        system, (state, surveying), zero = self.system, carry, jnp.zeros((), raw.point.dtype)
+        system, (state, on_plateau), zero = self.system, carry, jnp.zeros((), raw.point.dtype)
         first, units, number = state.mode == Mode.START, state.units, state.attempt.number
         least = units.residual.sizes if system.units else jnp.where(first, 0, units.residual.sizes)
         found = Units.at(system, raw, least)
@@ -162,18 +169,20 @@ class Loop:
             attempt=Attempt.new(number, zero),
             shifts=Shifts(zero, zero, zero, zero),
             acceptance=self.acceptance.empty(self.rule, zero),
-            active=state.active.afresh(),
         )
-        barrier = self._barrier(state)
+        here = (barrier := self._barrier(state)).system.of(raw)
+        given = system.as_given(raw.point) * barrier.system.per_unit
+        sides = first_sides(barrier.system, here, given, ~jnp.bool_(system.warm))
+        state = state._replace(active=state.active.afresh(sides))
         shakes = [options.SHAKES[0] * self.descent, *options.SHAKES[1 : self.attempts]]
         # Linearised far from the start, a player's constraints may contradict each other.
         far = self.affine or not system.function.costs
-        point = barrier.first_point(barrier.system.of(raw), shakes, number, far)
+        point = barrier.first_point(here, shakes, number, far)
         if state.plateau is not None:
-            plateau, surveying = system.surveyed(state.plateau, raw)
-            state, surveying = state._replace(plateau=plateau), surveying & first
-            point = jnp.where(surveying, system.moved_off(plateau) / found.scaling.unit, point)
-        return state._replace(path=state.path._replace(point=point)), surveying
+            plateau, on_plateau = system.surveyed(state.plateau, raw)
+            state, on_plateau = state._replace(plateau=plateau), on_plateau & first
+            point = jnp.where(on_plateau, system.moved_off(plateau) / found.scaling.unit, point)
+        return state._replace(path=state.path._replace(point=point)), on_plateau
 
     def _enter(self, trial: Trial, state: State) -> State:
         """Where the functions are undefined at its first point, the path retreats to the start."""
@@ -229,18 +238,19 @@ class Loop:
             due |= (error < options.CENTRED * old.mu) | (unshifted & self.affine)
         if not self.penalty:
             active = active._replace(predicted=predicted_sides(barrier, old, new))
-        vain = ~accepted | (search.size < options.SHORT_STEP)
+        move = jnp.where(barrier.is_variable, new.point - old.point, 0)
+        # A small part of a huge Newton step may still go a long way.
+        progress = jnp.where(largest(move) > options.LONG_MOVE * trial.size, 1, search.size)
+        vain = ~accepted | (progress < options.SHORT_STEP)
         attempt = state.attempt.after(
             jnp.where(accepted, trial.norm, jnp.inf), vain, due & accepted
         )
         if barrier.regularises:
-            blocked = (attempt.number == 0) & (search.size < options.FIRST_SHORT_STEP)
+            blocked = (attempt.number == 0) & (progress < options.FIRST_SHORT_STEP)
             attempt = attempt._replace(short=jnp.where(blocked, options.MOST_SHORT, attempt.short))
         shifts = state.shifts
         if self.descent:
-            shifts = shifts.after(
-                search, jnp.where(barrier.is_variable, new.point - old.point, 0), accepted
-            )
+            shifts = shifts.after(search, move, accepted)
             new = outer_update(barrier, new, due, ~unshifted)
         left = search.trials_left - 1
         attempt, shifts = select(
@@ -269,10 +279,10 @@ class Loop:
         patient = system.warm | (not system.function.costs)
         first = jnp.where(patient, jnp.int32(options.PATIENT_TRIES), options.TRIES)
         granted = jnp.where(started, first, mode == Mode.POLISH)
-        active = state.active.after(
-            trial.barrier.system, trial.here, trial.norm, own, ready, granted
-        )
-        return active.escaping(trial.barrier, state.path, unshifted & (size < options.BLOCKED))
+        sides = jnp.stack(trial.barrier.system.sides(*trial.here[:2]))
+        sides = jnp.where(started, state.active.sides, sides)
+        active = state.active.after(sides, trial.norm, own, ready, granted)
+        return active.at_dead_end(trial.barrier, state.path, unshifted & (size < options.BLOCKED))
 
     def _is_outgrown(self, state: State, trial: Trial) -> Scalar:
         """Short steps far out may be on an endless ray, which a new beginning would lose."""
@@ -296,42 +306,31 @@ class Loop:
             needed |= interior | (active & (attempt.steps < 0) & ~jnp.bool_(self.system.warm))
 
         def find(_: Scalar) -> Scalar:
-            test = on_active_set(barrier.system, here, jnp.where(solved, trial.residual, 0))
+            doubt = jnp.where(solved, trial.residual, 0)
+            working = jnp.any(state.active.sides, axis=0) == barrier.is_variable
+            binding = jnp.where(solved, strongly_active(barrier.system, here, doubt), working)
+            test = on_active_set(barrier.system, binding, doubt)
             if self.descent:
-                # A step descends if all players are convex together. An equilibrium needs only each
-                # alone, so that is the test until one fails it, and again near the end.
-                late = (attempt.steps > options.JOINT_STEPS) & (
-                    state.search.size > options.FULL_STEP
-                )
-                late |= path.mu < options.JOINT_MU * barrier.first_mu
-                alone = (shifts.last == 0) | late | (attempt.number == self.attempts - 2)
-                diagonal = barrier.diagonal(path)
-                diagonal = jnp.where(
-                    barrier.is_equality, jnp.maximum(diagonal, 1 / precision.steep), diagonal
-                )
-                margin = jnp.full_like(path.mu, precision.small)
-                test = select(
-                    interior, Test(diagonal, margin, alone, shifts.first, shifts.last), test
-                )
+                full = state.search.size > options.FULL_STEP
+                late = full & (attempt.steps > options.JOINT_STEPS)
+                late |= attempt.number == self.attempts - 2
+                test = select(interior, shifts.test(barrier, path, late), test)
             return least_shift(barrier.system, here, test)
 
         needed &= ~jnp.bool_(self.system.structure.convex)
         shift = apply_if(needed, find, jnp.where(interior, shifts.first, 0))
         if self.descent:
-            certified = (
-                (shift == 0) & (path.mu < precision.small) & (trial.norm < precision.eps**0.3)
-            )
-            attempt = attempt._replace(certified=jnp.where(interior, certified, attempt.certified))
-            state = state._replace(
-                shifts=select(interior, shifts.taking(shift), shifts), attempt=attempt
-            )
+            at_end = (path.mu < precision.small) & (trial.norm < precision.eps**options.END_POWER)
+            new = shifts.taking(shift), attempt._replace(convex_at_end=at_end & (shift == 0))
+            shifts, attempt = select(interior, new, (shifts, attempt))
+            state = state._replace(shifts=shifts, attempt=attempt)
         return state, ~interior & (shift > 0)
 
     def _without_step(
         self,
         state: State,
         trial: Trial,
-        surveying: Scalar,
+        on_plateau: Scalar,
         backtracks: Scalar,
         polishes: Scalar,
         restarts: Scalar,
@@ -347,23 +346,23 @@ class Loop:
             (backtracks, Mode.LINE_SEARCH, 0.5 * (path + here)),
             (polishes, Mode.POLISH, here),
             (restarts, Mode.RESTART, jnp.where(stuck, afresh, path)),
-            (surveying, Mode.START, path),
+            (on_plateau, Mode.START, path),
         ):
             mode, point = select(holds, (jnp.int32(kind), place), (mode, point))
         return state._replace(mode=mode, trial=point, attempt=state.attempt._replace(number=number))
 
     def _step(self, trial: Trial, active: Scalar, state: State) -> State:
         (barrier, here, *_), old, attempt = trial, state.path, state.attempt
-        hold, shift = Hold.of(barrier, state.active.sides, active), state.shifts.current
+        working, shift = WorkingSet.of(barrier, state.active.sides, active), state.shifts.current
         adaptive = ~active & attempt.updated & (shift == 0)
-        direction = newton_direction(barrier, here, old, shift, adaptive, hold)
+        direction = newton_direction(barrier, here, old, shift, adaptive, working)
 
         path = barrier.with_best_slacks(old._replace(mu=direction.mu))
-        reach: Scalar | float = options.REACH
+        max_move: Scalar | float = options.MAX_MOVE
         if self.penalty:
             cautious = attempt.number >= options.CAUTIOUS_FROM
-            reach = jnp.where(cautious, options.CAUTIOUS_REACH, options.PENALTY_REACH)
-        point, duals, size, longest = first_trial(barrier, path, direction, reach * trial.size)
+            max_move = jnp.where(cautious, options.CAUTIOUS_MAX_MOVE, options.PENALTY_MAX_MOVE)
+        point, duals, size, longest = first_trial(barrier, path, direction, max_move * trial.size)
         reference, merit = barrier.error(path), None
         # A direction that may not descend gets two trials, before the plain one is tried.
         doubtful = adaptive
@@ -382,11 +381,11 @@ class Loop:
             status = jnp.where(endless, jnp.int32(Status.UNBOUNDED), state.iterate.status)
             state = state._replace(iterate=state.iterate._replace(status=status))
         # An active-set step may be only the noise of a singular matrix.
-        if state.active.escapes is not None:
-            step = shortened(here, hold, step, trial.size)
+        if state.active.dead_ends is not None:
+            step = shortened(here, working, step, trial.size)
         sound = largest(step) < options.UNSOUND * trial.size
         point = jnp.where(active, jnp.where(sound, here.point + step, old.point), point)
-        point = jnp.where(hold.held & (sound | ~active), hold.bound, point)
+        point = jnp.where(working.held & (sound | ~active), working.bound, point)
         mode = jnp.where(active, jnp.where(sound, Mode.ACTIVE_SET, Mode.PATH), Mode.LINE_SEARCH)
         return state._replace(
             mode=mode.astype(jnp.int32),

@@ -13,7 +13,7 @@ from jaxtyping import Array, Scalar
 from nmjax.core.loops import while_loop
 from nmjax.core.trees import select
 from nmjax.kkt import options
-from nmjax.kkt.active_set import Hold
+from nmjax.kkt.active_set import WorkingSet
 from nmjax.kkt.barrier import Barrier, Path
 from nmjax.kkt.scaling import Local, Scaled
 from nmjax.kkt.updates import mehrotra
@@ -38,18 +38,18 @@ class _Corrector(NamedTuple):
 
 
 def newton_direction(
-    barrier: Barrier, here: Local, path: Path, shift: Scalar, adaptive: Scalar, hold: Hold
+    barrier: Barrier, here: Local, path: Path, shift: Scalar, adaptive: Scalar, working: WorkingSet
 ) -> Direction:
-    """An active-set step if `hold.active`. Otherwise an interior one, which may choose its mu.
+    """An active-set step if `working.active`. Otherwise an interior one, which may choose its mu.
 
     An `adaptive` step is Mehrotra's predictor and corrector. Where slacks are variables, up to two
     of Gondzio's correctors follow while the bounds cut it short.
     """
     system, gaps, duals, sign = barrier.system, barrier.gaps(path.point), path.duals, barrier.sign
     diagonal = barrier.diagonal(path) + jnp.where(barrier.is_variable, shift, 0)
-    matrix = with_unit_rows(here.matrix, hold.held, jnp.where(hold.active, 0, diagonal))
+    matrix = with_unit_rows(here.matrix, working.held, jnp.where(working.active, 0, diagonal))
     # The factorisation's own shift must be tiny beside the terms that decide each row.
-    columns = jnp.where(hold.held, options.HELD, jnp.maximum(jnp.abs(here.point), 1))
+    columns = jnp.where(working.held, options.HELD, jnp.maximum(jnp.abs(here.point), 1))
     solve = factor_newton(reduced_solver(system) or system.algebra.solver, matrix, columns)
     rows = barrier.regularised(path)
 
@@ -69,11 +69,11 @@ def newton_direction(
             targets = jnp.where(solves > 1, last.targets + outliers, targets)
 
         rhs = jnp.where(
-            hold.active,
+            working.active,
             here.value,
             rows + barrier.gradient(gaps, targets, jnp.where(adaptive & (solves == 0), 0, mu)),
         )
-        step, exact = solve(jnp.where(hold.held, hold.bound - here.point, -rhs), last.exact)
+        step, exact = solve(jnp.where(working.held, working.bound - here.point, -rhs), last.exact)
         change = jnp.where(barrier.present, (targets - duals * sign * step) / gaps - duals, 0)
         rates = jnp.where(barrier.present, jnp.maximum(-sign * step / gaps, -change / duals), 0)
         new = Direction(step, change, jnp.max(rates, initial=0), mu)

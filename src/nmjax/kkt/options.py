@@ -41,6 +41,9 @@ FEASIBILITY_RATE, SIGMA_FACTOR = 0.25, 0.1  # Bertsekas (1982), Constrained Opti
 # The Newton step.
 FIRST_SHIFT, SHIFT_FALL = 1e-4, 3.0  # IPOPT's delta_w^0 and 1 / kappa_w^-.
 SHIFT_GROWTH, MOST_SHIFTS = 5.0, 40  # IPOPT's kappa_w^+ is 8.
+BACKTRACKED, FLOOR_SHARE = 0.1, 0.3  # After such a step, a floor: this part of the curvature seen.
+FLOOR_FACTOR, NO_FLOOR = 4.0, 1e-6  # It rises and falls as a trust region's radius would.
+FAILED_SHIFT = 30.0  # The rise after a failed search, as in a Levenberg-Marquardt method.
 JOINT_MU, JOINT_STEPS = 1e-5, 25  # Then players are tested one by one. Scoreboard: A10.
 DAMPING = 1e-2  # IPOPT's kappa_d, which keeps unbounded faces from drifting. Scoreboard: QBRANDY.
 DUAL_SHIFT = 1e-6  # Times their violation, on the equalities, as IPOPT's delta_c. Scoreboard: FLT.
@@ -50,11 +53,15 @@ FEW_UNKNOWNS = 32  # Up to here, eliminating multipliers costs more in refinemen
 
 # The line search.
 TO_BOUNDARY = 0.995  # IPOPT's tau_min is 0.99.
-REACH, PENALTY_REACH = 10.0, 2.0  # The longest step over the size of x. Scoreboard: A10, logit.
-CAUTIOUS_FROM, CAUTIOUS_REACH = 2, 0.5  # From this attempt on, the search is monotone too.
+MAX_MOVE, PENALTY_MAX_MOVE = (
+    10.0,
+    2.0,
+)  # The longest step over the size of x. Scoreboard: A10, logit.
+CAUTIOUS_FROM, CAUTIOUS_MAX_MOVE = 2, 0.5  # From this attempt on, the search is monotone too.
 ARMIJO = 1e-4  # Nocedal and Wright (2006), section 3.1.
 RESIDUAL_DECREASE = 0.1  # What a step must take off the residual, if the players gain nothing.
 MOST_TRIALS = 12
+DUAL_STEP = 0.1  # After a longer step multipliers take a full one. Bound duals take at least this.
 FILTER_MARGIN, FILTER_LENGTH = 1e-5, 32  # The first is IPOPT's gamma_theta.
 
 # Active-set steps.
@@ -62,11 +69,20 @@ TRIES, PATIENT_TRIES = 2, 5  # That may miss the contraction; from warm starts, 
 CONTRACTION = 0.7
 FIRST_TRY, NEXT_TRY = 1e-3, 1e-2  # The residual at which they are tried, and its fall until again.
 FEW_CHANGES = 20  # They mend so many wrong guesses as quickly as the path would.
+TIGHT = 1e-3  # A constraint this near zero at the start is taken to be active.
+CHANGING_SHARE = 20  # A first step that changes more than one side in so many will not settle.
 SUSPECT, UNSOUND = 1e3, 1e7  # Lengths that hint at a singular matrix, and that are only noise.
-BLOCKED, MOST_ESCAPES = 0.1, 3  # A shorter step may be a dead end of the path. Scoreboard: A8.
+BLOCKED, MOST_DEAD_ENDS = 0.1, 3  # A shorter step may be a dead end of the path. Scoreboard: A8.
+NEAR_BOUND = 0.1  # There the bounds within this gap are held, and ten times nearer ones next time.
+
+# The test for a saddle.
+SADDLE_MARGIN = 10.0  # The error allowed in the Hessian, over the tolerance and the residual.
+END_POWER = 0.3  # At a residual below this power of eps, the path's own curvature test decides.
+BINDING_POWER = 0.75  # A multiplier above this power of the tolerance is clearly not zero.
 
 # Giving up an attempt.
 SHORT_STEP, MOST_SHORT = 0.02, 4  # In a row; three times as many where slacks are variables.
+LONG_MOVE = 0.1  # Over the size of x. Such a step is never short. Scoreboard: TENBARS.
 FIRST_SHORT_STEP = 0.1  # One such step is enough to bring in the equalities' penalty: cart-pole.
 PATIENCE, DESCENT_PATIENCE = 30, 100  # Steps that do not halve the residual.
 CONVEX_ATTEMPTS = 3  # The later ones look for another valley, which a convex problem has not.

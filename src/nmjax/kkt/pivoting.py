@@ -10,7 +10,7 @@ from nmjax.core.scale import largest, safe_divisor
 from nmjax.core.trees import select
 from nmjax.kkt.forms import fischer_burmeister
 from nmjax.kkt.lemke import Affine, End, follow
-from nmjax.kkt.restarts import Restart, Restarting, Search
+from nmjax.kkt.restarts import Restart, Restarting, Search, Terms
 from nmjax.kkt.scaling import Local, Scaled
 from nmjax.kkt.system import KKTSystem
 from nmjax.linear.matrix import Entries
@@ -38,6 +38,8 @@ class Pivoting(Restarting):
 
     Args:
         rule: The nonmonotone rule.
+        budget: The work at which it gives up, in Newton steps. A pivot counts as one if the
+            Jacobian is sparse, and as a sixteenth if it is dense.
     """
 
     rule: Rule = MaxOfRecent(10)
@@ -51,13 +53,11 @@ class Pivoting(Restarting):
     _attempt_steps = 40
     _patience = 10
 
-    def _search(
-        self, system: KKTSystem, here: Local, damping: Scalar, slack: Scalar, bold: Scalar
-    ) -> Search:
-        scaled = system.scaled
+    def _search(self, system: KKTSystem, here: Local, terms: Terms) -> Search:
+        scaled, (damping, slack, bold, _) = system.scaled, terms
         lengths = jnp.maximum(jnp.abs(here.point), 1)
         problem = _equilibrated(scaled, here, lengths)
-        end = _solve(system.algebra.solver, problem, damping, bold)
+        end, work = _solve(system.algebra.solver, problem, terms)
         target = jnp.where(
             end.point >= problem.upper, scaled.upper, here.point + lengths * end.point
         )
@@ -76,15 +76,15 @@ class Pivoting(Restarting):
             point = scaled.project(target + (1 - size) * (here.point - target))
             new = merit_at(point, scaled.value(point))
             good = (merit - new + slack >= _ARMIJO * size * merit) | (bold & (new < jnp.inf))
-            found = select(good, Search(point, new, merit - new, size, damping, last.trials), last)
-            return found._replace(trials=last.trials + 1)
+            found = last._replace(point=point, merit=new, decrease=merit - new, size=size)
+            return select(good, found, last)._replace(trials=last.trials + 1)
 
         def going(last: Search) -> Scalar:
             return (last.size == 0) & (last.trials < _MAX_TRIALS) & (end.left < 1)
 
         zero = jnp.zeros_like(merit)
         found = while_loop(
-            going, attempt, Search(here.point, merit, zero, zero, damping, jnp.int32(0))
+            going, attempt, Search(here.point, merit, zero, zero, damping, jnp.int32(0), work)
         )
         poor = (found.size < 0.01) | (end.left > 0.5)
         less = jnp.where(damping > 1e-5, damping / 10, 0)
@@ -101,20 +101,20 @@ def _equilibrated(system: Scaled, here: Local, lengths: Array) -> Affine:
     return Affine(matrix.scaled(rows=1 / rows), finite(here.value) / rows, lower, upper)
 
 
-def _solve(solver: LinearSolver, problem: Affine, damping: Scalar, ray_only: Scalar) -> End:
-    """The path from the current point, and if that ends nowhere, the one from the ray."""
-    eps = float(jnp.finfo(damping.dtype).eps)
+def _solve(solver: LinearSolver, problem: Affine, terms: Terms) -> tuple[End, Scalar]:
+    """The path from the current point, and if that ends nowhere, from the ray; and their work."""
+    damping, eps = terms.damping, float(jnp.finfo(terms.damping.dtype).eps)
 
-    def walk(carry: tuple[Scalar, End]) -> tuple[Scalar, End]:
-        from_ray = carry[0] > 0
+    def walk(carry: tuple[Scalar, End, Scalar]) -> tuple[Scalar, End, Scalar]:
+        from_ray, spent = carry[0] > 0, carry[2]
         # On the ray this shift turns the equalities into penalties, so that a basis exists.
         shift = jnp.maximum(damping, jnp.where(from_ray, eps**0.38, eps**0.75))
         shifted = problem.matrix.plus_diagonal(jnp.full_like(problem.value, shift))
-        end = follow(solver, problem._replace(matrix=shifted), from_ray)
+        end, work = follow(solver, problem._replace(matrix=shifted), from_ray, terms.budget - spent)
         # A solution far out on the ray owes its existence to the shift.
         genuine = (end.left == 0) & ((largest(end.point) * shift < 0.1) | (damping > 0))
-        return carry[0] + 1, select(~from_ray | genuine, end, carry[1])
+        return carry[0] + 1, select(~from_ray | genuine, end, carry[1]), spent + work
 
     nowhere = End(jnp.zeros_like(problem.value), jnp.ones_like(damping))
-    first = ray_only.astype(jnp.int32), nowhere
-    return while_loop(lambda carry: (carry[0] < 2) & (carry[1].left > 0), walk, first)[1]
+    first = terms.bold.astype(jnp.int32), nowhere, jnp.zeros_like(damping)
+    return while_loop(lambda carry: (carry[0] < 2) & (carry[1].left > 0), walk, first)[1:]

@@ -29,6 +29,15 @@ class Restart(NamedTuple):
     bold: bool = False  # Whether the first step goes unchecked.
 
 
+class Terms(NamedTuple):
+    """What a search is given."""
+
+    damping: Scalar
+    slack: Scalar  # The rule's.
+    bold: Scalar
+    budget: Scalar
+
+
 class Search(NamedTuple):
     """Where a search ended. After a failure that is where it began."""
 
@@ -38,6 +47,7 @@ class Search(NamedTuple):
     size: Scalar
     damping: Scalar
     trials: Scalar
+    work: Scalar  # In Newton steps.
 
 
 class _Attempt(NamedTuple):
@@ -55,12 +65,14 @@ class _State(NamedTuple):
     given: Array
     attempt: _Attempt
     over: Scalar  # Whether the next step begins another attempt.
+    budget: Scalar  # The work that is left.
 
 
 class Restarting(Solver):
     """A method that begins afresh whenever it is stuck, or ends at a saddle."""
 
     rule: eqx.AbstractVar[Rule]
+    budget: float = eqx.field(static=True, default=np.inf, kw_only=True)
 
     _restarts: ClassVar[tuple[Restart, ...]]
     _first_damping: ClassVar[float]
@@ -73,9 +85,7 @@ class Restarting(Solver):
         check_rule(self.rule)
 
     @abc.abstractmethod
-    def _search(
-        self, system: KKTSystem, here: Local, damping: Scalar, slack: Scalar, bold: Scalar
-    ) -> Search:
+    def _search(self, system: KKTSystem, here: Local, terms: Terms) -> Search:
         """One step, in the system's own units."""
 
     def begin(self, system: Any, point: Array) -> _State:
@@ -92,7 +102,8 @@ class Restarting(Solver):
         # The saddle that an earlier stage stopped at must not stop this one.
         iterate = iterate._replace(saddle=jnp.bool_(bool(system.function.costs)))
         number = jnp.where(fresh, 1, -1).astype(jnp.int32)
-        return _State(iterate, first, point, self._attempt(number, residual), ~fresh)
+        budget = jnp.full_like(residual, self.budget)
+        return _State(iterate, first, point, self._attempt(number, residual), ~fresh, budget)
 
     def _attempt(self, number: Scalar, like: Scalar) -> _Attempt:
         zero, one = jnp.zeros_like(number), jnp.ones_like(like)
@@ -107,10 +118,11 @@ class Restarting(Solver):
         restart = jnp.where(attempt.number < 0, state.given, restart)
         bold = (table[attempt.number, 2] > 0) & (attempt.steps == 0)
         slack, zero = self.rule.slack(attempt.memory), jnp.zeros_like(old.merit)
+        terms = Terms(attempt.damping, slack, bold, state.budget)
         found = apply_if(
             ~state.over,
-            lambda _: self._search(system, scaled.of(state.raw), attempt.damping, slack, bold),
-            Search(restart, old.merit, zero, zero, zero, jnp.int32(0)),
+            lambda _: self._search(system, scaled.of(state.raw), terms),
+            Search(restart, old.merit, zero, zero, zero, jnp.int32(0), zero),
         )
 
         trial = system.raw_at(found.point)
@@ -131,6 +143,8 @@ class Restarting(Solver):
         attempt = select(state.over, self._attempt(attempt.number + 1, residual), going_on)
         over = (attempt.idle >= self._patience) | (attempt.steps >= self._attempt_steps)
         over |= ~defined | saddle
+        budget = state.budget - found.work
+        spent = (over & (attempt.number >= len(self._restarts))) | (budget <= 0)
         iterate = Iterate(
             point=jnp.where(defined, found.point, old.point),
             residual=jnp.where(defined, residual, old.residual),
@@ -139,10 +153,10 @@ class Restarting(Solver):
             step_size=found.size,
             evaluations=old.evaluations + found.trials + 1,
             derivatives=old.derivatives + 1,
-            status=give_up((over & (attempt.number >= len(self._restarts)), Status.STALLED)),
+            status=give_up((spent, Status.STALLED)),
             saddle=jnp.where(defined, saddle, old.saddle),
         )
-        return _State(iterate, trial, state.given, attempt, over)
+        return _State(iterate, trial, state.given, attempt, over, budget)
 
     def at_saddle(self, system: Any, state: _State) -> Scalar:
         return jnp.asarray(state.iterate.saddle)

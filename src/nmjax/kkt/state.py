@@ -9,7 +9,8 @@ from jaxtyping import Array, Scalar
 from nmjax.core.system import Iterate
 from nmjax.kkt.active_set import ActiveSet
 from nmjax.kkt.barrier import Path
-from nmjax.kkt.line_search import Search, Shifts
+from nmjax.kkt.inertia import Shifts
+from nmjax.kkt.line_search import Search
 from nmjax.kkt.merit import Armijo, Filter
 from nmjax.kkt.scaling import Scaling
 from nmjax.kkt.units import Units
@@ -36,7 +37,7 @@ class Attempt(NamedTuple):
     idle: Scalar  # Steps since the natural residual last halved,
     milestone: Scalar  # and its norm then.
     updated: Scalar  # Whether the last step led to an outer update.
-    certified: Scalar  # Whether the path has passed the curvature test at its very end.
+    convex_at_end: Scalar  # Whether the path has passed the curvature test at its very end.
 
     @classmethod
     def new(cls, number: Scalar, like: Scalar) -> "Attempt":

@@ -22,7 +22,7 @@ from nmjax.core.trees import Layout, frozen, ravel
 from nmjax.equations.form import EquationForm
 from nmjax.kkt import options
 from nmjax.kkt.convexity import Convexity, Structure
-from nmjax.kkt.curvature import least_shift, on_active_set
+from nmjax.kkt.curvature import least_shift, on_active_set, strongly_active
 from nmjax.kkt.fitting import fit_multipliers
 from nmjax.kkt.forms import FORMS
 from nmjax.kkt.function import KKTFunction, evaluate, linearized
@@ -30,6 +30,7 @@ from nmjax.kkt.infeasibility import conflict
 from nmjax.kkt.multipliers import MultiplierLayout, Multipliers
 from nmjax.kkt.newton import reduced_solver
 from nmjax.kkt.scaling import Scaled, Scaling, inset
+from nmjax.kkt.termination import near_bounds
 from nmjax.kkt.units import Units
 from nmjax.linear.algebra import Algebra
 from nmjax.linear.consistent import solve_consistent
@@ -176,6 +177,11 @@ class KKTSystem(System):
     def raw_at(self, point: Array) -> Linearization:
         return self.linearize(point * self.scaling.unit)
 
+    def as_given(self, point: Array) -> Array:
+        """In the user's units, with the variables back on the bounds that they were moved off."""
+        given = clip(self.initial.at[: self.given.size].set(self.given), *self.box)
+        return jnp.where(point == self.initial, given, point)
+
     def at_given(self) -> Array:
         """The start, with its variables as near to `x0` as the bounds allow."""
         n = self.given.size
@@ -215,8 +221,8 @@ class KKTSystem(System):
             return no
 
         def test(_: Scalar) -> Scalar:
-            here = scaled.of(raw)
-            return least_shift(scaled, here, on_active_set(scaled, here, residual)) > 0
+            active = strongly_active(scaled, here := scaled.of(raw), residual)
+            return least_shift(scaled, here, on_active_set(scaled, active, residual)) > 0
 
         return apply_if(residual <= self.tol, test, no)
 
@@ -227,25 +233,27 @@ class KKTSystem(System):
     def is_infeasible(self, point: Array) -> Scalar:
         return conflict(self.scaled, point).shown if self._may_be_infeasible else jnp.bool_(False)
 
-    def _held(self, point: Array, value: Array) -> tuple[Array, Array]:
-        """The bounds that hold a solution. Rounding in a row cannot outweigh a clear gap."""
-        scaled = self.scaled
-        near = _CLEAR * self.units.residual.gap_unit(point * scaled.unit) / scaled.unit
-        at_lower, at_upper = scaled.sides(point, value)
-        return at_lower & (point - scaled.lower <= near), at_upper & (scaled.upper - point <= near)
+    def _held(self, point: Array) -> tuple[Array, Array, Scalar]:
+        """The lower and upper bounds that hold a solution, and whether that is in doubt."""
+        still, point = frozen((self, point))
+        scaled = still.scaled
+        here = scaled.of(still.raw_at(point))
+        # Rounding in a row cannot outweigh a clear gap.
+        near = _CLEAR * still.units.residual.gap_unit(point * scaled.unit) * scaled.per_unit
+        (at_lower, at_upper), (free, _, doubt) = scaled.sides(*here[:2]), near_bounds(scaled, here)
+        clear = ~free & ~doubt
+        at_lower &= clear & (point - scaled.lower <= near)
+        return at_lower, at_upper & clear & (scaled.upper - point <= near), doubt
 
     def conditions(self, point: Array) -> Array:
-        scaled = self.scaled
-        value = scaled.value(point)
-        at_lower, at_upper = self._held(point, value)
-        return jnp.where(
-            at_lower, point - scaled.lower, jnp.where(at_upper, point - scaled.upper, value)
-        )
+        scaled, (at_lower, at_upper, _) = self.scaled, self._held(point)
+        bound = jnp.where(at_lower, scaled.lower, jnp.where(at_upper, scaled.upper, 0))
+        return jnp.where(at_lower | at_upper, point - bound, scaled.value(point))
 
     def solve_tangent(self, point: Array, rhs: Array) -> Array:
-        still, at = frozen((self, point))
-        held = jnp.logical_or(*still._held(at, still.operator(at)))
-        solver = self.algebra.solver
+        (still, at), (at_lower, at_upper, doubt) = frozen((self, point)), self._held(point)
+        held, solver = at_lower | at_upper, self.algebra.solver
+        rhs *= jnp.where(doubt, jnp.nan, 1).astype(rhs.dtype)
         if not self.algebra.dense:
             matrix = with_unit_rows(still.scaled.of(still.raw_at(at)).matrix, held)
             return solve_consistent(solver, matrix, self.conditions, point, rhs)

@@ -15,6 +15,7 @@ from nmjax.kkt.curvature import own_curvature
 from nmjax.kkt.function import KKTFunction
 from nmjax.kkt.scaling import Local, Scaled
 from nmjax.linear.matrix import Linearization
+from nmjax.linear.near_bounds import NearBounds, ways_to_near_bounds
 from nmjax.linear.probing import finite
 
 
@@ -46,15 +47,18 @@ class ResidualScale(NamedTuple):
         growth = jnp.minimum(growth, default_tolerance(growth.dtype) ** -0.5)
         most = jnp.where(function.is_variable, jnp.inf, options.DIVERGING * growth * self.sizes)
         terms = _terms(function, raw, jnp.clip(size, floor, most))
-        ceiling = jnp.maximum(self.rows, 1) * growth
+        unit = jnp.clip(size, floor, 1)
+        above, below = ((raw.point - bound) / unit for bound in box)
+        # Next to a bound a row may be steeper than it was anywhere else, as a logarithm is.
+        gap = jnp.minimum(above, -below)
+        beside = (gap > 0) & (gap < default_tolerance(gap.dtype))
+        ceiling = jnp.where(beside, jnp.inf, jnp.maximum(self.rows, 1) * growth)
         value = raw.value / jnp.minimum(residual_unit(safe_divisor(terms), terms), ceiling)
         # A row that fades away as its unknown grows has underflowed, and is not solved.
         tiny = float(jnp.finfo(terms.dtype).tiny)
         nearly = (terms > 0) | (self.rows < tiny**0.5)
         faded = (terms < 1e6 * tiny) & (self.rows > 0)
         faded &= size > jnp.where(nearly, 1, 2) * jnp.abs(self.start) + floor
-        unit = jnp.clip(size, floor, 1)
-        above, below = ((raw.point - bound) / unit for bound in box)
         errors = jnp.abs(jnp.clip(value, below, above))
         return jnp.where(faded & (above > 0) & (below < 0), jnp.inf, errors)
 
@@ -68,6 +72,11 @@ class ResidualScale(NamedTuple):
 
 def _terms(function: KKTFunction, raw: Linearization, sizes: Array) -> Array:
     return raw.jacobian(function).row_sizes(sizes) + finite(jnp.abs(raw.value))
+
+
+def near_bounds(system: Scaled, here: Local) -> NearBounds:
+    gaps = ways_to_near_bounds(here.point, system.lower, system.upper, system.function.is_variable)
+    return NearBounds.of(here.value, gaps, here.matrix @ gaps)
 
 
 def runaway_status(system: Any, units: Any, raw: Linearization) -> Scalar:

@@ -8,7 +8,6 @@ from jaxtyping import Array
 from nmjax.kkt.scaling import Scaling, estimate_sizes, scaling_at
 from nmjax.kkt.termination import ResidualScale
 from nmjax.linear.matrix import Linearization
-from nmjax.sets.box import clip
 
 
 class Units(NamedTuple):
@@ -25,10 +24,8 @@ class Units(NamedTuple):
     def at(cls, system: Any, raw: Linearization, least: Array | None = None) -> "Units":
         """Of a `KKTSystem`, around a point where the variables are at `least` so large."""
         function, n = system.function, system.function.x.size
-        (lower, upper), x = (bound[:n] for bound in system.box), raw.point[:n]
-        given = jnp.where(x == system.initial[:n], clip(system.given, lower, upper), x)
-        sizes = estimate_sizes(
-            function, raw, given, 0 * x if least is None else least[:n], upper - lower
-        )
+        (lower, upper), given = (bound[:n] for bound in system.box), system.as_given(raw.point)[:n]
+        least = 0 * given if least is None else least[:n]
+        sizes = estimate_sizes(function, raw, given, least, upper - lower)
         scaling = scaling_at(function, raw, sizes, lower == upper)
         return cls(scaling, ResidualScale.at(function, raw, jnp.append(sizes, scaling.unit[n:])))

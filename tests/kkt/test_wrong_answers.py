@@ -1,0 +1,88 @@
+"""Inputs on which a success could hide a wrong point or a wrong derivative."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import nmjax as nm
+
+
+def barrier(x, weight):
+    return -x - weight * (jnp.log(1 - x) + jnp.log(1 + x))
+
+
+BARRIERS = {
+    "game": nm.Game([nm.Player(lambda x, weight: barrier(x[0], weight), lower=-1.0, upper=1.0)]),
+    "complementarity": nm.Complementarity(lambda x, w: [jax.grad(barrier)(x[0], w)], -1.0, 1.0),
+}
+
+
+@pytest.mark.parametrize("kind", BARRIERS)
+@pytest.mark.parametrize(
+    ("weights", "accuracy"),
+    [(np.geomspace(1e-11, 1e-3, 17), 1e-3), (np.geomspace(1e-5, 1e-3, 7, dtype=np.float32), 3e-2)],
+)
+def test_a_variable_next_to_its_bound_is_free(kind, weights, accuracy):
+    def place(weight):
+        return nm.solve(BARRIERS[kind], [0 * weight], weight).x[0]
+
+    slopes = jax.jit(jax.vmap(jax.grad(place)))(weights)
+    # The solution is sqrt(1 + w^2) - w.
+    np.testing.assert_allclose(slopes, weights / np.hypot(1, weights) - 1, rtol=accuracy)
+
+
+def test_every_strict_equilibrium_of_a_coordination_game_stays_where_it_is():
+    payoff = np.diag([1.0, 2, 3, 4])
+    players = [
+        nm.Player(lambda x, _: -x[0] @ payoff @ x[1], lower=0.0, eq=lambda x, _, i=i: sum(x[i]) - 1)
+        for i in range(2)
+    ]
+    found = jax.jit(jax.vmap(lambda x0: nm.solve(nm.Game(players), [x0, x0])))(np.eye(4))
+    assert found.success.all()
+    np.testing.assert_allclose(found.x, [np.eye(4)] * 2, atol=1e-9)
+
+
+def test_a_strict_minimum_on_constraints_stays_where_it_is():
+    corners = np.array([[1.0, 1], [1, -1], [-1, 1], [-1, -1]])
+    hill = nm.Minimization(
+        lambda x, _: -jnp.sum((x - 0.9) ** 2), ineq=lambda x, _: jnp.append(x - 1, -1 - x)
+    )
+    found = jax.jit(jax.vmap(lambda x0: nm.solve(hill, x0)))(corners)
+    assert found.success.all()
+    np.testing.assert_allclose(found.x, corners, atol=1e-9)
+
+
+@pytest.mark.parametrize(("dtype", "largest"), [(np.float32, 1e5), (np.float64, 1e9)])
+def test_a_saddle_does_not_hide_beside_a_large_variable(dtype, largest):
+    def cost(x, size):
+        return (x[0][0] - size) ** 2 + (x[0][1] ** 2 - 1) ** 2
+
+    def ends(size):
+        game, starts = nm.Game([nm.Player(cost)]), jnp.array([[0, 0], [size, 0], [size, 1]], dtype)
+        return [
+            jax.lax.map(lambda x0, solver=solver: nm.solve(game, [x0], size, solver=solver), starts)
+            for solver in (None, nm.InteriorPoint())
+        ]
+
+    default, newton = jax.jit(jax.vmap(ends))(np.geomspace(1, largest, 10, dtype=dtype))
+    assert default.success.all()
+    np.testing.assert_allclose(np.abs(default.x[0][..., 1]), 1, atol=1e-3)
+    assert (newton.status == np.array([nm.Status.SADDLE] * 2 + [nm.Status.SUCCESS])).all()
+
+
+def test_a_point_that_a_long_step_left_for_good_is_no_answer():
+    def valley(x):
+        return 1e-6 * (100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
+
+    problem = nm.Complementarity(lambda x, _: jax.grad(valley)(x), lower=-9.0)
+    starts = np.random.default_rng(0).uniform(-2, 2, (3000, 2)).astype(np.float32)
+    found = jax.jit(jax.vmap(lambda x0: nm.solve(problem, x0, solver=nm.InteriorPoint())))(starts)
+    assert found.success.mean() > 0.9
+    np.testing.assert_allclose(found.x[found.success], 1, atol=1e-2)
+
+
+def test_a_tiny_problem_prints_its_steps(capsys):
+    solution = nm.solve(nm.Complementarity(lambda x, _: x**3 - 1, 0.0), 1.5, verbose=True)
+    jax.effects_barrier()
+    assert len(capsys.readouterr().out.splitlines()) == solution.steps + 2
