@@ -25,8 +25,8 @@ from nmjax.rules import MaxOfRecent
 _SMALL = 100
 # Beyond this many, no path of pivots ends within its budget.
 _PIVOTED = 2000
-# In Newton steps. With these, a failure costs about 30 times a usual solve.
-_PIVOTING, _LEAST_SQUARES = Pivoting(budget=300), LeastSquares(budget=150)
+# In Newton steps. Economies from rough starts need nearly all of these.
+_PIVOTING, _LEAST_SQUARES = Pivoting(budget=750.0), LeastSquares(budget=300.0)
 
 
 def default_solver(system: System) -> Solver:

@@ -86,3 +86,32 @@ def test_a_tiny_problem_prints_its_steps(capsys):
     solution = nm.solve(nm.Complementarity(lambda x, _: x**3 - 1, 0.0), 1.5, verbose=True)
     jax.effects_barrier()
     assert len(capsys.readouterr().out.splitlines()) == solution.steps + 2
+
+
+def beside_a_root(count):
+    """The rival is held at `floor`, where the first player's cost has an infinite slope in it."""
+
+    def game(floor):
+        own = nm.Player(lambda x, a: jnp.sum(x[0] * (x[0] - a + jnp.sqrt(x[1]))))
+        return nm.Game([own, nm.Player(lambda x, _: jnp.sum(x[1] + x[1] ** 1.5), lower=floor)])
+
+    return lambda a, floor=0.0: nm.solve(game(floor), [np.zeros(count), np.zeros(count)], a).x[0][0]
+
+
+@pytest.mark.parametrize("count", [1, 100])
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.grad])
+def test_an_infinite_slope_in_a_variable_that_stays_still_spoils_nothing(count, derivative):
+    assert jax.jit(derivative(beside_a_root(count)))(2.0) == pytest.approx(0.5)
+
+
+def test_an_infinite_derivative_is_not_taken_for_zero():
+    by_a, by_floor = jax.jit(jax.grad(beside_a_root(1), (0, 1)))(2.0, 0.0)
+    assert by_a == pytest.approx(0.5)
+    assert not abs(by_floor) < 1e100
+
+
+def test_a_fixed_variable_under_a_root():
+    own = nm.Player(lambda x, a: x[0] * (x[0] - a + jnp.sqrt(x[1])))
+    game = nm.Game([own, nm.Player(lambda x, _: (x[1] - 1) ** 2, lower=0.0, upper=0.0)])
+    found = jax.value_and_grad(lambda a: nm.solve(game, [0.0, 0.0], a).x[0])(2.0)
+    assert found == pytest.approx((1, 0.5))

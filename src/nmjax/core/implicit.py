@@ -48,8 +48,8 @@ def _solution_jvp(static: Any, primals: Any, tangents: Any) -> tuple[Array, Arra
     perturbed = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[1])
     moving, still = eqx.partition(parameters, perturbed)
 
-    def conditions(moving: Any) -> Array:
-        return eqx.combine(moving, still, arrays, static).conditions(point)
+    def change(fn: Callable[[System], Array]) -> Array:
+        moves = eqx.filter(tangents[1], perturbed)
+        return jax.jvp(lambda m: fn(eqx.combine(m, still, arrays, static)), (moving,), (moves,))[1]
 
-    _, change = jax.jvp(conditions, (moving,), (eqx.filter(tangents[1], perturbed),))
-    return point, eqx.combine(parameters, arrays, static).solve_tangent(point, -change)
+    return point, eqx.combine(parameters, arrays, static)._tangent(point, change)

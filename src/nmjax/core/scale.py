@@ -66,3 +66,11 @@ def power_of_two(size: Array) -> Array:
     info = jnp.finfo(size.dtype)
     bits = jax.lax.bitcast_convert_type(size * 2**0.5, jnp.dtype(f"int{info.bits}"))
     return jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)
+
+
+def reciprocal(power: Array) -> Array:
+    """Of a power of two, from its bits. XLA folds this into its users, but not a quotient."""
+    integer = jnp.dtype(f"int{8 * power.itemsize}")
+    one = np.ones((), power.dtype).view(integer)
+    bits = one - (jax.lax.bitcast_convert_type(power, integer) - one)
+    return jax.lax.bitcast_convert_type(bits, power.dtype)

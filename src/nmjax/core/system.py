@@ -1,6 +1,7 @@
 """The flat form of a problem that solvers iterate on, and what they report of each step."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,6 +11,9 @@ from jaxtyping import Array, PyTree, Scalar
 from nmjax.core.solution import Status
 
 RUNNING = -1
+
+Change = Callable[[Callable[[Any], Array]], Array]
+"""From a function of a system to its change, as the system's data move."""
 
 
 class System(eqx.Module):
@@ -47,6 +51,10 @@ class System(eqx.Module):
     @abc.abstractmethod
     def solve_tangent(self, point: Array, rhs: Array) -> Array:
         """Solve the linearised `conditions`. Linear in `rhs`, and differentiable."""
+
+    def _tangent(self, point: Array, change: Change) -> Array:
+        """How a solution moves, by the implicit function theorem."""
+        return self.solve_tangent(point, -change(lambda system: system.conditions(point)))
 
     def over_time(self, point: Array) -> tuple[PyTree, PyTree]:
         """The states and the gains of a dynamic game, or `None`."""

@@ -293,7 +293,7 @@ class TrustRegion(Solver):
 
 
 def _linearize(form: EquationForm, algebra: Algebra, u: Array) -> tuple[Linearization, Array]:
-    here = algebra.linearize(form.value, u)
+    here = algebra.linearize(form.value, u).for_steps()
     return here, finite(form.jacobian(here).products()[1](here.value))
 
 

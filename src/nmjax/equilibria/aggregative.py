@@ -16,7 +16,7 @@ from nmjax.kkt.aggregate import AggregativeFunction
 from nmjax.kkt.multipliers import Constraints
 from nmjax.kkt.system import KKTSystem
 from nmjax.sets.box import Box
-from nmjax.tracing.forward import has_custom_vjp
+from nmjax.tracing.steep import forward_rule
 
 
 class AggregativeGame(Problem):
@@ -88,7 +88,7 @@ class AggregativeGame(Problem):
         return AggregativeFunction(
             player=traced,
             shared=shared,
-            reverse_only=has_custom_vjp(lambda: (traced(vector, vector, trait), shared(vector))),
+            forward=forward_rule(lambda: (traced(vector, vector, trait), shared(vector))),
             traits=jax.tree.map(jnp.asarray, self.traits),
             x=Layout(x0),
             ineq=layout("ineq"),

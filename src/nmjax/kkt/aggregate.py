@@ -15,6 +15,7 @@ from nmjax.kkt.function import KKTFunction, kkt_rows
 from nmjax.kkt.low_rank import LowRank
 from nmjax.kkt.naming import Names
 from nmjax.linear.algebra import dense_jacobian
+from nmjax.tracing.steep import ForwardRule, without_steep
 
 
 class _Parts(NamedTuple):
@@ -32,7 +33,7 @@ class AggregativeFunction(KKTFunction):
     ineq: Layout
     eq: Layout
     costs: int = eqx.field(static=True)
-    reverse_only: bool = eqx.field(static=True)
+    forward: ForwardRule | None = eqx.field(static=True)
 
     @property
     def own_solver(self) -> LowRank:
@@ -70,7 +71,7 @@ class AggregativeFunction(KKTFunction):
                 own = self.own_rows(unknowns[:private], moved, trait)
                 return jnp.concatenate([own.at[:width].add(market[:width]), market[width:]])
 
-            matrix = dense_jacobian(alone, jnp.concatenate([row, common]))[1]
+            matrix = without_steep(dense_jacobian(alone, jnp.concatenate([row, common]))[1])
             return matrix, jnp.concatenate([own_places, places.common])
 
         return *jax.vmap(block)(rows, self.traits, places.rows), width

@@ -128,7 +128,4 @@ class Barrier:
             duals = jnp.clip(level, options.LEAST_DUAL, 1) / jnp.maximum(gaps, 1)
             duals += jnp.maximum(self.sign * here.value, 0)
         duals, sigma = jnp.where(self.present, duals, 0), jnp.full_like(mu, options.FIRST_SIGMA)
-        path = Path(
-            here.point, here.value, duals, jnp.zeros_like(here.point), mu, sigma, mu * jnp.inf
-        )
-        return self.with_best_slacks(path)
+        return Path(*here[:2], duals, jnp.zeros_like(here.point), mu, sigma, mu * jnp.inf)

@@ -51,7 +51,7 @@ class Structure(eqx.Module):
         convexity = (
             known_convexity(given, point) if function.costs and algebra.dense else Convexity.UNKNOWN
         )
-        raw = linearized(function, point, algebra)
+        raw = linearized(function, point, algebra).for_steps()
         doubtful = bool(function.costs) and convexity == Convexity.UNKNOWN
         convex = doubtful and is_convex(system, system.of(raw))
         return cls(True, convexity, raw.entries, convex)

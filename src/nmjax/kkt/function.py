@@ -19,7 +19,7 @@ from nmjax.linear.algebra import Algebra, dense_jacobian
 from nmjax.linear.colouring import binds
 from nmjax.linear.matrix import DenseMatrix, Linearization
 from nmjax.linear.solver import Structured
-from nmjax.tracing.forward import has_custom_vjp, with_forward_mode
+from nmjax.tracing.steep import ForwardRule, forward_rule
 
 Model = Callable[[Array, Array], tuple[Scalar, Constraints, Constraints]]
 """From flat `y` and `x` to `(potential, ineq, eq)`. $F$ is the potential's `y`-gradient at `x`."""
@@ -48,7 +48,7 @@ class KKTFunction(eqx.Module):
     eq: eqx.AbstractVar[Layout]
 
     costs: eqx.AbstractVar[int]  # How many players have one: none for an operator.
-    reverse_only: eqx.AbstractVar[bool]  # Whether the user's functions have a `custom_vjp`.
+    forward: eqx.AbstractVar[ForwardRule | None]  # What the user's functions need.
 
     @property
     def own_solver(self) -> Structured | None:
@@ -64,7 +64,7 @@ class KKTFunction(eqx.Module):
 
     def rows_of(self, fn: Callable[[Any, Array], Array], data: Any, point: Array) -> Array:
         """`fn(data, point)`, in a form that has a forward derivative."""
-        return with_forward_mode(fn, data, point) if self.reverse_only else fn(data, point)
+        return fn(data, point) if self.forward is None else self.forward(fn, data, point)
 
     def linearize(self, point: Array, algebra: Algebra) -> Linearization:
         return algebra.linearize(self, point)
@@ -107,7 +107,7 @@ class ModelFunction(KKTFunction):
     ineq: Layout
     eq: Layout
     costs: int = eqx.field(static=True)
-    reverse_only: bool = eqx.field(static=True)
+    forward: ForwardRule | None = eqx.field(static=True)
     players: Any = eqx.field(static=True)
     weighted: bool = eqx.field(static=True)  # Whether gradients differ from the true slopes.
 
@@ -127,7 +127,7 @@ class ModelFunction(KKTFunction):
 
         self.model = trace(flat_model, *[ravel(x0)] * 2)
         self.ineq, self.eq = layouts
-        self.reverse_only = has_custom_vjp(self.model, *[ravel(x0)] * 2)
+        self.forward = forward_rule(self.model, *[ravel(x0)] * 2)
 
     def __call__(self, point: Array) -> Array:
         return self._at(*jnp.split(point, [self.x.size]))

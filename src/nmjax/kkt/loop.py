@@ -98,6 +98,7 @@ class Loop:
         backtracks = searching & ~accepted & (state.search.trials_left > 0)
         started = (mode == Mode.START) & ~on_plateau
         moved = accepted | started | (stepped & defined)
+        state = state._replace(path=trial.barrier.with_best_slacks(state.path))
         state = state._replace(active=self._active_set(state, trial, started, accepted))
 
         # 3. Unless it is solved, stuck or outgrown, the next step is an active-set or interior one.

@@ -11,6 +11,7 @@ from nmjax.linear.elimination import LinearMap, factor, product
 from nmjax.linear.matrix import DenseMatrix, Matrix, Operator
 from nmjax.linear.solver import Structured, apply
 from nmjax.linear.steps import balanced_and_shifted
+from nmjax.tracing.steep import without_steep
 
 
 class LowRank(Structured):
@@ -30,7 +31,7 @@ class LowRank(Structured):
             def own_rows(both: Array) -> Array:
                 return game.own_rows(both[width:], both[:width], trait)
 
-            slopes = rows[:, None] * dense_jacobian(own_rows, jnp.concatenate([total, own]))[1]
+            slopes = rows[:, None] * _slopes(own_rows, total, own)
             solve_own = _factor_shifted(slopes[:, width:] * columns + jnp.diag(diagonal))
             return solve_own(jnp.eye(own.size, dtype=own.dtype)), slopes[:, :width]
 
@@ -43,7 +44,7 @@ class LowRank(Structured):
         by_price = jnp.sum(answers[:, :, :width] * rows.rows[:, None, :width], axis=0)
 
         unit = jnp.concatenate([jnp.max(units, axis=0), columns.common])
-        market = dense_jacobian(game.market, jnp.concatenate([total, point.common]))[1] * unit
+        market = _slopes(game.market, total, point.common) * unit
         eye = jnp.eye(len(market), dtype=market.dtype)
         balance = eye[:width] * unit + product(by_total, eye[:width] * unit)
         balance += product(by_price, market[:width])
@@ -65,6 +66,11 @@ class LowRank(Structured):
 
     def solve(self, factors: LinearMap, rhs: Array, transposed: bool = False) -> Array:
         return apply(factors, rhs, transposed)
+
+
+def _slopes(fn: LinearMap, *parts: Array) -> Array:
+    """A derivative is checked against the function itself, so it cannot miss a steep one."""
+    return without_steep(dense_jacobian(fn, jnp.concatenate(parts))[1])
 
 
 def _factor_shifted(matrix: Array) -> LinearMap:

@@ -72,7 +72,7 @@ class Restarting(Solver):
     """A method that begins afresh whenever it is stuck, or ends at a saddle."""
 
     rule: eqx.AbstractVar[Rule]
-    budget: float = eqx.field(static=True, default=np.inf, kw_only=True)
+    budget: float = eqx.field(default=np.inf, kw_only=True)
 
     _restarts: ClassVar[tuple[Restart, ...]]
     _first_damping: ClassVar[float]

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import largest, power_of_two, safe_divisor
+from nmjax.core.scale import largest, power_of_two, reciprocal, safe_divisor
 from nmjax.kkt import options
 from nmjax.kkt.function import KKTFunction, evaluate, linearized
 from nmjax.linear.algebra import Algebra
@@ -46,7 +46,7 @@ class Scaled(eqx.Module):
     algebra: Algebra = eqx.field(static=True)
     unit: Array
     scale: Array
-    per_unit: Array  # XLA folds a product into the kernels that use it, but not a quotient.
+    per_unit: Array
     per_scale: Array
     lower: Array
     upper: Array
@@ -57,7 +57,7 @@ class Scaled(eqx.Module):
         self, function: KKTFunction, algebra: Algebra, box: tuple[Array, Array], scaling: Scaling
     ) -> None:
         self.function, self.algebra, (self.unit, self.scale) = function, algebra, scaling
-        self.per_unit, self.per_scale = 1 / self.unit, 1 / self.scale
+        self.per_unit, self.per_scale = reciprocal(self.unit), reciprocal(self.scale)
         self.lower, self.upper = (bound * self.per_unit for bound in box)
         self.fixed = box[0] == box[1]
         self.bounded = jnp.isfinite(jnp.stack(box)) & ~self.fixed
@@ -66,7 +66,7 @@ class Scaled(eqx.Module):
         return evaluate(self.function, point * self.unit) * self.per_scale
 
     def raw_at(self, point: Array) -> Linearization:
-        return linearized(self.function, point * self.unit, self.algebra)
+        return linearized(self.function, point * self.unit, self.algebra).for_steps()
 
     def of(self, raw: Linearization) -> Local:
         matrix = raw.jacobian(self.function).scaled(self.per_scale, self.unit)
@@ -171,7 +171,7 @@ def scaling_at(function: KKTFunction, raw: Linearization, sizes: Array, fixed: A
         cost = jnp.minimum(options.DWARFED * safe_divisor(own, cost), cost)[owners]
     cost = jnp.broadcast_to(power_of_two(cost), slopes.shape)
 
-    scale = cost[:n] / unit
+    scale = cost[:n] * reciprocal(unit)
     if not function.costs:
         apart = power_of_two(safe_divisor(rows, scale))
         scale = jnp.where(

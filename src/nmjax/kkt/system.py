@@ -17,7 +17,7 @@ from jaxtyping import Array, PyTree, Scalar
 from nmjax.core.loops import apply_if, while_loop
 from nmjax.core.scale import default_tolerance
 from nmjax.core.solver import WarmStart
-from nmjax.core.system import System
+from nmjax.core.system import Change, System
 from nmjax.core.trees import Layout, frozen, ravel
 from nmjax.equations.form import EquationForm
 from nmjax.kkt import options
@@ -28,13 +28,11 @@ from nmjax.kkt.forms import FORMS
 from nmjax.kkt.function import KKTFunction, evaluate, linearized
 from nmjax.kkt.infeasibility import conflict
 from nmjax.kkt.multipliers import MultiplierLayout, Multipliers
-from nmjax.kkt.newton import reduced_solver
 from nmjax.kkt.scaling import Scaled, Scaling, inset
-from nmjax.kkt.termination import near_bounds
+from nmjax.kkt.sensitivity import Face, tangent
 from nmjax.kkt.units import Units
 from nmjax.linear.algebra import Algebra
-from nmjax.linear.consistent import solve_consistent
-from nmjax.linear.matrix import Linearization, with_unit_rows
+from nmjax.linear.matrix import Linearization
 from nmjax.linear.plateaus import Plateau
 from nmjax.linear.probing import finite
 from nmjax.linear.solver import LinearSolver
@@ -42,8 +40,6 @@ from nmjax.sets.box import Box, clip
 
 KKT_PROBLEMS = "games, QVIs, complementarity problems and minimisations with `ineq` or `eq`"
 
-# At a solution, an unknown further than this from its bound is free, in the residual's units.
-_CLEAR = 1e-2
 # At the start a slack constraint may have a multiplier, since it may bind at the solution.
 _LENIENT = 1e-3
 
@@ -171,7 +167,7 @@ class KKTSystem(System):
     def linearize(self, point: Array) -> Linearization:
         """At a point in the user's units."""
         if self.structure is None or self.structure.jacobian is None:
-            return linearized(self.function, point, self.algebra)
+            return linearized(self.function, point, self.algebra).for_steps()
         return Linearization(point, evaluate(self.function, point), self.structure.jacobian)
 
     def raw_at(self, point: Array) -> Linearization:
@@ -233,35 +229,14 @@ class KKTSystem(System):
     def is_infeasible(self, point: Array) -> Scalar:
         return conflict(self.scaled, point).shown if self._may_be_infeasible else jnp.bool_(False)
 
-    def _held(self, point: Array) -> tuple[Array, Array, Scalar]:
-        """The lower and upper bounds that hold a solution, and whether that is in doubt."""
-        still, point = frozen((self, point))
-        scaled = still.scaled
-        here = scaled.of(still.raw_at(point))
-        # Rounding in a row cannot outweigh a clear gap.
-        near = _CLEAR * still.units.residual.gap_unit(point * scaled.unit) * scaled.per_unit
-        (at_lower, at_upper), (free, _, doubt) = scaled.sides(*here[:2]), near_bounds(scaled, here)
-        clear = ~free & ~doubt
-        at_lower &= clear & (point - scaled.lower <= near)
-        return at_lower, at_upper & clear & (scaled.upper - point <= near), doubt
-
     def conditions(self, point: Array) -> Array:
-        scaled, (at_lower, at_upper, _) = self.scaled, self._held(point)
-        bound = jnp.where(at_lower, scaled.lower, jnp.where(at_upper, scaled.upper, 0))
-        return jnp.where(at_lower | at_upper, point - bound, scaled.value(point))
+        return Face.at(self, self.raw_at(point)).conditions(self, point)
 
     def solve_tangent(self, point: Array, rhs: Array) -> Array:
-        (still, at), (at_lower, at_upper, doubt) = frozen((self, point)), self._held(point)
-        held, solver = at_lower | at_upper, self.algebra.solver
-        rhs *= jnp.where(doubt, jnp.nan, 1).astype(rhs.dtype)
-        if not self.algebra.dense:
-            matrix = with_unit_rows(still.scaled.of(still.raw_at(at)).matrix, held)
-            return solve_consistent(solver, matrix, self.conditions, point, rhs)
-        # Nothing is assumed in forming this one, so it can stand for the conditions themselves.
-        raw = linearized(self.function, point * self.scaling.unit, self.algebra)
-        matrix = with_unit_rows(self.scaled.of(raw).matrix, held)
-        shortcut = reduced_solver(self.scaled)
-        return solve_consistent(solver, frozen(matrix), matrix.__matmul__, point, rhs, shortcut)
+        return tangent(self, point, lambda _: -rhs)
+
+    def _tangent(self, point: Array, change: Change) -> Array:
+        return tangent(self, point, change)
 
     @property
     def _linear_solvers(self) -> tuple[str, str] | None:

@@ -21,7 +21,7 @@ def outer_update(barrier: Barrier, path: Path, due: Scalar, shifted: Scalar) -> 
         sigma = jnp.minimum(sigma, jnp.sqrt(jnp.maximum(new.mu, precision.eps)))
         sigma = jnp.maximum(sigma, precision.small)
         new = new._replace(estimate=path.point, sigma=sigma, violation=violation)
-    return barrier.with_best_slacks(select(due, new, path))
+    return select(due, new, path)
 
 
 def mehrotra(barrier: Barrier, path: Path, before: Scalar, after: Scalar) -> Scalar:

@@ -17,7 +17,7 @@ from nmjax.linear.matrix import DenseMatrix, Linearization
 from nmjax.linear.memory import BYTES_PER_ENTRY, most_entries
 from nmjax.linear.ordering import band, least_fill, tangle
 from nmjax.linear.pattern import Pattern
-from nmjax.linear.probing import VectorFunction, finite
+from nmjax.linear.probing import VectorFunction
 from nmjax.linear.solver import Dense, LinearSolver, Structured
 from nmjax.linear.sparse import augmentation
 from nmjax.linear.sparse_lu import SparseLU, substitute
@@ -207,6 +207,4 @@ def _is_reversible(fn: Any, traced: Any, point: Any) -> bool:
 def dense_jacobian(fn: VectorFunction, point: Array) -> tuple[Array, Array]:
     """The value, and the Jacobian."""
     basis = device_varying(jnp.eye(point.size, dtype=point.dtype))
-    value, matrix = jax.vmap(lambda v: jax.jvp(fn, (point,), (v,)), out_axes=(None, 1))(basis)
-    # A slope can be infinite on a bound, where its variable is held anyway.
-    return value, finite(matrix)
+    return jax.vmap(lambda v: jax.jvp(fn, (point,), (v,)), out_axes=(None, 1))(basis)

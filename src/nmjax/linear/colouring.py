@@ -14,7 +14,7 @@ from jaxtyping import Array
 from nmjax.core.loops import device_varying, unfused
 from nmjax.linear.matrix import Linearization
 from nmjax.linear.pattern import Pattern, take
-from nmjax.linear.probing import VectorFunction, finite
+from nmjax.linear.probing import VectorFunction
 from nmjax.linear.sparse import SparseMatrix
 
 # What a product with the transpose costs, and what compiling it at all is worth, in plain products.
@@ -61,8 +61,7 @@ class Colouring:
         # Otherwise XLA would work out each sine and cosine again for every colour.
         size = self.forward * value.size + self.reverse * point.size
         images = unfused(multiply, push, jnp.zeros(size, value.dtype))
-        # A slope can be infinite on a bound, where its variable is held anyway.
-        return value, finite(take(images, places))
+        return value, take(images, places)
 
     def mirrored(self, variables: int, owners: np.ndarray) -> "Mirrored":
         return self.pattern.plan(Mirrored, variables, tuple(owners.tolist()), self._reversible)

@@ -17,6 +17,7 @@ from nmjax.linear.matrix import DenseMatrix, Entries, Matrix, Operator
 from nmjax.linear.probing import VectorFunction, probe
 from nmjax.linear.solver import LinearSolver, Structured
 from nmjax.linear.steps import backward_error
+from nmjax.tracing.steep import is_steep
 
 _MAX_REFINEMENTS = 8
 _FILTERS = 3
@@ -48,6 +49,8 @@ def solve_consistent(
         )
 
     if isinstance(matrix, Entries):
+        rhs *= jnp.where(jnp.any(is_steep(matrix.stored)), jnp.nan, 1).astype(rhs.dtype)
+        matrix = matrix.without_steep()
         rows = safe_divisor(matrix.by_row(jnp.abs(matrix.values), "max"))
         matrix = matrix.scaled(rows=1 / rows)
         columns = safe_divisor(matrix.by_column(jnp.abs(matrix.values), "max"))

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from nmjax.linear.elimination import LinearMap, product
 from nmjax.linear.probing import VectorFunction, finite, probes
+from nmjax.tracing.steep import without_steep
 
 Reduction = Literal["sum", "max"]  # The maximum is of numbers that are not negative.
 
@@ -109,6 +110,9 @@ class Entries(Matrix):
 
     def with_values(self, values: Array) -> Self:
         return dataclasses.replace(self, stored=values, rows=None, columns=None, added=None)
+
+    def without_steep(self) -> Self:
+        return dataclasses.replace(self, stored=without_steep(self.stored))
 
     def first_columns(self, count: int) -> Self:
         """Without the others, or with zeros in their place."""
@@ -285,6 +289,10 @@ class Linearization(NamedTuple):
 
     def jacobian(self, fn: VectorFunction) -> Matrix:
         return Operator.of(fn, self.point, self.value) if self.entries is None else self.entries
+
+    def for_steps(self) -> "Linearization":
+        """With zeros for infinite slopes, as of a square root whose variable is on its bound."""
+        return self._replace(entries=self.entries and self.entries.without_steep())
 
 
 def with_unit_rows(matrix: Matrix, chosen: Array, diagonal: Array | float = 0.0) -> Matrix:
