@@ -1,8 +1,9 @@
 PYTHON ?= python3
+NEWEST ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-lowest lint docs benchmarks
+.PHONY: demo test test-all test-newest test-lowest lint docs benchmarks
 .SECONDARY:
 
 demo: $(VENV)/has-core
@@ -13,6 +14,12 @@ test: $(VENV)/has-test
 
 test-all: $(VENV)/has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+# The solvers on the newest JAX, compiled as users' programs are.
+test-newest: $(VENV)/newest/has-test
+	XLA_FLAGS= $(VENV)/newest/bin/python -m pytest -n auto --maxprocesses 4 -m "not slow" \
+		$(addprefix tests/kkt/test_,program.py wrong_answers.py wrong_failures.py) \
+		tests/core/test_compiled.py
 
 # The core, with the lowest versions that pyproject.toml allows.
 test-lowest: $(BIN)/pip
@@ -36,6 +43,11 @@ benchmarks: $(VENV)/has-bench
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "nmjax needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/newest/has-test: pyproject.toml
+	$(NEWEST) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --editable ".[test]"
+	@touch $@
 
 $(VENV)/has-core: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .

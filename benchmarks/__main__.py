@@ -14,16 +14,15 @@ from benchmarks.harness import DOCS, publish
 
 # These only count steps and successes, so they may run side by side. The longest come first.
 UNTIMED = (
-    *("dynamic_games reliability", "real_models trajectories", "trust_region"),
-    *("constrained filter", "real_models economies", "minimization_rules"),
-    *("minimization_watchdog", "real_models bimatrix"),
+    *("scoreboard solved", "dynamic_games reliability", "trust_region"),
+    *("constrained filter", "minimization_rules", "minimization_watchdog"),
 )
 TIMED = (
     *("training layers", "batches", "training mixed", "training compiling", "games"),
     *("dynamic_games speed", "constrained ipopt", "minimization"),
     *("sparse_models models", "sparse_models horizons", "scaling", "blocks", "minibatch"),
     *("traffic_speed", "traffic_rules", "traffic_large", "traffic_gradient"),
-    *("traffic_planning", "traffic_estimation", "importing", "scoreboard"),
+    *("traffic_planning", "traffic_estimation", "importing", "scoreboard times"),
 )
 FINISHED = DOCS.parent / ".benchmarks-finished"
 

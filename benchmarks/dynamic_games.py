@@ -76,7 +76,7 @@ def reliability() -> str:
     header = ["Type", "Agents", "Horizon", "Local equilibria", "Other ends", "Median steps"]
     return f"""## Dynamic games
 
-`python -m benchmarks.dynamic_games reliability` states the [trajectory games](#trajectory-games) as
+`python -m benchmarks.dynamic_games reliability` states the scoreboard's trajectory games as
 a `DynamicGame`: the three scenes, with and without rivalry, from {SEEDS} seeded starts each. The
 judge's tolerance is 1e-5, and {FLOAT32_JUDGE:g} for float32. It fits multipliers to every
 constraint within 100 times that of its bound, and so may refuse a true equilibrium.

@@ -1,4 +1,4 @@
-"""Prints JAX's version, and the seconds until a first call has compiled and until it has run.
+"""Prints the seconds that a first call takes.
 
 It runs on every release of nmjax.
 """
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import nmjax as nm
-from tests.support.testsets import load
+from tests.support.testsets import dynamic_game, load
 
 Batch = tuple[Callable[[Any], nm.Solution], np.ndarray]
 
@@ -45,19 +45,34 @@ def merge() -> Batch:
     return lambda initial: nm.solve(game, scene.start("rollout", starts[0]), initial), starts
 
 
-def main(name: str, cache: str) -> None:
+def dynamic_merge() -> Batch:
+    scene = load("trajectories").make("merge", 3, 20)
+    game, starts = dynamic_game(scene), np.stack([*map(scene.sample, range(8))])
+    return lambda initial: nm.solve(game, np.zeros((3, 20, 2)), initial), starts
+
+
+GAMES = {
+    "duopoly": duopoly,
+    "A5": lambda: published("A5"),
+    "A16a": lambda: published("A16a"),
+    "merge": merge,
+    "dynamic merge": dynamic_merge,
+}
+
+
+def main(name: str, call: str, cache: str = "") -> None:
+    """The `call` is "plain", "jit" or "training"."""
     jax.config.update("jax_enable_x64", True)
     if cache:
         jax.config.update("jax_compilation_cache_dir", cache)
-    solve, members = {"duopoly": duopoly, "merge": merge}.get(name, lambda: published(name))()
+    solve, members = GAMES[name]()
 
     def loss(member: jax.Array) -> jax.Array:
         return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(solve(member).x))
 
+    calls = {"plain": solve, "jit": jax.jit(solve), "training": jax.jit(jax.vmap(jax.grad(loss)))}
     began = time.perf_counter()
-    program = jax.jit(jax.vmap(jax.grad(loss))).lower(members).compile()
-    print(jax.__version__, time.perf_counter() - began, flush=True)
-    jax.block_until_ready(program(members))
+    jax.block_until_ready(calls[call](members if call == "training" else members[0]))
     print(time.perf_counter() - began)
 
 

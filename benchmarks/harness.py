@@ -18,6 +18,7 @@ from nmjax.core.files import atomic_path
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 FIGURES = DOCS / "figures"
+RELEASE = "f4e4232"
 
 
 def timed(call: Callable[[], Any]) -> tuple[float, Any]:

@@ -1,6 +1,7 @@
 """What a training loop pays: for a layer of quadratic programs, mixed batches, and compilation."""
 
 import functools
+import itertools
 import os
 import subprocess
 import sys
@@ -18,12 +19,19 @@ from benchmarks.batches import Family
 from benchmarks.dynamic_games import Setup
 from benchmarks.endurance import Layer
 from benchmarks.first_call import duopoly
-from benchmarks.harness import checkout, headline, in_turns, run_parts, stopwatch, table, timed
+from benchmarks.harness import (
+    RELEASE,
+    checkout,
+    headline,
+    in_turns,
+    run_parts,
+    stopwatch,
+    table,
+    timed,
+)
 
 PROGRAMS = 256
 QPAX_TOLERANCES = 1e-3, 1e-4, 1e-5
-RELEASE = "f4e4232"
-OLDER_GENERATOR = "--xla_cpu_use_fusion_emitters=false"
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -120,37 +128,29 @@ solution, in float64. The ratio is the time of `lax.map` over that of `vmap`.
 
 
 def compiling() -> str:
-    pythons = [sys.executable, *filter(None, [os.environ.get("NMJAX_OTHER_PYTHON")])]
+    def first_call(source: Path, *what: str) -> float:
+        command = [sys.executable, "-m", "benchmarks.first_call", *what]
+        settings = os.environ | {"PYTHONPATH": str(source / "src")}
+        return float(subprocess.check_output(command, cwd=ROOT, env=settings))
 
-    def first_call(python: str, source: Path, name: str, cache: str = "", **more: str) -> Any:
-        command = [python, "-m", "benchmarks.first_call", name, cache]
-        settings = os.environ | {"PYTHONPATH": str(source / "src")} | more
-        said = subprocess.check_output(command, cwd=ROOT, env=settings)
-        version, *seconds = said.decode().split()
-        return version, float(seconds[-1])
-
-    rows = []
+    rows, games = [], ("duopoly", "A5", "A16a", "merge")
+    cases = [*itertools.product(games, ["training", "plain"]), ("dynamic merge", "jit")]
     with tempfile.TemporaryDirectory() as folder:
-        checkout(RELEASE, Path(folder))
-        for python in pythons:
-            for name in "duopoly", "A5", "A16a", "merge":
-                version, old = first_call(python, Path(folder), name)
-                new, cached = (first_call(python, ROOT, name, f"{folder}/cache")[1] for _ in "12")
-                older = ""
-                if version.startswith("0.10."):
-                    older = first_call(python, ROOT, name, XLA_FLAGS=OLDER_GENERATOR)[1]
-                rows.append([name, version, old, new, new / old, cached, older])
-                print(*rows[-1], file=sys.stderr, flush=True)
+        release = checkout(RELEASE, Path(folder))
+        for case in cases:
+            old = first_call(release, *case)
+            new, cached = (first_call(ROOT, *case, f"{folder}/cache") for _ in range(2))
+            rows.append([*case, old, new, new / old, cached])
+            print(*rows[-1], file=sys.stderr, flush=True)
     label = "[First call of `jit(vmap(grad(solve)))`, at worst](#compilation)"
-    headline(label, "The last release", 1 / max(row[4] for row in rows))
-    header = ["Game", "JAX", "Last release (s)", "Now (s)", "Ratio", "From the cache (s)"]
-    header.append("Older generator (s)")
+    headline(label, "The last release", 1 / max(row[4] for row in rows if row[1] == "training"))
+    header = ["Game", "Call", "Last release (s)", "Now (s)", "Ratio", "From the cache (s)"]
     return f"""## Compilation
 
-`python -m benchmarks.training compiling` times the first call of `jit(vmap(grad(solve)))`, each in
-a new process. The duopoly and A5 have constant Hessians, and A16a has not. The merge is a plain
-`Game` of two cars over 10 steps. The last
-two columns have the [remedies](batches.md#compile-time).
+`python -m benchmarks.training compiling` times first calls on JAX {jax.__version__}, each in a new
+process. A training call is `jit(vmap(grad(solve)))`. The duopoly and A5 have constant Hessians, and
+A16a has not. The merge is a plain `Game` of two cars over 10 steps, and the dynamic merge a
+`DynamicGame` of three over 20. The last column has JAX's [cache](batches.md#compile-time).
 
 {table(header, rows)}
 """

@@ -1,6 +1,5 @@
 """How many problems of each family the default solves, and at what cost, beside a release."""
 
-import argparse
 import json
 import os
 import statistics
@@ -11,37 +10,93 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import DOCS, checkout, publish, table
-from benchmarks.scoreboard.families import FAMILIES
+from benchmarks.harness import DOCS, RELEASE, checkout, run_parts, table
 
 Record = dict[str, Any]
-LABELS = {
-    "games": "Published games",
-    "economies": "Economies",
-    "bimatrix": "Bimatrix games",
-    "trajectories": "Trajectory games",
-    "control": "Overtaking and cart-pole",
-    "hock_schittkowski": "Hock-Schittkowski",
-    "other_cutest": "Other CUTEst",
-    "maros_meszaros": "Maros-Meszaros",
-    "markets": "Sparse markets",
-}
-METHOD = """## Scoreboard
+Sides = tuple[list[Record], list[Record]]  # Today's, and the release's.
 
-`python -m benchmarks.scoreboard` runs the default solver under `jit`. A run is solved if it ends
-with `SUCCESS` and a separate judge agrees. Figures in brackets are the last release's. Times are
-geometric means of ratios to that release's, so below 1 is a gain. The constants were chosen on
-every other model, and on starts of the overtaking scene and the cart-pole.
+# With the stride that leaves a few models of each to be timed.
+FAMILIES = {
+    "games": ("Published games", 7),
+    "economies": ("Economies", 9),
+    "bimatrix": ("Bimatrix games", 3),
+    "trajectories": ("Trajectory games", 7),
+    "control": ("Overtaking and cart-pole", 5),
+    "hock_schittkowski": ("Hock-Schittkowski", 27),
+    "other_cutest": ("Other CUTEst", 19),
+    "maros_meszaros": ("Maros-Meszaros", 13),
+    "markets": ("Sparse markets", 2),
+}
+
+
+def solved() -> str:
+    return counts({family: _beside_the_release(family, 1) for family in FAMILIES})
+
+
+def counts(records: dict[str, Sides]) -> str:
+    def row(family: str) -> list[object]:
+        def both(figure: Callable[[list[Record]], object]) -> str:
+            return "{} ({})".format(*map(figure, records[family]))
+
+        def half(number: int) -> str:
+            found = both(lambda side: sum(run["true"] for run in _runs(side, number)))
+            return f"{found} of {len(_runs(records[family][0], number))}"
+
+        by_ipopt = [record["ipopt"] for record in records[family][0]]
+        return [
+            FAMILIES[family][0],
+            *map(half, (0, 1)),
+            "" if None in by_ipopt else sum(by_ipopt),
+            both(lambda side: sum(r["status"] == "SUCCESS" and not r["true"] for r in _runs(side))),
+            both(lambda side: _median(run["steps"] for run in _runs(side))),
+            both(lambda side: _median(record["kernels"] for record in side)),
+        ]
+
+    header = ["Family", "Solved, tuned half", "Solved, other half", "IPOPT, both halves"]
+    header += ["Refused successes", "Median steps", "Median kernels"]
+    return f"""## Scoreboard
+
+`python -m benchmarks.scoreboard solved` runs the default solver under `jit`. A run is solved if it
+ends with `SUCCESS` and a separate judge agrees. Figures in brackets are the last release's. The
+constants were chosen on every other model, on starts of the overtaking scene and the cart-pole, and
+on all of CUTEst's problems. The others of CUTEst are the small ones that IPOPT solves.
+
+{table(header, map(row, records))}
 """
 
 
-def measure(source: Path, family: str) -> list[Record]:
-    command = [sys.executable, "-m", "benchmarks.scoreboard.measure", family]
-    settings = os.environ | {"PYTHONPATH": str(source / "src")}
-    return [*map(json.loads, subprocess.check_output(command, env=settings).splitlines())]
+def times() -> str:
+    rows = []
+    for family, (label, stride) in FAMILIES.items():
+        sides = _beside_the_release(family, stride)
+        runs = [(a, b) for a, b in zip(*map(_runs, sides), strict=True) if a["true"] and b["true"]]
+        warm = statistics.geometric_mean(a["seconds"] / b["seconds"] for a, b in runs)
+        firsts = (a["first call"] / b["first call"] for a, b in zip(*sides, strict=True))
+        rows.append([label, len(sides[0]), len(runs), warm, statistics.geometric_mean(firsts)])
+        print(*rows[-1], file=sys.stderr, flush=True)
+    means = (statistics.geometric_mean(row[column] for row in rows) for column in (3, 4))
+    rows.append(["Geometric mean", "", "", *means])
+    return f"""### Times on the scoreboard
+
+`python -m benchmarks.scoreboard times` takes evenly spaced models of each family, and the runs that
+both sides solve. Each figure is a geometric mean of today's times over the last release's, so below
+1 is a gain.
+
+{table(["Family", "Models", "Runs", "Warm time", "First call under `jit`"], rows)}
+"""
 
 
-def runs_of(records: Iterable[Record], half: int | None = None) -> list[Record]:
+def _beside_the_release(family: str, stride: int) -> Sides:
+    def measure(source: Path) -> list[Record]:
+        command = [sys.executable, "-m", "benchmarks.scoreboard.measure", family, str(stride)]
+        settings = os.environ | {"PYTHONPATH": str(source / "src")}
+        return [*map(json.loads, subprocess.check_output(command, env=settings).splitlines())]
+
+    with tempfile.TemporaryDirectory() as folder:
+        return measure(DOCS.parent), measure(checkout(RELEASE, Path(folder)))
+
+
+def _runs(records: Iterable[Record], half: int | None = None) -> list[Record]:
     """Those of every other model; or in the family that has few models, every other run."""
     return [
         run
@@ -51,59 +106,9 @@ def runs_of(records: Iterable[Record], half: int | None = None) -> list[Record]:
     ]
 
 
-def solved(runs: list[Record]) -> int:
-    return sum(run["true"] and run["status"] == "SUCCESS" for run in runs)
-
-
-def report(new: list[Record], old: list[Record]) -> str:
-    def row(family: str) -> list[object]:
-        sides = [[record for record in side if record["family"] == family] for side in (new, old)]
-
-        def both(figure: Callable[[list[Record]], object]) -> str:
-            return "{} ({})".format(*map(figure, sides))
-
-        def median(values: Iterable[float]) -> str:
-            return f"{statistics.median(values):,.0f}"
-
-        def false(side: list[Record]) -> int:
-            return sum(run["status"] == "SUCCESS" and not run["true"] for run in runs_of(side))
-
-        pairs = [pair for pair in zip(*map(runs_of, sides), strict=True) if solved([*pair]) == 2]
-        models = zip(*sides, strict=True)
-        return [
-            LABELS[family],
-            *(
-                both(lambda side, h=half: solved(runs_of(side, h)))
-                + f" of {len(runs_of(sides[0], half))}"
-                for half in (0, 1)
-            ),
-            both(false),
-            both(lambda side: median(run["steps"] for run in runs_of(side))),
-            both(lambda side: median(record["kernels"] for record in side)),
-            statistics.geometric_mean(a["seconds"] / b["seconds"] for a, b in pairs),
-            statistics.geometric_mean(a["first call"] / b["first call"] for a, b in models),
-        ]
-
-    header = ["Family", "Solved, tuned half", "Solved, other half", "Refused successes"]
-    header += ["Median steps", "Median kernels", "Warm time", "First call"]
-    return table(header, map(row, dict.fromkeys(record["family"] for record in new)))
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("families", nargs="*", help=f"print only these of: {', '.join(FAMILIES)}")
-    parser.add_argument("--beside", default="f4e4232", help="the commit to compare with")
-    options, new, old = parser.parse_args(), [], []
-    with tempfile.TemporaryDirectory() as folder:
-        release = checkout(options.beside, Path(folder))
-        for family in options.families or FAMILIES:
-            new += measure(DOCS.parent, family)
-            old += measure(release, family)
-    if options.families:
-        print(report(new, old))
-    else:
-        publish("scoreboard", f"{METHOD}\n{report(new, old)}")
+def _median(values: Iterable[float]) -> str:
+    return f"{statistics.median(values):,.0f}"
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, "scoreboard ", solved, times)

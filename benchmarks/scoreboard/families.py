@@ -28,6 +28,7 @@ class Model(NamedTuple):
     state: Callable[..., tuple[Any, Any, Any]]  # From a run to the problem, `x0` and `args`.
     runs: list[tuple[Any, ...]]
     judge: Callable[..., bool]  # Of a solution, and then its run.
+    ipopt: Callable[[], bool] | None = None  # Whether that solves it, by the same judge.
 
 
 def games() -> Iterator[Model]:
@@ -161,12 +162,16 @@ def other_cutest() -> Iterator[Model]:
 
 
 def _cutest(problem: cutest.Problem) -> Model:
-    def judge(solution: nm.Solution, _: Any) -> bool:
-        from benchmarks.constrained import Peer
+    from benchmarks.constrained import Peer
 
-        return Peer(problem).judge(np.asarray(solution.x))[0]
-
-    return Model(problem.name, lambda x0: (problem.stated(), x0, None), [(problem.start,)], judge)
+    peer = functools.cache(lambda: Peer(problem))
+    return Model(
+        problem.name,
+        lambda x0: (problem.stated(), x0, None),
+        [(problem.start,)],
+        lambda solution, _: peer().judge(np.asarray(solution.x))[0],
+        lambda: peer().ipopt().solved,
+    )
 
 
 def maros_meszaros() -> Iterator[Model]:

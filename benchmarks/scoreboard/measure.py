@@ -1,8 +1,9 @@
-"""Runs the default solver on some families, and prints a line of JSON for each model.
+"""Runs the default solver on a family, and prints a line of JSON for each model.
 
 It uses only documented names, so that it runs on every release of nmjax.
 """
 
+import itertools
 import json
 import re
 import sys
@@ -50,16 +51,17 @@ def measure(model: Model, build: Callable[[Model], Any] = compile_model) -> dict
         "first call": first_call,
         "kernels": kernels(program),
         "runs": runs,
+        "ipopt": model.ipopt and bool(model.ipopt()),
     }
 
 
-def main() -> None:
+def main(family: str, stride: str) -> None:
+    """Of the family's models, one in every `stride` is run."""
     jax.config.update("jax_enable_x64", True)
-    for family in sys.argv[1:] or FAMILIES:
-        for index, model in enumerate(FAMILIES[family]()):
-            print(json.dumps({"family": family, "index": index} | measure(model)), flush=True)
-            jax.clear_caches()
+    for index, model in itertools.islice(enumerate(FAMILIES[family]()), 0, None, int(stride)):
+        print(json.dumps({"family": family, "index": index} | measure(model)), flush=True)
+        jax.clear_caches()
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -1,4 +1,4 @@
-"""A sample of the published models that `benchmarks.real_models` runs in full."""
+"""A sample of the published models that `benchmarks.scoreboard` runs in full."""
 
 import numpy as np
 import pytest

@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
     MAX_STEPS = 1
     """The step limit was reached."""
     STALLED = 2
-    """The solver stopped making progress at a point that is no solution."""
+    """The solver stopped making progress, and cannot tell why."""
     NONFINITE = 3
     """The start, or a function's value there, is NaN or infinite."""
     INFEASIBLE = 4
@@ -42,8 +42,8 @@ _MESSAGES = {
         "The step limit was reached. Raise `max_steps`, or pass this solution as `x0` to go on."
     ),
     Status.STALLED: (
-        "The solver stalled at a point that is no solution. The problem may have none, or `tol` "
-        "may be finer than the float type resolves. Try another start."
+        "The solver stopped making progress before it reached `tol`. Try another start, look for "
+        "kinks such as `abs` and `max`, and check that the float type can resolve `tol`."
     ),
     Status.NONFINITE: (
         "Non-finite values at the start. Look for NaN in `x0` and `args`, for a lower bound above "
