@@ -286,8 +286,8 @@ class Loop:
         return active.at_dead_end(trial.barrier, state.path, unshifted & (size < options.BLOCKED))
 
     def _is_outgrown(self, state: State, trial: Trial) -> Scalar:
-        """Short steps far out may be on an endless ray, which a new beginning would lose."""
-        on_ray = self.may_be_endless & (state.attempt.short > 1)
+        """A huge Newton step may point along an endless ray, which a new beginning would lose."""
+        on_ray = self.may_be_endless & (state.search.size < options.SHORT_STEP)
         return trial.size > jnp.where(on_ray, options.OUTGROWN_ON_RAY, options.OUTGROWN)
 
     def _is_stuck(self, attempt: Attempt) -> Scalar:
