@@ -134,9 +134,9 @@ def test_players_of_one_form_are_compiled_once():
         solve = jax.jit(lambda *a: nm.solve(game, *a, solver=nm.InteriorPoint()))
         return solve.lower(*arguments).as_text().count("sinh"), solve, arguments
 
-    few, solve, arguments = operations(5)
-    assert operations(30)[0] == few > 0
-    expected = arguments[1] + np.arange(5) * 0.5 / 5
+    few, solve, arguments = operations(40)
+    assert operations(60)[0] == few > 0
+    expected = arguments[1] + np.arange(40) * 0.5 / 40
     assert_allclose(np.array(solve(*arguments).x)[:, 0], expected, atol=1e-8)
 
 

@@ -7,7 +7,8 @@ import pytest
 from jax import lax
 from jax.experimental import sparse
 
-from nmjax.tracing.sparsity import detection
+import nmjax as nm
+from nmjax.tracing.sparsity import detection, moves
 
 SIZE = 12
 _random = np.random.default_rng(0)
@@ -134,6 +135,79 @@ def test_random_programs_and_their_gradients_miss_no_entry(seed):
 def test_a_scan_that_is_followed_step_by_step(name, monkeypatch):
     monkeypatch.setattr(detection, "_MOST_AT_ONCE", 0)
     assert np.array_equal(*patterns(PROGRAMS[name]))
+
+
+def random_loop(seed):
+    """A loop whose turns differ: by branches on its counters, and by the rows that it reads."""
+    random = np.random.default_rng(seed)
+    switch, period, (first, second) = random.integers(1, 6), random.integers(2, 4), ORDER[:2]
+    weights = random.normal(size=SIZE) * (random.random(SIZE) < 0.5) * (np.arange(SIZE) > 0)
+    tests = [
+        lambda i, k, w: i > switch,
+        lambda i, k, w: i % period == 1,
+        lambda i, k, w: k > 1,
+        lambda i, k, w: w != 0,
+    ]
+    updates = [
+        lambda x, y, i, k, w: y.at[i].set(0.9 * y[i - 1] + x[i]),
+        lambda x, y, i, k, w: y.at[k].add(jnp.sqrt(x[i] ** 2 + 1)),
+        lambda x, y, i, k, w: y.at[i].add(w * x[k]),
+        lambda x, y, i, k, w: jnp.roll(y, 1).at[first].set(x[second]),
+        lambda x, y, i, k, w: y,
+    ]
+    test, late = (options[random.integers(4)] for options in (tests, updates))
+    early = updates[random.choice([2, 4, 4])]
+    by_select, from_data, reverse = random.random(3) < 0.4
+
+    def program(x):
+        def turn(carry, w):
+            y, i, k = carry
+            inputs, chosen = (x, y, i, k, w), test(i, k, w)
+            if by_select:
+                y = jnp.where(chosen, late(*inputs), early(*inputs))
+            else:
+                y = lax.cond(chosen, late, early, *inputs)
+            jump = (lambda: jnp.argmax(x[:3])) if from_data else (lambda: (k + 5) % SIZE)
+            return (y, i + 1, lax.cond(i > 1, jump, lambda: k)), y[i]
+
+        (y, *_), path = lax.scan(turn, (jnp.zeros(SIZE), 0, 0), weights, reverse=bool(reverse))
+        return y + path[::-1]
+
+    return program
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_random_loops_with_branches_on_their_counters_miss_no_entry(seed):
+    loop = random_loop(seed)
+    found, seen = patterns(loop if seed % 4 else jax.grad(lambda x: jnp.sum(loop(x) ** 2)))
+    assert np.all(found >= seen)
+
+
+def test_a_recursion_that_starts_in_its_second_turn_is_solved_and_differentiated():
+    def equations(x, a):
+        def turn(i, rows):
+            return lax.cond(i > 0, lambda: rows.at[i].set(0.9 * x[i - 1]), lambda: rows)
+
+        return x - lax.fori_loop(0, 200, turn, jnp.zeros(200)) - a
+
+    def last(a):
+        return nm.solve(nm.Equations(equations), np.zeros(200), a).x[-1]
+
+    np.testing.assert_allclose(jax.jvp(last, (1.0,), (1.0,)), [10, 10], rtol=1e-7)
+
+
+def test_a_pattern_that_its_function_contradicts_is_dropped(monkeypatch):
+    monkeypatch.setitem(moves.MOVES, "rev", lambda array, dimensions: array)
+    assert detect(lambda x: x[::-1], np.ones(SIZE), SIZE**2) is None
+
+
+def test_nothing_is_claimed_of_a_function_with_a_mutable_array():
+    def fn(x):
+        shifted = jax.new_ref(jnp.zeros(SIZE))
+        shifted[1:] = x[:-1]
+        return x + shifted[...]
+
+    assert detect(fn, np.ones(SIZE), SIZE**2) is None
 
 
 def test_traced_values_prove_nothing_and_unknown_operations_are_dense():

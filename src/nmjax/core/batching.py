@@ -7,18 +7,18 @@ that passes through these functions may carry a derivative.
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import apply_if, while_loop
 from nmjax.core.numerics import usual_numerics
 from nmjax.core.trees import slice_at
+from nmjax.tracing.jaxprs import Program, equations, evaluate, uses_references
 
 Result = TypeVar("Result")
 
@@ -68,11 +68,11 @@ class _Job(NamedTuple):
     Any further inputs are whether a member needs it, and the member's results if not.
     """
 
-    jaxpr: Any
+    jaxpr: Program  # Its last input is `in_chunk`.
     width: int  # Of a chunk.
 
     def run(self, in_chunk: Scalar, *inputs: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(self.jaxpr, inputs[: len(self.jaxpr.constvars)], in_chunk)
+        return evaluate(self.jaxpr, *inputs[: len(self.jaxpr.invars) - 1], in_chunk)
 
     def run_many(self, in_chunk: bool, inputs: Any, mapped: Sequence[bool], count: int) -> Any:
         axes = None, *(0 if flag else None for flag in mapped)
@@ -86,12 +86,12 @@ def _run(fn: Callable[[Scalar], tuple[Result, Scalar]], most_bytes: int, *furthe
     if jax.default_backend() != "cpu":  # An accelerator wants the whole batch at once.
         return fn(jnp.bool_(False))[0]
     program, (shapes, _) = jax.make_jaxpr(fn, return_shape=True)(jnp.bool_(False))
-    made = {variable.aval for step in _equations(program.jaxpr) for variable in step.outvars}
-    held = {variable.aval for variable in program.jaxpr.constvars}
-    if any(isinstance(aval, jax.ref.AbstractRef) for aval in made | held):
+    if uses_references(program):
         return fn(jnp.bool_(False))[0]  # `custom_vmap` cannot hold a mutable array.
+    made = {variable.aval for step in equations(program) for variable in step.outvars}
     largest = max(map(_bytes, made), default=1)
-    job = _Job(program.jaxpr, min(_CHUNK_BYTES // largest, _WIDEST) if largest <= most_bytes else 1)
+    width = min(_CHUNK_BYTES // largest, _WIDEST) if largest <= most_bytes else 1
+    job = _Job(Program.of(program).opened(), width)
     single = custom_vmap(lambda *inputs: job.run(jnp.bool_(False), *inputs)[:-1])
     single.def_vmap(functools.partial(_batched, job))
     inputs = map(jnp.asarray, [*program.consts, *further])
@@ -125,7 +125,7 @@ def _work_through(job: _Job, count: int, mapped: Sequence[bool], inputs: Any) ->
         return job.run_many(False, inputs, mapped, count)[:-1]
     further = [
         array if flag else jnp.broadcast_to(array, (count, *array.shape))
-        for array, flag in list(zip(inputs, mapped, strict=True))[len(job.jaxpr.constvars) :]
+        for array, flag in list(zip(inputs, mapped, strict=True))[len(job.jaxpr.invars) - 1 :]
     ]
     due, *results = further or [None, *job.blanks(count)[:-1]]
     if min(count, job.width) >= _NARROWEST:
@@ -164,13 +164,6 @@ def _repeat(
 def _put(results: list[Array], first: Scalar, found: list[Array]) -> list[Array]:
     paste = functools.partial(jax.lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
     return [paste(old, new, first, 0) for old, new in zip(results, found, strict=True)]
-
-
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
 
 
 def _bytes(aval: Any) -> int:

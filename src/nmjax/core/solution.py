@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from nmjax.tracing.jaxprs import is_tracer
+
 
 class Status(enum.IntEnum):
     """Why a solve ended. Compare with `solution.status`, inside `jit` too."""
@@ -131,7 +133,7 @@ class Solution(eqx.Module):
     @property
     def message(self) -> str:
         """The status in words; for a batch, the count of each status."""
-        if isinstance(self.status, jax.core.Tracer):
+        if is_tracer(self.status):
             return "The status is not known while tracing."
         codes = np.asarray(self.status)
         if codes.ndim == 0:
@@ -149,13 +151,13 @@ class Solution(eqx.Module):
         """Name of the linear solver behind the Newton steps; `None` for a method without any."""
         if (names := self.stats._linear_solvers) is None:
             return None
-        placed = isinstance(self.status, jax.Array) and not isinstance(self.status, jax.core.Tracer)
+        placed = isinstance(self.status, jax.Array) and not is_tracer(self.status)
         platform = next(iter(self.status.devices())).platform if placed else jax.default_backend()
         return names[platform != "cpu"]
 
     def __repr__(self) -> str:
         concrete = isinstance(self.status, jax.Array | np.ndarray)
-        if not concrete or any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(self)):
+        if not concrete or any(map(is_tracer, jax.tree.leaves(self))):
             return f"Solution(x={self.x}, status={self.status})"
         if self.status.ndim:
             return f"Solution(batch of shape {self.status.shape}: {self.message})"

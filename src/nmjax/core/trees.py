@@ -12,8 +12,8 @@ from jaxtyping import Array, PyTree
 
 from nmjax.core.numerics import usual_numerics
 from nmjax.tracing.jaxprs import is_tracer
-from nmjax.tracing.rolling import is_long, rolled
 from nmjax.tracing.traced import Traced, program_of
+from nmjax.tracing.vectorising import vectorised
 
 
 class Layout(eqx.Module):
@@ -73,12 +73,10 @@ def ravel(tree: PyTree, dtype: Any = None) -> Array:
 
 
 @usual_numerics()
-def trace(fn: Callable[..., PyTree], *examples: PyTree) -> Callable[..., Any]:
+def trace(fn: Callable[..., PyTree], *examples: PyTree) -> Traced:
     """Trace `fn` once, into a pytree whose leaves are all the arrays that it closes over."""
-    traced = Traced(*program_of(fn, *examples))
-    if is_long(traced.code.program):
-        return Traced(*program_of(rolled(traced), *examples))
-    return traced
+    program, outputs = program_of(fn, *examples)
+    return Traced(vectorised(program), outputs)
 
 
 def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:

@@ -158,6 +158,12 @@ def contains(jaxpr: Any, *primitives: str) -> bool:
     return any(equation.primitive.name in primitives for equation in equations(jaxpr))
 
 
+def uses_references(jaxpr: Any) -> bool:
+    """Whether it has mutable arrays, through which values flow that no operand shows."""
+    atoms = (atom for equation in equations(jaxpr) for atom in equation.invars)
+    return any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in atoms)
+
+
 def types_of(atoms: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in atoms]
 

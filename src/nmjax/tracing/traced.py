@@ -61,6 +61,13 @@ class Traced(eqx.Module):
         return self.code.outputs.of([*map(_as_array, results)])
 
 
+def concatenates_inputs(fn: Traced) -> bool:
+    """Whether it joins arrays end to end, beginning with its first input."""
+    program = fn.code.program
+    first = program.invars[len(fn.consts)]
+    return any(e.primitive.name == "concatenate" and e.invars[0] is first for e in program.eqns)
+
+
 def _as_array(value: Any) -> Any:
     """An output may be a literal."""
     return value if isinstance(value, jax.Array) else jax.numpy.asarray(value)

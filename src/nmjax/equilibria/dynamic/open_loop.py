@@ -32,10 +32,6 @@ class _Role(NamedTuple):
     shared_ineq: Callable[..., PyTree] | None
 
 
-class _AgentMoves(Moves):
-    least_batch = 2
-
-
 def _paths(horizon: Horizon, joint: PyTree, i: int) -> tuple[PyTree, PyTree]:
     """The states and the controls, as an agent sees them."""
     own = horizon.structure.flatten_up_to(joint)
@@ -76,7 +72,7 @@ def _model(
 ) -> tuple[Scalar, Constraints, Constraints]:
     game, args, names = horizon.game, horizon.args, horizon.roster.names
     roles = [_role(horizon, i) for i in range(len(names))]
-    moves = _AgentMoves(game, dict(zip(names, roles, strict=True)), layout, y, x, args)
+    moves = Moves(game, dict(zip(names, roles, strict=True)), layout, y, x, args)
     costs, ineq, eq = jnp.sum(moves.costs().vector), moves.private("ineq"), moves.private("eq")
     still = layout.unravel(x)
     if horizon.common:

@@ -16,6 +16,7 @@ from nmjax.minimization.blocks.product import Group, Product
 from nmjax.minimization.blocks.terms import BoundTerms, Incidence, Terms, constant
 from nmjax.minimization.evaluation import radius_of
 from nmjax.minimization.objective import Objective
+from nmjax.tracing.traced import concatenates_inputs
 
 
 class Run(eqx.Module):
@@ -73,12 +74,7 @@ def _on_vector(fn: Callable[..., Any], x0: PyTree, args: PyTree, dtype: Any) -> 
     """
     layout = Layout(x0)
     traced = trace(lambda x: as_scalar(fn(x, args), "The objective", dtype), x0)
-    program = jax.make_jaxpr(traced)(x0).jaxpr
-    end_to_end = any(
-        equation.primitive.name == "concatenate" and equation.invars[0] is program.invars[0]
-        for equation in program.eqns
-    )
-    cut = layout.unravel if end_to_end else partial(_as_rows, layout)
+    cut = layout.unravel if concatenates_inputs(traced) else partial(_as_rows, layout)
     # Behind `jit`, the many blocks are differentiated and lowered once, not at every evaluation.
     return jax.jit(lambda point: traced(cut(point)))
 

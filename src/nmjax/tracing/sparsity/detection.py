@@ -12,7 +12,17 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
-from nmjax.tracing.jaxprs import Program, evaluate, scan_counts, types_of, walk
+from nmjax.tracing.checking import can_run, made_up
+from nmjax.tracing.jaxprs import (
+    Program,
+    evaluate,
+    is_tracer,
+    run_now,
+    scan_counts,
+    types_of,
+    uses_references,
+    walk,
+)
 from nmjax.tracing.sparsity import moves
 from nmjax.tracing.sparsity.arithmetic import RULES
 from nmjax.tracing.sparsity.constants import fold
@@ -22,6 +32,7 @@ from nmjax.tracing.sparsity.stored import EXPANSIONS
 
 # The steps of a scan are followed all at once, unless their arrays would have more entries.
 _MOST_AT_ONCE = 100_000_000
+_CHECKS = 16  # Random directions, on which a pattern is compared with its function.
 _CALLS = {
     **dict.fromkeys(("jit", "pjit", "checkpoint", "remat2"), "jaxpr"),
     **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
@@ -51,13 +62,34 @@ def detect(
         return jax.jvp(functools.partial(fn, data), (point,), (tangent,))[1]
 
     program, graph = jax.make_jaxpr(change)(data, point, point), Graph(point.size)
+    if uses_references(program):
+        return None
     given = [*itertools.starmap(_given, itertools.zip_longest(program.in_avals[:-1], outlines))]
     tangent = Fact(point.shape, np.arange(1, point.size + 1, dtype=np.int32))
     try:
         (result,) = follow(graph, program, [*given, tangent])
-        return graph.reach(result.nodes, most)
+        pattern = graph.reach(result.nodes, most)
     except TooDense:
         return None
+    return pattern if _covers(pattern, program, given) else None
+
+
+def _covers(pattern: scipy.sparse.csr_array, program: Any, given: Sequence[Fact]) -> bool:
+    """Whether random moves of a few variables change only the rows that the pattern says."""
+    if not can_run(program) or any(map(is_tracer, program.consts)):
+        return True
+    random, (*types, point) = np.random.default_rng(0), program.in_avals
+    inputs = [
+        made_up(kind, random) * fact.nonzero if fact.value is None else fact.value
+        for kind, fact in zip(types, given, strict=True)
+    ]
+    change, share = run_now(program), 1 / (2 + pattern.nnz / pattern.shape[0])
+    for _ in range(_CHECKS):
+        moved = random.random(point.shape) < share
+        (found,) = change(*inputs, made_up(point, random) * moved)
+        if np.any((np.abs(found) > 0) & ~(pattern @ moved)):
+            return False
+    return True
 
 
 def _given(kind: Any, outline: np.ndarray | None) -> Fact:
@@ -124,24 +156,19 @@ def _linear_solve(graph: Graph, equation: Any, facts: list[Fact]) -> list[Fact]:
     return follow(graph, equation.params["jaxprs"].solve, inputs)
 
 
-def _settled(step: Callable[[Graph, list[Fact]], list[Fact]], carry: list[Fact]) -> list[Fact]:
-    """The carry, with sources wherever a step can bring them, and values where none spoils them."""
-
-    def outline(facts: list[Fact]) -> list[tuple[bool, bool]]:
-        return [(fact.sources is None, fact.value is None) for fact in facts]
-
-    carry = [Fact(fact.shape, fact.sources, None, fact.value) for fact in carry]
+def _with_sources(step: Callable[[Graph, list[Fact]], list[Fact]], carry: list[Fact]) -> list[bool]:
+    """Which of a loop's carry can get sources in any turn. So nothing is assumed of its values."""
+    flags = [fact.sources is not None for fact in carry]
     while True:
-        pairs = zip(carry, step(Graph(0), carry), strict=True)
-        later = [
-            Fact(old.shape, np.ones(old.shape, np.int32))
-            if old.sources is not None or new.sources is not None
-            else (Fact(old.shape) if new.value is None else old)
-            for old, new in pairs
-        ]
-        if outline(later) == outline(carry):
-            return later
-        carry = later
+        results = step(Graph(0), [*map(_any, (fact.shape for fact in carry), flags)])
+        later = [flag or new.sources is not None for flag, new in zip(flags, results, strict=False)]
+        if later == flags:
+            return flags
+        flags = later
+
+
+def _any(shape: tuple[int, ...], has_sources: bool) -> Fact:
+    return Fact(shape, np.ones(shape, np.int32) if has_sources else None)
 
 
 def _while(graph: Graph, equation: Any, facts: list[Fact]) -> list[Fact]:
@@ -152,10 +179,8 @@ def _while(graph: Graph, equation: Any, facts: list[Fact]) -> list[Fact]:
     def step(graph: Graph, carry: list[Fact]) -> list[Fact]:
         return follow(graph, params["body_jaxpr"], constants + carry)
 
-    carry = [
-        Fact(fact.shape, None if fact.sources is None else graph.fresh(fact.shape))
-        for fact in _settled(step, [fact._replace(value=None) for fact in first])
-    ]
+    pairs = zip(first, _with_sources(step, first), strict=True)
+    carry = [Fact(fact.shape, graph.fresh(fact.shape) if flag else None) for fact, flag in pairs]
     for fact, *origins in zip(carry, first, step(graph, carry), strict=True):
         graph.link(fact.nodes, np.stack([origin.nodes for origin in origins]))
     return carry
@@ -170,13 +195,14 @@ def _scan(graph: Graph, equation: Any, facts: list[Fact]) -> list[Fact]:
     if not length:
         return first + [Fact(variable.aval.shape) for variable in equation.outvars[carried:]]
 
-    def step(graph: Graph, carry: list[Fact], time: int = 0, only: Any = None) -> list[Fact]:
+    def step(graph: Graph, carry: list[Fact], time: int, only: Any = None) -> list[Fact]:
         inputs = [moved(lambda a: a[time], [fact])[0] for fact in rows]
         return follow(graph, body, constants + carry + inputs, only)
 
-    # What a step reads is not constant over the steps, so only counters keep their values.
-    counting = [f if _is_counter(f) else f._replace(value=None) for f in first]
-    outline = _settled(lambda graph, carry: step(graph, carry)[:carried], counting)
+    def any_step(graph: Graph, carry: list[Fact]) -> list[Fact]:
+        inputs = [_any(fact.shape[1:], fact.sources is not None) for fact in rows]
+        return follow(graph, body, constants + carry + inputs)
+
     stacked = _all_steps(equation)
     sizes = (math.prod(v.aval.shape) for e in stacked.eqns for v in e.outvars)
     if sum(sizes) + length * sum(math.prod(fact.shape) for fact in first) > _MOST_AT_ONCE:
@@ -187,7 +213,8 @@ def _scan(graph: Graph, equation: Any, facts: list[Fact]) -> list[Fact]:
         last, steps[-1] = steps[-1][:carried], steps[-1][carried:]
         results = [_stack(column) for column in zip(*steps[1:], strict=True)]
     else:
-        carries = _carries(graph, outline, step, length)
+        pairs = zip(_counted(first, step, length), _with_sources(any_step, first), strict=True)
+        carries = [f._replace(sources=graph.fresh(f.shape)) if flag else f for f, flag in pairs]
         results = follow(graph, stacked, constants + carries + rows)
         for fact, start, new in zip(carries, first, results, strict=False):
             graph.link(fact.nodes, np.concatenate([start.nodes[None], new.nodes[:-1]]))
@@ -210,21 +237,20 @@ def _all_steps(equation: Any) -> Any:
     return jax.make_jaxpr(steps)(*types)
 
 
-def _carries(
-    graph: Graph, outline: list[Fact], step: Callable[..., Any], length: int
-) -> list[Fact]:
-    """The carry before each step: counters by their values, and tangents by nodes yet unlinked."""
-    counters = [place for place, fact in enumerate(outline) if fact.value is not None]
-    history = [[Fact(fact.shape, value=fact.value) for fact in outline]]
-    for time in range(length - 1 if counters else 0):
-        found = dict(zip(counters, step(Graph(0), history[-1], time, counters), strict=True))
-        history.append([found.get(place, fact) for place, fact in enumerate(history[-1])])
-    shapes = [(length, *fact.shape) for fact in outline]
+def _counted(first: list[Fact], step: Callable[..., Any], length: int) -> list[Fact]:
+    """The carry before each step, of which only the values of counters are known."""
+    counters = [place for place, fact in enumerate(first) if _is_counter(fact)]
+    history = [[Fact(f.shape, value=f.value if _is_counter(f) else None) for f in first]]
+    while counters and len(history) < length:
+        found = step(Graph(0), history[-1], len(history) - 1, counters)
+        values = {p: f.value for p, f in zip(counters, found, strict=True) if f.value is not None}
+        history.append([Fact(f.shape, value=values.get(place)) for place, f in enumerate(first)])
+        counters = [*values]
     return [
-        _stack([carry[place] for carry in history])._replace(sources=None)
+        Fact.of(np.array([carry[place].value for carry in history]))
         if place in counters
-        else Fact(shape, None if fact.sources is None else graph.fresh(shape))
-        for place, (fact, shape) in enumerate(zip(outline, shapes, strict=True))
+        else Fact((length, *fact.shape))
+        for place, fact in enumerate(first)
     ]
 
 
