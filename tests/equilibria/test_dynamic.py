@@ -248,7 +248,7 @@ def alone(dynamics=stay, feedback=False, initial=lambda _: [0.0], **options):
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [
-        (lambda: alone(feedback=True, lower=0.0), "Agent 0 has `lower`, but `feedback=True`"),
+        (lambda: alone(feedback=True, state_lower=0.0), "Agent 0 has `state_lower`, but"),
         (lambda: alone(dynamics=None), "Agent 0 has no `dynamics`"),
         (lambda: nm.solve(alone(), [0.0]), "the same leading axis"),
         (lambda: nm.solve(alone(initial=lambda _: [0, 0]), [np.zeros(3)]), "`initial(args)` has 2"),

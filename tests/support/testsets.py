@@ -96,3 +96,19 @@ def cart_pole_start(pole, force, on_line):
         "force": force,
         "duration": 2.0,
     }
+
+
+def cart_pole_game(pole):
+    """The last entry of its state is the duration."""
+    least, most = (0.5, 4.0) if pole.free_time else (-np.inf, np.inf)
+    agent = nm.Agent(
+        lambda s, u, t, _: s[0][4] / pole.steps * (u[0] ** 2 + 100 * pole.free_time),
+        lambda s, force, t, _: jnp.stack([*pole.step(s, force, s[4]), s[4]]),
+        lower=-20.0,
+        upper=20.0,
+        state_lower=[-2, None, None, None, least],
+        state_upper=[2, None, None, None, most],
+        final_eq=lambda s, _: s[0][:4] - pole.goal,
+        free_initial=np.arange(5) >= 5 - pole.free_time,
+    )
+    return nm.DynamicGame([agent], lambda _: [np.array([0, 0, 0, 0, 2.0])])

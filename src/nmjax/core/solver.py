@@ -122,9 +122,20 @@ class WarmStart(NamedTuple):
     multipliers: Any
     states: PyTree
     gains: PyTree
+    guessed: Scalar | np.bool_ = np.False_  # Whether a cold start has states.
+
+
+class Guess(NamedTuple):
+    """A cold start of a dynamic game."""
+
+    controls: PyTree
+    states: PyTree
 
 
 def split_start(x0: PyTree) -> tuple[PyTree, WarmStart | None]:
+    if isinstance(x0, Guess):
+        warm = WarmStart(np.False_, None, as_floats(x0.states, "states"), None, np.True_)
+        return device_varying(as_floats(x0.controls)), warm
     if not isinstance(x0, Solution):
         return device_varying(as_floats(x0)), None
     bare = x0.multipliers is None and x0.states is None

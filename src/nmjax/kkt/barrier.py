@@ -46,11 +46,10 @@ class Barrier:
         self.count = jnp.maximum(jnp.sum(self.present, dtype=dtype), 1)
         self.first_mu = jnp.minimum(options.FIRST_MU, options.FIRST_GAP / self.count)
         self.is_equality = ~self.is_variable & ~self.is_inequality
-        self.regularises = (
-            penalty and self.is_equality.any() and system.algebra.solver._penalises_equalities
-        )
+        self.is_soft = self.is_equality & ~function.is_defect
+        self.regularises = penalty and self.is_soft.any()
         self.penalised = penalty & (
-            self.is_inequality | (self.is_equality & (self.regularises and equalities))
+            self.is_inequality | (self.is_soft & (self.regularises and equalities))
         )
         self.damping = (options.DAMPING * (self.is_variable & bool(function.costs))).astype(dtype)
 
@@ -70,8 +69,8 @@ class Barrier:
         least: Scalar | float = 0.0
         if self.regularises:
             # Where the linearised equalities contradict each other, this bounds the multipliers.
-            violation = jnp.max(jnp.where(self.is_equality, jnp.abs(path.value), 0))
-            least = self.is_equality * (options.DUAL_SHIFT * jnp.minimum(violation, 1))
+            violation = jnp.max(jnp.where(self.is_soft, jnp.abs(path.value), 0))
+            least = self.is_soft * (options.DUAL_SHIFT * jnp.minimum(violation, 1))
         return lower + upper + jnp.where(self.penalised, path.sigma, least)
 
     def regularised(self, path: Path) -> Array:

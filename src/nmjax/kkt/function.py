@@ -91,6 +91,11 @@ class KKTFunction(eqx.Module):
     def is_inequality(self) -> np.ndarray:
         return np.repeat([False, True, False], self.sizes)
 
+    @property
+    def is_defect(self) -> np.ndarray:
+        """Whether it is the multiplier of some dynamics, which every step linearises exactly."""
+        return np.arange(sum(self.sizes))[::-1] < Layout(self.eq.like().defects).size
+
     def player_blocks(self, point: Array) -> tuple[Array, Array, int] | None:
         """For like players, each one's Jacobian in its own unknowns and the shared multipliers.
 
@@ -178,7 +183,7 @@ class ModelFunction(KKTFunction):
         numbers = np.arange(self.costs)
         parts = [np.repeat(numbers, self._by_player(self.x.like()))]
         for kind in self.ineq.like(), self.eq.like():
-            for part, shared in zip(kind, (False, True, False), strict=True):
+            for part, shared in zip(kind, (False, True, False, False), strict=True):
                 if shared or part is None:
                     parts.append(np.full(Layout(part).size, -1))
                 else:

@@ -146,7 +146,7 @@ class Loop:
         )
 
     def _barrier(self, state: State) -> Barrier:
-        """Every other attempt penalises the equalities too, where the linear solver can."""
+        """Every other attempt penalises the equalities too, but for dynamics."""
         odd = state.attempt.number & 1 == 1
         return Barrier(self.system.scaled_by(state.scaling), self.penalty, odd)
 

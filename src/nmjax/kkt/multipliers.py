@@ -29,6 +29,7 @@ class Constraints(NamedTuple):
     private: PyTree = None
     shared: PyTree = None  # With one multiplier for all players,
     copies: PyTree = None  # or with one for each.
+    defects: PyTree = None  # Of each player's dynamics, which come last among the equalities.
 
 
 class MultiplierLayout(NamedTuple):

@@ -23,8 +23,7 @@ class LinearSolver(eqx.Module):
     Both methods must work under `jit` and `vmap`, and neither is ever differentiated.
     """
 
-    _general: ClassVar[bool] = True  # Whether it factors any matrix,
-    _penalises_equalities: ClassVar[bool] = True  # or at least heeds the equalities' diagonal.
+    _general: ClassVar[bool] = True  # Whether it factors any matrix.
 
     @abc.abstractmethod
     def factor(self, matrix: Matrix) -> Any:

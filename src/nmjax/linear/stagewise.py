@@ -1,6 +1,6 @@
 r"""The Riccati recursion, for the Newton systems of problems over time.
 
-Step $t$ has controls $u$, the states $s'$ after it, multipliers $\lambda$ of its inequalities and
+Step $t$ has controls $u$, the states $s'$ after it, multipliers $\lambda$ of its constraints and
 costates $\nu$ of its dynamics. Once $\lambda$ is eliminated, a sweep backwards writes $\nu$ as an
 affine function of $z = (s, u)$, and a sweep forwards follows the dynamics. Nothing is symmetric.
 """
@@ -23,42 +23,8 @@ from nmjax.linear.matrix import Matrix
 from nmjax.linear.pattern import Assembly, Pattern, pairs, take
 from nmjax.linear.solver import Structured, apply
 from nmjax.linear.sparse import SparseMatrix
-from nmjax.linear.symmetric import cholesky_half
-
-
-class Stages:
-    """The places of the unknowns, with a row for each step. The variables come first."""
-
-    def __init__(
-        self, controls: np.ndarray, states: np.ndarray, ineq: np.ndarray, costates: np.ndarray
-    ) -> None:
-        self.controls, self.states, self.ineq, self.costates = controls, states, ineq, costates
-        self.earlier = np.vstack([np.full_like(states[:1], -1), states[:-1]])
-        self.given = np.hstack([self.earlier, controls])
-        self.variables = controls.size + states.size
-        everything = np.hstack([controls, states, ineq, costates])
-        self.order = np.argsort(everything, axis=None)
-        self.times = self.order // everything.shape[1]
-
-    def __hash__(self) -> int:
-        return hash(self.order.size)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Stages) and all(
-            np.array_equal(getattr(self, name), getattr(other, name))
-            for name in ("controls", "states", "ineq", "costates")
-        )
-
-    def possible(self) -> tuple[np.ndarray, np.ndarray]:
-        """Every entry that the Jacobian of such a problem may have."""
-        after = np.hstack([self.controls, self.states, self.ineq])
-        blocks = (self.given, self.given), (after, after), (self.given, self.costates)
-        rows, columns = np.hstack(
-            [np.reshape(np.broadcast_arrays(a[:, :, None], b[:, None]), (2, -1)) for a, b in blocks]
-            + [np.array([self.states.ravel(), self.costates.ravel()])]
-        )
-        real = (rows >= 0) & (columns >= 0)
-        return np.append(rows[real], columns[real]), np.append(columns[real], rows[real])
+from nmjax.linear.stages import Stages
+from nmjax.linear.symmetric import cholesky_half, is_definite
 
 
 def _blocks(matrix: SparseMatrix, rows: np.ndarray, columns: np.ndarray) -> Array | None:
@@ -81,10 +47,10 @@ def _entries(matrix: SparseMatrix, rows: np.ndarray, columns: np.ndarray) -> Arr
 
 
 class _Elimination:
-    """The entries among the variables, less those that the inequalities' rows add to them."""
+    """The entries among the variables, less those that the constraints' rows add to them."""
 
     def __init__(self, pattern: Pattern, stages: Stages) -> None:
-        rows, columns, n, m = pattern.rows, pattern.columns, stages.variables, stages.ineq.size
+        rows, columns, n, m = pattern.rows, pattern.columns, stages.variables, stages.multipliers
         self.kept = np.flatnonzero((rows < n) & (columns < n))
         pull = np.flatnonzero((rows < n) & (columns >= n) & (columns < n + m))
         slopes = np.flatnonzero((columns < n) & (rows >= n) & (rows < n + m))
@@ -101,7 +67,7 @@ class _Elimination:
         )
 
     def __call__(self, matrix: SparseMatrix, weights: Array) -> list[SparseMatrix]:
-        """With the inequalities' columns and rows."""
+        """With the constraints' columns and rows."""
         values, n = matrix.values, self.assembly.pattern.shape[0]
         added = take(values, self.pull) * take(values, self.slopes)
         added *= take(weights, matrix.pattern.rows[self.slopes] - n)
@@ -134,13 +100,14 @@ class _Sweep(NamedTuple):
 
 
 class _Factors(NamedTuple):
-    pull: SparseMatrix  # The inequalities' columns,
+    pull: SparseMatrix  # The constraints' columns,
     slopes: SparseMatrix  # their rows,
     weights: Array  # and one over the diagonal of each.
     state_rows: Array
     costate_rows: Array
     steps: _Step
     sweep: _Sweep
+    first: Array | None  # From the rows of the free initial states to their values.
 
 
 class Stagewise(Structured):
@@ -150,8 +117,6 @@ class Stagewise(Structured):
     """
 
     stages: Stages = eqx.field(static=True)
-
-    _penalises_equalities = False
 
     def places(self, detect: Callable[[], Any]) -> tuple[np.ndarray, np.ndarray]:
         if (found := detect()) is None:
@@ -163,13 +128,13 @@ class Stagewise(Structured):
     def factor(self, matrix: Matrix) -> _Factors:
         assert isinstance(matrix, SparseMatrix)
         at, n = self.stages, self.stages.variables
-        least, ineq = float(jnp.finfo(matrix.dtype).eps) ** 0.45, n + np.arange(at.ineq.size)
+        least, ineq = float(jnp.finfo(matrix.dtype).eps) ** 0.45, n + np.arange(at.multipliers)
         weights = 1 / jnp.maximum(_entries(matrix, ineq, ineq), least)
         hessian, *sides = matrix.pattern.plan(_Elimination, at)(matrix, weights)
 
         state_rows = 1 / jnp.maximum(_entries(matrix, at.states, at.costates), least)
         costate_rows = -1 / _entries(matrix, at.costates, at.states)
-        rows = jnp.hstack([jnp.roll(state_rows, 1, 0), jnp.ones(at.controls.shape, matrix.dtype)])
+        rows = jnp.pad(state_rows[:-1], ((1, 0), (0, at.controls.shape[1])), constant_values=1)
         motion = costate_rows[:, :, None] * _full(matrix, at.costates, at.given)
         pull = -rows[:, :, None] * _full(matrix, at.given, at.costates)
         steps = self._steps(hessian, motion, pull, rows, state_rows)
@@ -184,8 +149,14 @@ class Stagewise(Structured):
             return behind, _Sweep(curvature, slopes, inverse, gains, leak)
 
         last = device_varying(jnp.zeros((width, width), matrix.dtype))
-        sweep = jax.lax.scan(eliminate, last, steps, reverse=True)[1]
-        return _Factors(sides[0], sides[1], weights, state_rows, costate_rows, steps, sweep)
+        ahead, sweep = jax.lax.scan(eliminate, last, steps, reverse=True)
+        first = invert(self._first(hessian, ahead)) if at.free.size else None
+        return _Factors(sides[0], sides[1], weights, state_rows, costate_rows, steps, sweep, first)
+
+    def _first(self, hessian: SparseMatrix, ahead: Array) -> Array:
+        """The block of the free initial states, once all steps are eliminated."""
+        free, chosen = self.stages.free, self.stages.chosen
+        return _full(hessian, chosen[None], chosen[None])[0] + ahead[np.ix_(free, free)]
 
     def _steps(
         self, hessian: SparseMatrix, motion: Array, pull: Array, rows: Any, state_rows: Any
@@ -208,9 +179,9 @@ class Stagewise(Structured):
         return apply(lambda b: self._solve(factors, b), rhs, transposed)
 
     def _solve(self, factors: _Factors, rhs: Array) -> Array:
-        at, (ineq_columns, ineq_rows, weights, _, _, steps, sweep) = self.stages, factors
-        (n, m), width = ineq_columns.shape, at.states.shape[1]
-        reduced = rhs[:n] - ineq_columns @ (weights * rhs[n : n + m])
+        at, (columns, rows, weights, _, _, steps, sweep, first) = self.stages, factors
+        (n, m), width = columns.shape, at.states.shape[1]
+        reduced = rhs[:n] - columns @ (weights * rhs[n : n + m])
         drift = -factors.costate_rows * take(rhs, at.costates)
         on_states = factors.state_rows * take(reduced, at.states) - _each_times(
             sweep.curvature, drift
@@ -232,19 +203,23 @@ class Stagewise(Structured):
 
         zeros = device_varying(jnp.zeros(width, rhs.dtype))
         inputs = steps.pull, sweep.inverse, sweep.leak, on_states, on_controls
-        offsets, costates = jax.lax.scan(backwards, zeros, inputs, reverse=True)[1]
-        last, given = jax.lax.scan(forwards, zeros, (sweep.gains, steps.motion, offsets, drift))
-        states, blank = jnp.vstack([given[1:, :width], last]), jnp.zeros(at.ineq.shape, rhs.dtype)
-        parts = given[:, width:], states, blank, costates - _each_times(sweep.slopes, given)
-        found = take(jnp.hstack(parts).ravel(), at.order)
-        multipliers = weights * (rhs[n : n + m] - ineq_rows @ found[:n])
-        return jnp.concatenate([found[:n], multipliers, found[n + m :]])
+        ahead, (offsets, costates) = jax.lax.scan(backwards, zeros, inputs, reverse=True)
+        chosen, initial = zeros[:0], zeros
+        if first is not None:
+            chosen = _times(first, reduced[at.chosen] - ahead[at.free])
+            initial = zeros.at[at.free].set(chosen, unique_indices=True)
+        last, given = jax.lax.scan(forwards, initial, (sweep.gains, steps.motion, offsets, drift))
+        states = jnp.vstack([given[1:, :width], last])
+        parts = given[:, width:], states, costates - _each_times(sweep.slopes, given)
+        found = take(jnp.append(jnp.hstack(parts), chosen), at.order)
+        multipliers = weights * (rhs[n : n + m] - rows @ found[:n])
+        return jnp.concatenate([found[:n], multipliers, found[n:]])
 
     def _convexity(
         self, jacobian: Matrix, owners: np.ndarray, weights: Array, alone: Scalar
     ) -> Callable[[Array], Scalar]:
         """The test follows the dynamics exactly, so their weights play no part."""
-        hessian, _ = condensed(jacobian, owners, weights[: self.stages.ineq.size], alone, np.inf)
+        hessian, _ = condensed(jacobian, owners, weights[: self.stages.multipliers], alone, np.inf)
         assert isinstance(hessian, SparseMatrix) and isinstance(jacobian, SparseMatrix)
         at, one = self.stages, jnp.ones((), hessian.dtype)
         least, width = float(jnp.finfo(hessian.dtype).eps) ** 0.5, at.states.shape[1]
@@ -268,7 +243,10 @@ class Stagewise(Structured):
 
             last = jnp.zeros((width, width), hessian.dtype)
             first = jnp.int32(len(at.states)), last, jnp.bool_(True)
-            return while_loop(lambda carry: (carry[0] > 0) & carry[2], eliminate, first)[2]
+            _, ahead, convex = while_loop(lambda c: (c[0] > 0) & c[2], eliminate, first)
+            if at.free.size:
+                convex &= is_definite(self._first(hessian, ahead) + jnp.diag(diagonal[at.chosen]))
+            return convex
 
         return test
 

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from nmjax.core.constraints import evaluate
-from nmjax.core.solver import WarmStart
 from nmjax.core.trees import Layout, ravel
+from nmjax.equilibria.dynamic.course import Course
 from nmjax.equilibria.dynamic.game import DynamicGame
 from nmjax.equilibria.dynamic.horizon import Horizon
 from nmjax.equilibria.game import Game, Player
@@ -18,45 +17,61 @@ from nmjax.linear.elimination import product
 def over_controls(
     game: DynamicGame, controls: PyTree, warm: Any, args: PyTree
 ) -> tuple[Game, PyTree]:
-    """The game, and the controls in its players' container."""
+    """The game, and its point. With `free_initial`, a strategy is a pair: controls, and those."""
     horizon = Horizon(game, controls, args)
-    if game.feedback and not (isinstance(warm, WarmStart) and warm.gains is not None):
+    chooses = any(horizon.free.places)
+    if game.feedback and (warm is None or warm.gains is None):
         raise ValueError("A feedback equilibrium is a set of policies. Pass the whole Solution.")
+    if chooses and (warm is None or warm.multipliers is None):
+        raise ValueError("The agents choose initial states too. Pass the whole Solution.")
     players = [_player(horizon, i, warm) for i in range(len(horizon.roster.members))]
-    return Game(horizon.structure.unflatten(players)), horizon.controls
+    strategies = horizon.structure.flatten_up_to(horizon.controls)
+    if chooses:
+        chosen = horizon.free.of(jax.tree.map(lambda path: path[0], warm.states))
+        strategies = [*zip(strategies, chosen, strict=True)]
+    return Game(horizon.structure.unflatten(players)), horizon.structure.unflatten(strategies)
 
 
 def _player(horizon: Horizon, i: int, warm: Any) -> Player:
-    game, structure, agent = horizon.game, horizon.structure, horizon.roster.members[i]
-    policies = None
-    if game.feedback:
-        policies = jax.vmap(ravel)(warm.states)[:-1], structure.flatten_up_to(warm.gains)
+    structure, agent = horizon.structure, horizon.roster.members[i]
+    chooses, policies = any(horizon.free.places), None
+    if horizon.game.feedback:
+        boxes = [jax.vmap(ravel)(horizon.bounds(j)) for j in range(structure.num_leaves)]
+        policies = jax.vmap(ravel)(warm.states)[:-1], structure.flatten_up_to(warm.gains), boxes
 
     def step(states: PyTree, inputs: tuple[PyTree, Array, Any]) -> tuple[PyTree, Any]:
         controls, t, policy = inputs
         if policy is not None:
             off_course, plans = ravel(states) - policy[0], structure.flatten_up_to(controls)
-            controls = structure.unflatten(
-                own if j == i else Layout(own).unravel(ravel(own) + product(gains, off_course))
-                for j, (own, gains) in enumerate(zip(plans, policy[1], strict=True))
-            )
+
+            def react(j: int, own: PyTree, gains: Array, box: Array) -> PyTree:
+                moved = jnp.clip(ravel(own) + product(gains, off_course), *box.reshape(2, -1))
+                return own if j == i else Layout(own).unravel(moved.astype(horizon.dtype))
+
+            controls = structure.unflatten(map(react, range(len(plans)), plans, *policy[1:]))
         return (states := horizon.next(states, controls, t)), (states, controls)
 
-    def paths(controls: PyTree) -> tuple[PyTree, PyTree]:
-        return jax.lax.scan(step, horizon.initial, (controls, horizon.times, policies))[1]
+    def course(controls: PyTree) -> Course:
+        initial = horizon.initial
+        if chooses:
+            plans, chosen = zip(*structure.flatten_up_to(controls), strict=True)
+            initial, controls = horizon.free.into(initial, [*chosen]), structure.unflatten(plans)
+        states, controls = jax.lax.scan(step, initial, (controls, horizon.times, policies))[1]
+        return Course(horizon, i, initial, states, controls, structure.flatten_up_to(controls)[i])
 
-    def constraints(states: PyTree, controls: PyTree, t: Array) -> PyTree:
-        functions = {"`ineq`": agent.ineq, "`shared_ineq`": game.shared_ineq}
-        values = [
-            evaluate(fn, name, states, controls, t, horizon.args) for name, fn in functions.items()
-        ]
-        own, (lower, upper) = ravel(horizon.each(states)[i]), map(ravel, horizon.bounds(i, True))
+    def ineq(strategies: PyTree, _: Any) -> PyTree:
+        paths = course(strategies)
+        own = ravel(horizon.each(paths.states)[i])
+        lower, upper = map(ravel, horizon.bounds(i, "state_"))
+        values = [paths.private("ineq"), paths.shared("ineq")]
         for bound, gap in (agent.state_lower, lower - own), (agent.state_upper, own - upper):
             values.append(None if bound is None else jnp.where(gap > -jnp.inf, gap, -1))
         return values
 
-    return Player(
-        lambda controls, _: horizon.total_cost(i, *paths(controls)),
-        *horizon.bounds(i, False),
-        ineq=lambda controls, _: jax.vmap(constraints)(*paths(controls), horizon.times),
-    )
+    def eq(strategies: PyTree, _: Any) -> PyTree:
+        return (paths := course(strategies)).private("eq"), paths.shared("eq")
+
+    bounds: Any = horizon.bounds(i)
+    if chooses:
+        bounds = zip(bounds, horizon.chosen_bounds(i), strict=True)
+    return Player(lambda strategies, _: course(strategies).cost(), *bounds, ineq=ineq, eq=eq)

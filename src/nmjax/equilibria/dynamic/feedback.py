@@ -14,6 +14,7 @@ from nmjax.core.solver import WarmStart
 from nmjax.core.system import System
 from nmjax.core.trees import Layout, entry_text, frozen, ravel, trace, zeros_like
 from nmjax.equilibria.dynamic.coupled import Model, Stage, linear_paths, local_model, offsets
+from nmjax.equilibria.dynamic.guess import first_paths
 from nmjax.equilibria.dynamic.horizon import Horizon, one_step, with_initial
 from nmjax.kkt.naming import Name, key_of
 from nmjax.linear.consistent import solve_consistent
@@ -60,7 +61,7 @@ class FeedbackSystem(System):
             StepNames(controls, states, horizon.common),
             ravel(horizon.initial),
         )
-        paths = horizon.controls, horizon.first_states(warm)
+        paths = horizon.controls, first_paths(horizon, warm)[1]
         self.start = frozen(jax.vmap(ravel)(paths)).ravel()
         agents = range(self.agents.num_leaves)
 

@@ -1,6 +1,6 @@
 """A dynamic game with its `args` bound, and its functions checked."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,18 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.loops import device_varying
 from nmjax.core.problem import as_scalar
-from nmjax.core.scale import largest
-from nmjax.core.solver import WarmStart
-from nmjax.core.trees import Layout, frozen, is_traced, ravel, select
+from nmjax.core.trees import Layout, is_traced, ravel
 from nmjax.equilibria.dynamic.agent import Agent
 from nmjax.equilibria.pairing import paired
 from nmjax.equilibria.roster import Roster
 from nmjax.sets.box import Box, spread
 
-# States that grow this many times beyond the first ones are no guess to start from.
-_UNSTABLE = 1e3
+
+class FreeInitial(NamedTuple):
+    """For each agent, the places that it chooses among the flat initial states."""
+
+    places: tuple[tuple[int, ...], ...]
+
+    def of(self, initial: PyTree) -> list[Array | None]:
+        return [ravel(initial)[np.array(own)] if own else None for own in self.places]
+
+    def into(self, initial: PyTree, chosen: list[Array | None]) -> PyTree:
+        if not any(self.places):
+            return initial
+        flat = ravel(initial).at[np.hstack(self.places).astype(int)].set(ravel(chosen))
+        return Layout(initial).unravel(flat)
 
 
 class Horizon:
@@ -46,6 +55,8 @@ class Horizon:
             raise ValueError(f"`initial` returned {initial!r}. Every state needs a number.")
         xp: Any = jnp if is_traced((controls, initial)) else np
         self.initial = jax.tree.map(lambda leaf: xp.asarray(leaf, self.dtype), initial)
+        self.free = self._read_free()
+        self.previous = game.previous and self._read_previous(game.previous(args))
 
     def each(self, states: PyTree) -> list[PyTree]:
         """The state that each agent steers."""
@@ -60,14 +71,6 @@ class Horizon:
         fn = self.roster.members[i].final_cost
         value = 0 if fn is None else fn(states, self.args)
         return as_scalar(value, f"The final cost of {self.roster.names[i]}", self.dtype)
-
-    def total_cost(self, i: int, states: PyTree, controls: PyTree) -> Scalar:
-        """From the paths of the states after each step, and of the controls."""
-        running = jax.vmap(self.cost, (None, 0, 0, 0))(i, self.before(states), controls, self.times)
-        return jnp.sum(running) + self.final_cost(i, jax.tree.map(lambda path: path[-1], states))
-
-    def before(self, states: PyTree) -> PyTree:
-        return jax.tree.map(lambda path: path[:-1], with_initial(self.initial, states))
 
     def own_next(self, i: int, states: PyTree, controls: PyTree, t: Array) -> PyTree:
         """The next value of the state that an agent steers."""
@@ -91,76 +94,69 @@ class Horizon:
         agents = range(len(self.roster.members))
         return self.structure.unflatten(self.own_next(i, states, controls, t) for i in agents)
 
-    def bounds(self, i: int, of_state: bool) -> tuple[PyTree, PyTree]:
-        """On an agent's control, or on its state, at one step."""
-        agent, owner = self.roster.members[i], self.roster.names[i]
-        like = self.each(self.initial)[i] if of_state else self._one_control(i)
+    def bounds(self, i: int, of: str = "") -> tuple[PyTree, PyTree]:
+        """Along the steps: on an agent's control, or else on its "state_" or its "rate_"."""
+        like = self.structure.flatten_up_to(self.controls)[i]
+        if of == "state_":
+            like = _repeated(Layout(self.each(self.initial)[i]).like(), len(self.times))
+        return bounds_along(self.roster.members[i], self.roster.names[i], of, like)
 
-        def side(name: str, default: float) -> PyTree:
-            value = getattr(agent, name := "state_" * of_state + name)
-            return spread(
-                value, like, default, f"`{name}` of {owner}", jnp if is_traced(value) else np
-            )
+    def chosen_bounds(self, i: int) -> list[Array | None]:
+        """On the free entries of an agent's initial state: those of the first step."""
 
-        lower, upper = side("lower", -np.inf), side("upper", np.inf)
-        if of_state:  # Their shape is known only now.
-            Box(lower, upper)._check_values(like, f"the state of {owner}")
-        return lower, upper
+        def side(paths: PyTree) -> Array | None:
+            own = jax.tree.map(lambda path: jnp.asarray(path[0], self.dtype), paths)
+            states = [own if j == i else state for j, state in enumerate(self.each(self.initial))]
+            return self.free.of(own if self.common else states)[i]
 
-    def _one_control(self, i: int) -> PyTree:
-        return one_step(self.structure.flatten_up_to(self.controls)[i])
+        return [side(paths) if self.free.places[i] else None for paths in self.bounds(i, "state_")]
 
-    def first_states(self, warm: WarmStart | None) -> PyTree:
-        """The path to start from: that of a warm start, or else where the controls lead."""
-        agents = range(len(self.roster.members))
-        controls = self._clipped(self.controls, [self.bounds(i, False) for i in agents])
+    def _read_previous(self, previous: PyTree) -> list[PyTree]:
+        def like(name: str, found: PyTree, plan: PyTree) -> PyTree:
+            if not (leaves := paired(found, control := one_step(plan))):
+                raise ValueError(
+                    f"`previous` returned shape {jax.tree.map(np.shape, found)} for {name}, whose "
+                    f"control has shape {jax.tree.map(np.shape, control)}."
+                )
+            return Layout(control).unravel(ravel(leaves, self.dtype))
 
-        def advance(states: PyTree, step: tuple[PyTree, Array, PyTree]) -> tuple[PyTree, PyTree]:
-            control, t, known = step
-            states = self.next(states, control, t)
-            if not self.common:
-                states = self._clipped(states, [self.bounds(i, True) for i in agents])
-            # A shifted solution has no last state yet, so that one always comes from the dynamics.
-            states = (
-                states if warm is None else select(warm.given & (t < self.times[-1]), known, states)
-            )
-            return states, states
+        found = self.roster.split(previous, "previous(args)")[1]
+        return [*map(like, self.roster.names, found, self.structure.flatten_up_to(self.controls))]
 
-        steps = controls, self.times, None if warm is None else self._later_states(warm.states)
-        path = jax.lax.scan(advance, device_varying(self.initial), steps)[1]
-        rows, first = jax.vmap(ravel)(path), ravel(self.initial)
-        tame = jnp.all(jnp.abs(rows) <= _UNSTABLE * (1 + largest(first) + largest(rows[0])))
-        tame |= warm is not None and warm.given
-        return frozen(select(tame, path, self._resting(jax.tree.map(lambda p: p[0], controls))))
+    def _read_free(self) -> FreeInitial:
+        places, free = self.each(Layout(self.initial).places()), []
+        for name, agent, own in zip(self.roster.names, self.roster.members, places, strict=True):
+            name = f"`free_initial` of {name}"
+            kinds = {np.result_type(leaf).kind for leaf in jax.tree.leaves(agent.free_initial)}
+            if is_traced(agent.free_initial) or kinds - {"b"}:
+                raise TypeError(f"{name} must hold booleans that are known when it is traced.")
+            flags = spread(agent.free_initial, own, False, name, np)
+            pairs = zip(jax.tree.leaves(own), jax.tree.leaves(flags), strict=True)
+            free.append(tuple(int(place) for leaf, flag in pairs for place in leaf[flag]))
+        if len(set().union(*free)) < sum(map(len, free)):
+            raise ValueError("Two agents have `free_initial` for one entry of the common state.")
+        return FreeInitial(tuple(free))
 
-    def _resting(self, controls: PyTree) -> PyTree:
-        """The initial states, or zeros if the dynamics rest there, as a regulator's do."""
-        zeros, t = jax.tree.map(jnp.zeros_like, self.initial), jnp.asarray(self.times[0])
-        agents = range(len(self.roster.members))
-        # Without bounds on the states, the functions may be evaluated anywhere.
-        if jax.tree.leaves([(a.state_lower, a.state_upper) for a in self.roster.members]):
-            return self.initial
-        defined = jnp.isfinite(sum(self.cost(i, zeros, controls, t) for i in agents))
-        rests = jnp.all(ravel(self.next(zeros, controls, t)) == 0)
-        return select(defined & rests, zeros, self.initial)
 
-    def _later_states(self, warm: PyTree) -> PyTree:
-        like = jax.tree.map(
-            lambda s: np.broadcast_to(0, (len(self.times) + 1, *s.shape)), self.initial
-        )
-        if Layout(warm) != Layout(like):
-            raise ValueError(
-                f"The warm start has states of shape {jax.tree.map(np.shape, warm)}, but this game "
-                f"has {jax.tree.map(np.shape, like)}. Pass `solution.x` as `x0`."
-            )
-        return jax.tree.map(lambda path: jnp.asarray(path, self.dtype)[1:], warm)
+def bounds_along(agent: Agent, owner: str, of: str, path: PyTree) -> tuple[PyTree, PyTree]:
+    """An agent's two bounds with the prefix `of`, which are for one step or else for the path."""
+    steps = len(jax.tree.leaves(path)[0])
 
-    def _clipped(self, values: PyTree, bounds: list[tuple[PyTree, PyTree]]) -> PyTree:
-        def clip(value: Array, lower: Any, upper: Any) -> Array:
-            return jnp.clip(value, jnp.asarray(lower, self.dtype), jnp.asarray(upper, self.dtype))
+    def side(name: str, default: float) -> PyTree:
+        value, name = getattr(agent, of + name), f"`{of}{name}` of {owner}"
+        xp = jnp if is_traced(value) else np
+        try:
+            return _repeated(spread(value, one_step(path), default, name, xp), steps, xp)
+        except ValueError:
+            return spread(value, path, default, name, xp)
 
-        pairs = zip(self.structure.flatten_up_to(values), bounds, strict=True)
-        return self.structure.unflatten(jax.tree.map(clip, own, *box) for own, box in pairs)
+    lower, upper = side("lower", -np.inf), side("upper", np.inf)
+    Box(lower, upper)._check_values(path, f"the {of[:-1]} of {owner}" if of else owner)
+    return lower, upper
+
+
+def _repeated(tree: PyTree, steps: int, xp: Any = np) -> PyTree:
+    return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (steps, *leaf.shape)), tree)
 
 
 def one_step(path: PyTree) -> PyTree:
