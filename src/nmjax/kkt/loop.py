@@ -161,8 +161,9 @@ class Loop:
         """Also whether the start is still being moved off a plateau."""
         system, (state, on_plateau), zero = self.system, carry, jnp.zeros((), raw.point.dtype)
         first, units, number = state.mode == Mode.START, state.units, state.attempt.number
-        least = units.residual.sizes if system.units else jnp.where(first, 0, units.residual.sizes)
-        found = Units.at(system, raw, least)
+        # Away from a far start, variables may prove smaller than they seemed.
+        least = jnp.where(number & 1, jnp.minimum(units.residual.sizes, 1), units.residual.sizes)
+        found = Units.at(system, raw, least if system.units else jnp.where(first, 0, least))
         state = state._replace(
             iterate=state.iterate._replace(status=runaway_status(system, units, raw)),
             units=units if system.units else select(first, found, units),
