@@ -2,7 +2,9 @@
 
 import functools
 
+import jax
 import numpy as np
+import pytest
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
@@ -153,6 +155,71 @@ def least_costs(network, zones, cost):
 def class_costs(network, vehicles, flow):
     cost = times(network, flow) + vehicles.toll_factor * network.toll
     return np.where(vehicles.allowed, cost + vehicles.distance_factor * network.length, np.inf)
+
+
+def routes_within(network, origin, is_admitted):
+    """For each node, every route to it from the node `origin` whose links are all admitted."""
+    found, stack = {}, [(origin, [])]
+    while stack:
+        node, links = stack.pop()
+        found.setdefault(node, []).append(links)
+        if network.through[node] or not links:
+            onward = np.flatnonzero((network.tail == node) & is_admitted)
+            stack += [(network.head[link], [*links, link]) for link in onward]
+    return found
+
+
+def route_incidence(network, demand, cost, admits):
+    """The pair of each route, and a row of its links. `admits` takes the rise in least cost."""
+    pairs, rows = [], []
+    origins, destinations = map(network.node_index, (demand.origins, demand.destinations))
+    for origin in np.unique(origins):
+        everywhere = Demand([network.node_ids[origin]] * network.num_nodes, network.node_ids, 1)
+        least = shortest_costs(network, everywhere, cost)
+        found = routes_within(network, origin, admits(least[network.head] - least[network.tail]))
+        for pair in np.flatnonzero(origins == origin):
+            for links in found[destinations[pair]]:
+                pairs.append(pair)
+                rows.append(np.bincount(links, minlength=network.num_links))
+    return np.array(pairs), np.array(rows, float)
+
+
+def generic_tangle(seed, zoned=False):
+    """A `planned_tangle` in which no routes tie by chance, and every link's flow is unique."""
+    network, classes = planned_tangle(seed, zoned=zoned)
+    rng = np.random.default_rng(seed)
+    network = network.replace(
+        free_flow_time=rng.uniform(1, 3, 60),
+        capacity=rng.uniform(2, 8, 60),
+        b=np.where(network.b > 0, network.b, 0.15),
+        power=np.where(network.delay_function == "bpr", 2.5, network.power),
+    )
+    return network, classes
+
+
+def check_derivatives(outputs, problem, rng):
+    """Hold both modes to central differences, along a random change of each kind of leaf."""
+    weights = rng.normal(size=outputs(*problem).size)
+    forward = jax.jit(lambda tangents: jax.jvp(outputs, problem, tangents)[1])
+    gradient = jax.grad(lambda problem: weights @ outputs(*problem))(problem)
+    for leaf in sorted({str(path[-1]) for path, _ in jax.tree.leaves_with_path(problem)}):
+
+        def tangent(path, value, leaf=leaf):
+            size = np.nan_to_num(value, posinf=0) * (str(path[-1]) == leaf)
+            return size * rng.normal(size=np.shape(value))
+
+        tangents = jax.tree.map_with_path(tangent, problem)
+        ahead, behind = (
+            outputs(*jax.tree.map(lambda x, dx, h=step: x + h * dx, problem, tangents))
+            for step in (1e-6, -1e-6)
+        )
+        expected = (ahead - behind) / 2e-6
+        assert np.abs(expected).max() > 1e-3, leaf
+        np.testing.assert_allclose(
+            forward(tangents), expected, atol=1e-4 * np.abs(expected).max(), err_msg=leaf
+        )
+        reverse = sum(map(np.vdot, jax.tree.leaves(gradient), jax.tree.leaves(tangents)))
+        assert reverse == pytest.approx(float(weights @ expected), rel=1e-3), leaf
 
 
 def planned_tangle(seed, nodes=12, links=60, pairs=25, zoned=False):

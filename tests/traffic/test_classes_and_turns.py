@@ -38,7 +38,7 @@ def junction(**options):
 @given(st.integers(0, 10**6), st.booleans())
 def test_everything_at_once_is_an_equilibrium_that_its_paths_and_skims_agree_with(seed, zoned):
     network, classes = planned_tangle(seed, zoned=zoned)
-    result = assign(network, classes, 1e-10, skip_unroutable=True)
+    result = assign(network, classes, 1e-12, skip_unroutable=True)
     paths, penalty, zones = result.paths(), penalty_of(network), result.zones
     np.testing.assert_allclose(result.time, times(network, result.flow), rtol=1e-12, atol=1e-14)
     spent, least_spent, first, turning = 0.0, 0.0, 0, Counter()
@@ -77,7 +77,7 @@ def test_everything_at_once_is_an_equilibrium_that_its_paths_and_skims_agree_wit
         np.testing.assert_allclose(carried, routed, rtol=1e-12)
         np.testing.assert_allclose(result.class_flow[name], loaded, rtol=1e-12, atol=1e-13)
         first += demand.num_pairs
-    assert spent - least_spent <= 1.001e-10 * spent
+    assert spent - least_spent <= 1.001e-12 * spent
     assert result.total_cost == pytest.approx(spent)
     units = sum(vehicles.pce * result.class_flow[name] for name, vehicles in classes.items())
     np.testing.assert_allclose(result.flow, units)

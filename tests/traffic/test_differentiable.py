@@ -19,7 +19,14 @@ from nmjax.traffic import (
     host,
     link_cost,
 )
-from tests.support.traffic import costs, planned_tangle, published, tangle, two_roads
+from tests.support.traffic import (
+    check_derivatives,
+    costs,
+    generic_tangle,
+    published,
+    tangle,
+    two_roads,
+)
 
 ROADS, DEMAND = two_roads()
 ROADS = ROADS.replace(toll_factor=1)
@@ -187,6 +194,17 @@ def test_a_warm_start_is_used_but_neither_kept_nor_compiled_for(caplog):
     assert reference() is None
 
 
+def test_a_compiled_function_keeps_its_warm_start():
+    def flow(trips):
+        start = assign(ROADS, DEMAND, 1e-14)  # Nothing else holds it.
+        return equilibrium_flow(ROADS, DEMAND.replace(trips=trips), warm_start=start, max_rounds=0)
+
+    compiled = jax.jit(flow)
+    for _ in range(2):
+        np.testing.assert_allclose(compiled(30.0), [50 / 3, 40 / 3])
+        gc.collect()
+
+
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
 def test_routes_that_tie_count_though_no_pair_splits(jacobian):
     # Two origins, each with a free way to either of two equal bridges.
@@ -222,47 +240,32 @@ def test_float32_keeps_a_b_that_it_cannot_hold():
     assert jax.tree.structure(roads) == jax.tree.structure(roads.replace(b=0.15))
 
 
-@pytest.mark.parametrize(("seed", "optimum"), [(0, False), (1, False), (2, True)])
-def test_classes_turns_zones_and_delays_match_central_differences(seed, optimum):
-    network, classes = planned_tangle(seed, zoned=seed == 1)
-    rng = np.random.default_rng(seed)
-    # Generic values, so that no two routes tie by chance and every link's flow is unique.
-    network = network.replace(
-        free_flow_time=rng.uniform(1, 3, 60),
-        capacity=rng.uniform(2, 8, 60),
-        b=np.where(network.b > 0, network.b, 0.15),
-        power=np.where(network.delay_function == "bpr", 2.5, network.power),
-    )
+@pytest.mark.parametrize(
+    ("seed", "optimum", "elastic", "logit"),
+    [
+        (0, False, False, None),
+        (1, False, False, None),
+        (2, True, False, None),
+        (3, False, True, None),
+        (1, False, False, 0.7),
+        (4, False, True, 3.0),
+    ],
+)
+def test_every_kind_of_model_matches_central_differences(seed, optimum, elastic, logit):
+    network, classes = generic_tangle(seed, zoned=seed == 1)
     classes["van"] = classes["van"].replace(distance_factor=0.7)
-    problem = network, classes
+    if elastic:
+        lorry = classes["lorry"]
+        classes["lorry"] = lorry.replace(demand=lorry.demand.elastic(-0.8, 5.0))
 
     @jax.jit
-    def outputs(*problem):
-        state = equilibrium(*problem, 1e-14, system_optimum=optimum, skip_unroutable=True)
+    def outputs(network, classes, logit):
+        options = {"system_optimum": optimum, "skip_unroutable": True, "logit": logit}
+        state = equilibrium(network, classes, 1e-14 if logit is None else 1e-13, **options)
         costs = [jnp.nan_to_num(cost, posinf=0) for cost in state.class_od_cost.values()]
         return jnp.concatenate([state.flow, state.class_flow["lorry"], state.turn_flow, *costs])
 
-    weights = rng.normal(size=outputs(*problem).size)
-    forward = jax.jit(lambda tangents: jax.jvp(outputs, problem, tangents)[1])
-    gradient = jax.grad(lambda problem: weights @ outputs(*problem))(problem)
-    for leaf in {path[-1].name for path, _ in jax.tree.leaves_with_path(problem)}:
-
-        def tangent(path, value, leaf=leaf):
-            size = np.nan_to_num(value, posinf=0) * (path[-1].name == leaf)
-            return size * rng.normal(size=np.shape(value))
-
-        tangents = jax.tree.map_with_path(tangent, problem)
-        ahead, behind = (
-            outputs(*jax.tree.map(lambda x, dx, h=step: x + h * dx, problem, tangents))
-            for step in (1e-6, -1e-6)
-        )
-        expected = (ahead - behind) / 2e-6
-        assert np.abs(expected).max() > 1e-3, leaf
-        np.testing.assert_allclose(
-            forward(tangents), expected, atol=1e-4 * np.abs(expected).max(), err_msg=leaf
-        )
-        reverse = sum(map(np.vdot, jax.tree.leaves(gradient), jax.tree.leaves(tangents)))
-        assert reverse == pytest.approx(float(weights @ expected), rel=1e-3), leaf
+    check_derivatives(outputs, (network, classes, logit), np.random.default_rng(seed))
 
 
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])

@@ -3,14 +3,14 @@
 import math
 import numbers
 import time
-import warnings
 from typing import Any, Literal
 
 import numpy as np
 
-from nmjax.core.solution import SolveWarning, Status
+from nmjax.core.solution import Status
 from nmjax.core.trees import is_traced
 from nmjax.rules import Monotone, Rule
+from nmjax.traffic.complaints import complain
 from nmjax.traffic.demand import Demand, Traffic, as_classes
 from nmjax.traffic.engine import costs
 from nmjax.traffic.engine.loop import Engine, Limits, Round, iterate, route_all
@@ -20,6 +20,8 @@ from nmjax.traffic.engine.slack import start_memory
 from nmjax.traffic.engine.team import Team, team_size
 from nmjax.traffic.engine.warm import inherit_paths
 from nmjax.traffic.ids import listing
+from nmjax.traffic.leaves import as_leaf, refuse
+from nmjax.traffic.logit import Logit
 from nmjax.traffic.model import Fleet, Model, build_model, link_times
 from nmjax.traffic.network import Network, check_network
 from nmjax.traffic.options import option
@@ -36,6 +38,8 @@ def assign(
     rule: Rule = Monotone(),
     search: Literal["armijo", "quadratic"] = "armijo",
     system_optimum: bool = False,
+    logit: float | None = None,
+    reference_time: Any = None,
     warm_start: Assignment | None = None,
     time_limit: float | None = None,
     max_rounds: int = 1000,
@@ -59,6 +63,10 @@ def assign(
         search: The decrease that a flow shift must achieve. `"quadratic"` gives the published
             IDA with `Monotone()`, and NIDA with `MaxOfRecent(10)`.
         system_optimum: Minimise the total cost of all trips instead.
+        logit: The dispersion of logit route choice, per unit of cost. A pair's trips then spread
+            over its efficient routes in proportion to `exp(-logit * cost)`.
+        reference_time: The time of each link by which efficient routes are told. By default,
+            that when it is empty.
         warm_start: An earlier result for the same links, whose routes are the start. Link
             values, classes, trips and the pairs themselves may all have changed.
         time_limit: Seconds after which to stop. The gap is then measured once more.
@@ -71,7 +79,7 @@ def assign(
     """
     began = time.perf_counter()
     classes = as_classes(network, demand)
-    if is_traced((network, classes)):
+    if is_traced((network, classes, logit)):
         raise TypeError(
             "`assign` cannot be traced. Under jit, grad or vmap use `equilibrium_flow`."
         )
@@ -79,12 +87,13 @@ def assign(
     check_options(
         gap=gap, max_rounds=max_rounds, threads=threads, search=search, time_limit=time_limit
     )
+    reference_time = check_logit(logit, reference_time, network)
     memory = start_memory(rule)
     limits = Limits(float(gap), max_rounds, math.inf if time_limit is None else began + time_limit)
 
     check_warm_start(warm_start, network)
     model = build_model(network, classes, marginal=bool(system_optimum), lenient=skip_unroutable)
-    if warm_start is not None:
+    if warm_start is not None and logit is None:
         _inherit(model, warm_start._model)
 
     blocks, tariffs = model.blocks(), [fleet.tariff for fleet in model.fleets]
@@ -95,16 +104,26 @@ def assign(
         engine = Engine(tariffs, blocks, model.links, line_search, memory, team)
         route_all(engine)
         skipped = _unroutable(model, skip_unroutable)
-        status, rounds = iterate(engine, limits, report)
+        choice = None
+        if logit is None:
+            status, rounds = iterate(engine, limits, report)
+            for fleet in (fleet for fleet in model.fleets if fleet.curve):
+                fleet.trips[:] = fleet.of_blocks("trips")
+        else:
+            choice = Logit(model, float(logit), reference_time, team)
+            start = None if warm_start is None else warm_start.flow
+            with np.errstate(over="ignore", invalid="ignore"):
+                status, rounds = choice.iterate(start, limits, report, team)
     with np.errstate(over="ignore", invalid="ignore"):
-        result = _result(model, status, rounds, began, skipped, threads)
+        result = _result(model, choice, status, rounds, began, skipped, threads)
     if not result.success:
-        warnings.warn(result.message, SolveWarning, stacklevel=2)
+        complain(result.message)
     return result
 
 
 def _result(
     model: Model,
+    logit: Logit | None,
     status: Status,
     rounds: list[Round],
     began: float,
@@ -112,26 +131,20 @@ def _result(
     threads: int | None,
 ) -> Assignment:
     network, graph = model.network, model.graph
-    loads = [fleet.tariff.flow for fleet in model.fleets]
-    arc_flow = sum(loads[1:], loads[0])
-    flow = graph.to_links(arc_flow)
+    flow = graph.to_links(np.sum([fleet.tariff.flow for fleet in model.fleets], axis=0))
+    flow = flow if logit is None else model.links.flow.copy()
     fixed_time, links = link_times(network, marginal=False)
     costs.set_flows(links, flow)
     link_time = fixed_time + links.delay
 
-    class_flow, class_od_cost = {}, {}
-    for fleet, load in zip(model.fleets, loads, strict=True):
-        od_cost = np.empty(fleet.keys.size)
+    od_costs = []
+    for fleet, routes in zip(model.fleets, logit.routes if logit else model.fleets, strict=True):
         if model.links.marginal:
-            od_cost = fleet.mean_along(fleet.tariff.fixed + graph.to_arcs(links.delay), np.inf)
-        for block in () if model.links.marginal else fleet.blocks:
-            od_cost[block.rows] = block.pairs.shortest
-        for member in fleet.members:
-            own = load / member.pce
-            if len(fleet.members) > 1:
-                own = fleet.load(fleet.trips_of(member, member.demand.trips))
-            class_flow[member.name] = graph.to_links(own)
-            class_od_cost[member.name] = od_cost[member.pairs]
+            od_costs.append(
+                routes.mean_along(fleet.tariff.fixed + graph.to_arcs(links.delay), np.inf)
+            )
+        else:
+            od_costs.append(fleet.of_blocks("shortest"))
 
     charge = model.fleets[0].members[0].charge
     if len(model.classes) > 1:
@@ -140,16 +153,18 @@ def _result(
     return Assignment(
         flow,
         link_time + charge,
-        np.concatenate([class_od_cost[name] for name in model.classes]),
+        np.concatenate(
+            [od_costs[model.fleet_of(n)][m.pairs] for n, (_, m) in model.classes.items()]
+        ),
         rounds[-1].relative_gap,
         rounds[-1].objective,
         status,
         AssignmentHistory(gaps, objectives, clock - began, steps, evaluations),
         skipped,
         time=link_time,
-        turn_flow=graph.to_turns(arc_flow),
-        class_flow={name: class_flow[name] for name in model.classes},
+        trips=np.concatenate([fleet.vehicles(member) for fleet, member in model.classes.values()]),
         _model=model,
+        _logit=logit,
         _threads=threads,
     )
 
@@ -168,6 +183,22 @@ def check_options(
         if not (isinstance(value, kind) and float(value) >= least):
             what = "an integer" if kind is numbers.Integral else "a number"
             raise ValueError(f"{option(name)} must be {what} from {least} up, not {value!r}.")
+
+
+def check_logit(logit: Any, reference_time: Any, network: Network) -> Any:
+    """Return `reference_time` as an array, if it is given. Traced values are not looked at."""
+    if logit is None and reference_time is not None:
+        raise ValueError("`reference_time` chooses the routes of `logit`, which is not given.")
+    value = as_leaf(1 if logit is None else logit, "logit", ())
+    if isinstance(logit, bool) or not (is_traced(value) or 0 < value < np.inf):
+        raise ValueError(f"{option('logit')} is a dispersion, a number above 0; not {logit!r}.")
+    if reference_time is None:
+        return None
+    time = as_leaf(reference_time, "reference_time", network.tail.shape)
+    if not is_traced(time):
+        link, cure = network._topology.describe_link, "It must be finite and not negative."
+        refuse(~np.isfinite(time) | (time < 0), link, "reference_time", time, cure)
+    return time
 
 
 def check_warm_start(earlier: Any, network: Network) -> None:

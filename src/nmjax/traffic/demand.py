@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from nmjax.core.trees import is_traced
+from nmjax.traffic.engine.curve import Curve
 from nmjax.traffic.ids import as_ends, as_ids
-from nmjax.traffic.leaves import as_leaf, check_factor, refuse, with_leaves
+from nmjax.traffic.leaves import as_leaf, check_factor, refuse, with_fields, with_leaves
 from nmjax.traffic.network import FACTORS, Network
 from nmjax.traffic.static import StaticArrays
 from nmjax.traffic.uses import CAR
@@ -21,6 +23,9 @@ class Pairs(StaticArrays):
     origins: np.ndarray
     destinations: np.ndarray
 
+    def describe(self, pair: int) -> str:
+        return f"the pair from {self.origins.item(pair)!r} to {self.destinations.item(pair)!r}"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Access(StaticArrays):
@@ -29,7 +34,9 @@ class _Access(StaticArrays):
 
 
 class Demand(eqx.Module):
-    """Trips between pairs of zones or nodes. `trips` is the only leaf of this pytree.
+    """Trips between pairs of zones or nodes.
+
+    The leaves of this pytree are `trips`, and the `elasticity` and `base_cost` of an elastic one.
 
     Args:
         origins: The id of the zone, or else the node, where each pair's trips start.
@@ -41,6 +48,8 @@ class Demand(eqx.Module):
     """
 
     trips: np.ndarray
+    elasticity: np.ndarray | None
+    base_cost: np.ndarray | None
     _pairs: Pairs = eqx.field(static=True)
     toll_factor: float | None = eqx.field(static=True)
     distance_factor: float | None = eqx.field(static=True)
@@ -58,6 +67,7 @@ class Demand(eqx.Module):
         self.toll_factor = None if toll_factor is None else float(toll_factor)
         self.distance_factor = None if distance_factor is None else float(distance_factor)
         self.trips = as_leaf(trips, "trips", self._pairs.origins.shape)
+        self.elasticity = self.base_cost = None
         check_demand(self)
 
     @classmethod
@@ -95,6 +105,28 @@ class Demand(eqx.Module):
         """The number of origin-destination pairs."""
         return self.origins.size
 
+    def elastic(self, elasticity: ArrayLike, base_cost: ArrayLike) -> "Demand":
+        """Return a copy whose pairs make `trips * (cost / base_cost) ** elasticity` trips.
+
+        Args:
+            elasticity: 0 or less: one number, or one for each pair.
+            base_cost: The cost at which a pair makes its `trips`, likewise. Usually it is the
+                `od_cost` of an assignment of today's network. A pair keeps its trips if this is
+                infinite, or if its trips cost nothing, as within a zone.
+        """
+        given = {"elasticity": elasticity, "base_cost": base_cost}
+        leaves = {name: as_leaf(value, name, self.origins.shape) for name, value in given.items()}
+        demand = with_fields(self, **leaves)
+        check_demand(demand)
+        return demand
+
+    def trips_at(self, cost: ArrayLike) -> Any:
+        """The trips of each pair at these costs, as a JAX function if anything is traced."""
+        if self.elasticity is None:
+            return self.trips
+        xp = jnp if is_traced((self, cost)) else np
+        return Curve.of(self.trips, self.elasticity, self.base_cost, xp).at(xp.asarray(cost), xp)
+
     def replace(self, **changes: Any) -> "Demand":
         """Return a checked copy with other values for any arguments of the constructor."""
         if set(changes) <= {"trips"}:
@@ -103,11 +135,18 @@ class Demand(eqx.Module):
             return demand
         current = {name: getattr(self, name) for name in ("origins", "destinations", "trips")}
         current |= {name: getattr(self, name) for name in FACTORS}
-        return Demand(**(current | changes))
+        demand = Demand(**(current | changes))
+        if self.elasticity is None or self.base_cost is None:
+            return demand
+        if demand._pairs != self._pairs:
+            raise ValueError("The pairs of an elastic demand cannot change. Call `elastic` last.")
+        return demand.elastic(self.elasticity, self.base_cost)
 
     def __repr__(self) -> str:
         total = f", {self.trips.sum():,.10g} trips" if isinstance(self.trips, np.ndarray) else ""
-        return f"Demand({self.num_pairs:,} pairs{total})"
+        return (
+            f"Demand({self.num_pairs:,} pairs{total}{', elastic' * (self.elasticity is not None)})"
+        )
 
 
 class VehicleClass(eqx.Module):
@@ -226,14 +265,19 @@ def _as_flags(allowed: Any) -> np.ndarray:
 
 def check_demand(demand: Demand) -> None:
     """Raise `ValueError` if some trips are negative or not finite, unless they are traced."""
-
-    def pair(index: int) -> str:
-        return (
-            f"the pair from {demand.origins.item(index)!r} to {demand.destinations.item(index)!r}"
-        )
-
+    pair = demand._pairs.describe
     trips = as_leaf(demand.trips, "trips", demand.origins.shape)
     if not is_traced(trips):
         unusable = ~np.isfinite(trips) | (trips < 0)
         refuse(unusable, pair, "trips", trips, "Trips must be finite and not negative.")
     _check_own_factors(demand)
+    if demand.elasticity is None or is_traced((trips, demand.elasticity, demand.base_cost)):
+        return
+    elasticity, cost = (
+        np.full(trips.shape, v, float) for v in (demand.elasticity, demand.base_cost)
+    )
+    cure = "It must be finite, and 0 or less: trips fall as their cost rises."
+    refuse(~np.isfinite(elasticity) | (elasticity > 0), pair, "elasticity", elasticity, cure)
+    responds = (demand.origins != demand.destinations) & (trips > 0) & (elasticity < 0)
+    cure = "It must be above 0, unless the pair has the elasticity 0."
+    refuse(~(cost >= 0) | (responds & (cost == 0)), pair, "base_cost", cost, cure)

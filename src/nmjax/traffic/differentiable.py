@@ -12,13 +12,16 @@ from jaxtyping import Array
 
 from nmjax.core.trees import is_traced
 from nmjax.traffic import delays, host
-from nmjax.traffic.assignment import check_options, check_warm_start
+from nmjax.traffic.assignment import check_logit, check_options, check_warm_start
+from nmjax.traffic.complaints import complain
 from nmjax.traffic.demand import Traffic, as_classes, factors_of
 from nmjax.traffic.host import Problem, Settings
 from nmjax.traffic.network import Network, check_network
 from nmjax.traffic.precision import FaintValues, in_range, is_single
 from nmjax.traffic.result import Assignment
 from nmjax.traffic.zones import locate
+
+_MESSAGE_BYTES = 2048
 
 
 class Equilibrium(NamedTuple):
@@ -31,7 +34,9 @@ class Equilibrium(NamedTuple):
     turn_flow: Array
     """The car units that make each of `network.turns`."""
     class_od_cost: dict[str, Array]
-    """For each class, the least cost of each pair. At a system optimum it is a marginal cost."""
+    """For each class, the least cost of each pair. At a system optimum it is a marginal cost,
+    and under logit a logsum.
+    """
 
 
 def link_cost(network: Network, flow: ArrayLike) -> Array:
@@ -80,6 +85,8 @@ def equilibrium_flow(
     gap: float = 1e-10,
     *,
     system_optimum: bool = False,
+    logit: ArrayLike | None = None,
+    reference_time: ArrayLike | None = None,
     warm_start: Assignment | None = None,
     max_rounds: int = 1000,
     skip_unroutable: bool = False,
@@ -88,8 +95,8 @@ def equilibrium_flow(
     """The link flows of `assign`, as a function that works under `jit`, `grad` and `vmap`.
 
     It has first derivatives, forward and reverse, with respect to every leaf of `network` and
-    `demand`. They hold the set of cheapest routes fixed, and take one sparse iterative solve. The
-    engine runs on the host in float64, and the result has JAX's default float type.
+    `demand`. They hold the set of cheapest or efficient routes fixed, and take iterative solves.
+    The engine runs on the host in float64, and the result has JAX's default float type.
 
     A solve that stops short of `gap` warns, and its derivative is zero. If any value is traced,
     what `assign` would refuse, such as a negative capacity or trips with no route, warns and gives
@@ -100,22 +107,14 @@ def equilibrium_flow(
         demand: The trips: a `Demand`, a `VehicleClass`, or a dict of either by name.
         gap: The relative gap to reach. Derivatives need a tighter one than flows do.
         system_optimum: Minimise the total cost of all trips instead.
-        warm_start: A result of `assign` for the same links, from which every solve starts for as
-            long as you hold on to it.
+        logit: The dispersion of logit route choice. It has a derivative too.
+        reference_time: As for `assign`.
+        warm_start: A result of `assign` for the same links, from which every solve starts.
         max_rounds: The most rounds, each of shortest paths followed by flow shifts.
         skip_unroutable: Leave out the trips that have no route.
         threads: How many threads to use; by default, one for each core.
     """
-    return equilibrium(
-        network,
-        demand,
-        gap,
-        system_optimum=system_optimum,
-        warm_start=warm_start,
-        max_rounds=max_rounds,
-        skip_unroutable=skip_unroutable,
-        threads=threads,
-    ).flow
+    return _equilibrium(**locals(), by_class=False).flow
 
 
 def equilibrium(
@@ -124,6 +123,8 @@ def equilibrium(
     gap: float = 1e-10,
     *,
     system_optimum: bool = False,
+    logit: ArrayLike | None = None,
+    reference_time: ArrayLike | None = None,
     warm_start: Assignment | None = None,
     max_rounds: int = 1000,
     skip_unroutable: bool = False,
@@ -133,20 +134,34 @@ def equilibrium(
 
     It takes the same arguments, and all that it returns has derivatives.
     """
+    return _equilibrium(**locals(), by_class=True)
+
+
+def _equilibrium(
+    network: Network,
+    demand: Traffic,
+    logit: Any,
+    reference_time: Any,
+    warm_start: Assignment | None,
+    by_class: bool,
+    **options: Any,
+) -> Equilibrium:
     classes = as_classes(network, demand)
     check_network(network)
-    check_options(gap=gap, max_rounds=max_rounds, threads=threads)
+    check_options(**{name: options[name] for name in ("gap", "max_rounds", "threads")})
+    reference_time = check_logit(logit, reference_time, network)
     check_warm_start(warm_start, network)
-    settings = Settings(tuple(classes), gap, system_optimum, max_rounds, skip_unroutable, threads)
-    problem = Problem(network, tuple(classes.values()), host.ticket_for(warm_start))
+    by_class &= len(classes) > 1 or network.turn_penalty is not None
+    settings = Settings(tuple(classes), by_class, **options)
+    values = network, tuple(classes.values()), logit, reference_time
+    problem = Problem(*values, host.ticket_for(warm_start))
     if is_traced(problem):
         ends = [ids for c in classes.values() for ids in (c.demand.origins, c.demand.destinations)]
-        locate(network.node_ids, network._topology.zones, ends, skip_unroutable)
-        values = _in_range(network), problem.classes
-        roads, vehicles = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), values)
-        vector = _outcome(settings, Problem(roads, vehicles, problem.ticket))
+        locate(network.node_ids, network._topology.zones, ends, settings.skip_unroutable)
+        values = jax.tree.map(lambda x: jnp.asarray(x, float), (_in_range(network), *values[1:]))
+        vector = _outcome(settings, Problem(*values, _held(warm_start, problem.ticket)))
     else:
-        vector = jnp.asarray(host.outcome(host.run(settings, problem)), float)
+        vector = jnp.asarray(host.outcome(host.run(settings, problem), by_class), float)
 
     flows, turn_flow, od_cost = problem.split(vector)
     stops = np.cumsum([vehicles.demand.num_pairs for vehicles in classes.values()])
@@ -158,6 +173,15 @@ def equilibrium(
     )
 
 
+def _held(warm_start: Assignment | None, ticket: np.int32) -> Any:
+    """The ticket, in a form that makes a program which is being compiled keep its warm start."""
+    if warm_start is None or not is_traced(jnp.add(ticket, 0)):
+        return ticket
+    return jax.pure_callback(
+        lambda: host.ticket_for(warm_start), jax.ShapeDtypeStruct((), np.int32)
+    )
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _outcome(settings: Settings, problem: Problem) -> Array:
     return _call_solve(settings, False, problem)
@@ -166,31 +190,44 @@ def _outcome(settings: Settings, problem: Problem) -> Array:
 @_outcome.defjvp
 def _outcome_jvp(settings: Settings, primals: Any, tangents: Any) -> tuple[Array, Array]:
     [problem], [tangent] = primals, tangents
-    network, classes = _first_order_only(problem[:2])
-    problem = Problem(network, classes, problem.ticket)
+    problem = Problem(*_first_order_only(problem[:3]), *problem[3:])
     vector = _call_solve(settings, True, problem)
     # After a failure the response is zero, and the transposed product must not make it NaN.
-    flow = jnp.nan_to_num(jnp.sum(problem.split(vector).links, axis=0), posinf=0)
-    causes = functools.partial(_causes, flow, settings.system_optimum)
-    _, change = jax.jvp(causes, problem[:2], tangent[:2])
-    return vector, _call_respond(settings, problem, vector, change)
+    flows, _, od_cost = problem.split(jnp.nan_to_num(vector, posinf=0))
+    causes = functools.partial(_causes, settings, jnp.sum(flows, axis=0), od_cost, problem.logit)
+    _, (change, stretch) = jax.jvp(causes, problem[:3], tangent[:3])
+    response = _call_respond(settings, problem, vector, change)
+    return vector, response - stretch * jnp.pad(od_cost, (vector.size - od_cost.size, 0))
 
 
-def _causes(flow: Array, marginal: bool, network: Network, classes: Any) -> Array:
-    """The costs at these flows and the trips in car units, laid out as a `Change`."""
+def _causes(
+    settings: Settings,
+    flow: Array,
+    od_cost: Array,
+    solved_logit: Any,
+    network: Network,
+    classes: Any,
+    logit: Any,
+) -> tuple[Array, Any]:
+    """The costs at these flows and the trips at these costs, laid out as a `Change`.
+
+    Another dispersion is the same as a stretch of all costs, which is returned as well.
+    """
+    stretch = 1.0 if logit is None else logit / jnp.where(solved_logit > 0, solved_logit, 1)
     time = _link_time(network, flow)
-    if marginal:
+    if settings.system_optimum:
         time += jax.jvp(functools.partial(_link_time, network), (flow,), (flow,))[1]
     costs, trips = [], []
     for vehicles in classes:
         toll_factor, distance_factor = factors_of(network, vehicles)
         costs.append(time + toll_factor * network.toll + distance_factor * network.length)
-        units = vehicles.pce * vehicles.demand.trips
-        trips.append(jnp.broadcast_to(units, (vehicles.demand.num_pairs,)))
+        own, od_cost = jnp.split(od_cost, [vehicles.demand.num_pairs])
+        units = vehicles.pce * vehicles.demand.trips_at(own / stretch)
+        trips.append(jnp.broadcast_to(units, own.shape))
     if network.turn_penalty is not None:
         penalty = jnp.broadcast_to(network.turn_penalty, (len(network.turns),))
         costs.append(jnp.where(jnp.isinf(penalty), 0, penalty))
-    return jnp.concatenate([*costs, *trips])
+    return jnp.concatenate([stretch * jnp.concatenate(costs), *trips]), stretch
 
 
 @jax.custom_jvp
@@ -206,11 +243,24 @@ def _refuse_second_order(*_: Any) -> Any:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _call_solve(settings: Settings, keep: bool, problem: Problem) -> Array:
     like = jax.ShapeDtypeStruct((sum(problem.sizes()),), problem.network.capacity.dtype)
+    text = jax.ShapeDtypeStruct((_MESSAGE_BYTES,), np.uint8)
 
-    def on_host(problem: Problem) -> np.ndarray:
-        return host.solve(settings, jax.tree.map(np.asarray, problem), keep).astype(like.dtype)
+    def on_host(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+        vector, message = host.solve(settings, jax.tree.map(np.asarray, problem), keep)
+        letters = message.encode()[:_MESSAGE_BYTES].ljust(_MESSAGE_BYTES)
+        return vector.astype(like.dtype), np.frombuffer(letters, np.uint8)
 
-    return jax.pure_callback(on_host, like, problem, vmap_method="sequential")
+    def warn(letters: Array) -> None:
+        if message := np.asarray(letters).tobytes().decode(errors="ignore").rstrip():
+            complain(message)
+
+    @jax.custom_batching.sequential_vmap
+    def call(problem: Problem) -> Array:
+        vector, letters = jax.pure_callback(on_host, (like, text), problem)
+        jax.debug.callback(warn, letters)  # JAX may drop or repeat the effects of a pure callback.
+        return vector
+
+    return call(problem)
 
 
 @functools.partial(jax.jit, static_argnums=0)

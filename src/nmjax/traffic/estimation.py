@@ -1,16 +1,16 @@
 """Fitting a demand to traffic counts, by descent through the equilibrium."""
 
 import numbers
-import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy.optimize import minimize
 
-from nmjax.core.solution import SolveWarning
 from nmjax.core.trees import is_traced
 from nmjax.traffic.assignment import assign
+from nmjax.traffic.complaints import collected, complain
 from nmjax.traffic.demand import Demand, Traffic, VehicleClass, as_classes
 from nmjax.traffic.ids import number_ends
 from nmjax.traffic.leaves import refuse
@@ -36,6 +36,8 @@ def estimate_demand(
     count_error: float = 0.02,
     prior_error: float = 0.5,
     gap: float = 1e-8,
+    logit: float | None = None,
+    reference_time: Any = None,
     max_steps: int = 200,
     skip_unroutable: bool = False,
     threads: int | None = None,
@@ -57,6 +59,8 @@ def estimate_demand(
             the others goes with the square root of their size.
         prior_error: $s$: the standard error of the logarithm of a pair's trips.
         gap: The relative gap of each assignment.
+        logit: As for `assign`.
+        reference_time: As for `assign`.
         max_steps: The most steps of the descent. If they run out, it warns.
         skip_unroutable: Leave the trips that have no route as they are.
         threads: How many threads to use; by default, one for each core.
@@ -70,15 +74,14 @@ def estimate_demand(
     if not (isinstance(max_steps, numbers.Integral) and max_steps > 0):
         raise ValueError(f"{option('max_steps')} must be an integer from 1 up, not {max_steps!r}.")
     options: dict[str, Any] = {"gap": gap, "skip_unroutable": skip_unroutable, "threads": threads}
-    options["max_rounds"] = _MOST_ROUNDS
+    options |= {"max_rounds": _MOST_ROUNDS, "logit": logit, "reference_time": reference_time}
     misfit = _Misfit(
         network, classes, _as_counts(network, counts), count_error, prior_error, options
     )
     if not _descend(misfit, max_steps):
-        message = (
+        complain(
             f"The fit was still improving after {max_steps} steps. Raise {option('max_steps')}."
         )
-        warnings.warn(message, SolveWarning, stacklevel=2)
     estimate = misfit.classes_at(misfit.best)
 
     def like(given: Demand | VehicleClass, vehicles: VehicleClass) -> Any:
@@ -147,9 +150,8 @@ class _Misfit:
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         classes = self.classes_at(z)
-        with warnings.catch_warnings():
-            if self._start is not None:  # A wild trial may jam the roads. It is simply not taken.
-                warnings.simplefilter("ignore", SolveWarning)
+        # A wild trial may jam the roads. It is simply not taken.
+        with nullcontext() if self._start is None else collected():
             result = assign(self._network, classes, warm_start=self._start, **self._options)
         error = result.flow[self._links] - self._counts
         value = (np.sum(error**2 / self._variance) + z @ z) / 2
@@ -158,11 +160,13 @@ class _Misfit:
 
         by_flow = np.zeros((len(classes), result.flow.size))
         by_flow[:, self._links] = error / self._variance
-        change = Change(by_flow, np.zeros(result.turn_flow.size), np.zeros(result.od_cost.size))
-        by_units = Sensitivity(result._model, result.relative_gap)(change, transposed=True).pairs
+        change = Change(by_flow, np.zeros(len(self._network.turns)), np.zeros(result.od_cost.size))
+        by_units = Sensitivity(result)(change, transposed=True).pairs
         if not np.isfinite(value + by_units.sum()):
             raise ValueError(f"The fit has no finite derivative here. {result.message}")
-        units = np.concatenate([each.pce * each.demand.trips for each in classes.values()])
+        units = np.concatenate(
+            [classes[name].pce * own for name, own in result.class_trips.items()]
+        )
         is_free = np.abs(self._log_factors(z)) < _LARGEST_LOG_FACTOR
         by_term = np.tile(self._spread * by_units * units * is_free, len(self._terms))
         return value, z + np.bincount(self._terms.ravel(), by_term, self.size)

@@ -12,12 +12,8 @@ from scipy.sparse import csr_array, vstack
 
 from nmjax.traffic.engine import store
 from nmjax.traffic.engine.blocks import Block
-from nmjax.traffic.engine.columns import empty_tracer
-from nmjax.traffic.engine.compiler import Index, indices
-from nmjax.traffic.engine.hierarchy import customize, reweighted
+from nmjax.traffic.engine.bushes import admission, grow_bushes
 from nmjax.traffic.engine.store import Trie
-from nmjax.traffic.engine.ties import Entries, TieScratch, find_ties
-from nmjax.traffic.engine.trees import empty_trees
 from nmjax.traffic.model import Fleet, Model
 
 # Routes tie if their costs differ by this many times the gap, within these bounds.
@@ -45,9 +41,7 @@ class _Found(NamedTuple):
 
 def find_exchanges(model: Model, gap: float) -> Exchanges:
     graph, names = model.graph, list(model.classes)
-    # Many pairs choose between the same two segments. Integer sums tell these apart exactly.
-    tags = np.random.default_rng(0).integers(2**62, size=graph.num_links)
-    tags = np.append(tags * (model.links.slope > 0), 0)[graph.link]
+    tags = np.append(random_tags(graph.num_links) * (model.links.slope > 0), 0)[graph.link]
     tolerance = float(np.clip(_TIE_PER_GAP * gap, *_TIE_BOUNDS))
     # Where the delay rises with the flow, the flow is unique: no equilibrium uses an empty link.
     is_usable = np.append((model.links.flow > 0) | (model.links.scale == 0), True)[graph.link]
@@ -61,10 +55,10 @@ def find_exchanges(model: Model, gap: float) -> Exchanges:
             fleet_of_class[names.index(each.name)] = index
         for block in fleet.blocks:
             leaves, pair, share = _between_used_paths(block)
-            found.append(_distinct(block.trie, leaves, share[:, None] * trips[pair], tags))
+            found.append(distinct_exchanges(block.trie, leaves, share[:, None] * trips[pair], tags))
         faint = _FAINT * trips.sum(axis=0)
         for trie, leaves in _between_ties(model, fleet, is_usable, tolerance):
-            found.append(_distinct(trie, leaves, np.tile(faint, (len(leaves), 1)), tags))
+            found.append(distinct_exchanges(trie, leaves, np.tile(faint, (len(leaves), 1)), tags))
 
     say = np.concatenate([part.say for part in found])
     distinct, which = np.unique(np.concatenate([part.tag for part in found]), return_inverse=True)
@@ -81,6 +75,11 @@ def find_exchanges(model: Model, gap: float) -> Exchanges:
         np.eye(len(names))[winner],
         moving / moving.sum(axis=1, keepdims=True),
     )
+
+
+def random_tags(count: int) -> np.ndarray:
+    """Many pairs choose between the same two segments. Sums of these tell segments apart."""
+    return np.random.default_rng(0).integers(2**62, size=count)
 
 
 def _between_used_paths(block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -106,28 +105,15 @@ def _between_ties(
 ) -> Iterator[tuple[Trie, np.ndarray]]:
     """For each block, pairs of equally dear paths."""
     cost = np.where(is_usable, fleet.tariff.cost, np.inf)
-    hierarchy = reweighted(fleet.tariff.hierarchy, everywhere=True)
-    customize(hierarchy, cost)
-    nodes, tail, head = model.rank.size, hierarchy.tail[: cost.size], hierarchy.head[: cost.size]
-    arcs = np.flatnonzero(np.isfinite(cost) & (tail != head))
-    arcs = arcs[np.argsort(head[arcs], kind="stable")]
-    start = np.searchsorted(head[arcs], np.arange(nodes + 1))
-    entries = Entries(start.astype(Index), arcs.astype(Index))
-    scratch = TieScratch(
-        empty_trees(nodes), empty_tracer(nodes), np.zeros(nodes, np.int64), indices(nodes)
-    )
-    room = 2 * (cost.size + 1)
+    rule = admission(fleet.tariff.hierarchy, cost, tolerance)
     for block in fleet.blocks:
-        while True:
-            trie, ties = store.empty_trie(room), np.empty((room, 2), Index)
-            count = find_ties(hierarchy, cost, entries, block.pairs, tolerance, scratch, trie, ties)
-            if count >= 0:
-                break
-            room *= 2
-        yield trie, ties[:count]
+        # No arc leads to the graph's node 0.
+        ends = np.where(block.pairs.trips > 0, block.pairs.destination, model.rank[0])
+        bushes, _, _ = grow_bushes(rule, block.pairs._replace(destination=ends))
+        yield bushes.cycles(np.zeros(bushes.arc.size))[:2]
 
 
-def _distinct(trie: Trie, leaves: np.ndarray, say: np.ndarray, tags: np.ndarray) -> _Found:
+def distinct_exchanges(trie: Trie, leaves: np.ndarray, say: np.ndarray, tags: np.ndarray) -> _Found:
     """Spell out one of each kind among the exchanges between some pairs of paths."""
     sums = np.empty(trie.size[0], np.int64)
     store.sum_along(trie, tags, sums)

@@ -3,7 +3,6 @@
 import hashlib
 import itertools
 import threading
-import warnings
 import weakref
 from collections import OrderedDict
 from typing import Any, NamedTuple
@@ -11,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nmjax.core.solution import SolveWarning
 from nmjax.traffic.assignment import assign
+from nmjax.traffic.complaints import collected
 from nmjax.traffic.demand import VehicleClass
 from nmjax.traffic.network import Network
 from nmjax.traffic.result import Assignment
@@ -26,6 +25,7 @@ class Settings(NamedTuple):
     """What a compiled solve is specific to."""
 
     names: tuple[str, ...]
+    by_class: bool  # Whether the flows of classes and turns are wanted, or only their sum.
     gap: float
     system_optimum: bool
     max_rounds: int
@@ -38,6 +38,8 @@ class Problem(NamedTuple):
 
     network: Network
     classes: tuple[VehicleClass, ...]
+    logit: Any
+    reference_time: Any
     ticket: Any  # For the warm start.
 
     def sizes(self) -> tuple[int, int, int]:
@@ -56,14 +58,14 @@ class Problem(NamedTuple):
         return Change(by_class, vector[links : links + turns], vector[links + turns :])
 
 
-# Compiled code knows a warm start by its ticket, so it neither keeps it nor is specific to it.
+# Compiled code knows a warm start by its ticket, so that it is not specific to it.
 _starts: weakref.WeakValueDictionary[int, Assignment] = weakref.WeakValueDictionary()
 _tickets: weakref.WeakKeyDictionary[Assignment, int] = weakref.WeakKeyDictionary()
 _counter = itertools.count(1)
 
 
 def ticket_for(warm_start: Assignment | None) -> np.int32:
-    """A number that stands for `warm_start` while it lives, and for a cold start after that."""
+    """A number that stands for `warm_start` while it lives."""
     if warm_start is None:
         return np.int32(0)
     ticket = _tickets.setdefault(warm_start, next(_counter))
@@ -73,27 +75,35 @@ def ticket_for(warm_start: Assignment | None) -> np.int32:
 
 def run(settings: Settings, problem: Problem) -> Assignment:
     """`assign`, which may raise."""
-    options = settings._asdict()
+    options = settings._asdict() | {
+        "logit": problem.logit,
+        "reference_time": problem.reference_time,
+    }
     classes = dict(zip(options.pop("names"), problem.classes, strict=True))
+    del options["by_class"]
     return assign(problem.network, classes, warm_start=_starts.get(int(problem.ticket)), **options)
 
 
-def outcome(result: Assignment) -> np.ndarray:
+def outcome(result: Assignment, by_class: bool) -> np.ndarray:
     """The flows in car units and the pairs' least costs, laid out as a `Change`."""
-    model = result._model
-    flows, od_costs = [], []
-    for name, (fleet, member) in model.classes.items():
-        least = np.empty(fleet.keys.size)
-        for block in fleet.blocks:
-            least[block.rows] = block.pairs.shortest
-        flows.append(member.pce * result.class_flow[name])
-        od_costs.append(least[member.pairs])
-    return np.concatenate([*flows, result.turn_flow, *od_costs])
+    classes = result._model.classes
+    flows, turn_flow = (
+        np.zeros((len(classes), result.flow.size)),
+        np.zeros(result._model.graph.num_turns),
+    )
+    if by_class:
+        flows[:] = [member.pce * result.class_flow[name] for name, (_, member) in classes.items()]
+        turn_flow = result.turn_flow
+    # The classes' flows add up to `flow` within a tolerance. The largest makes up the rest.
+    flows[flows.argmax(axis=0), np.arange(result.flow.size)] += result.flow - flows.sum(axis=0)
+    od_costs = [fleet.of_blocks("shortest")[member.pairs] for fleet, member in classes.values()]
+    return np.concatenate([*flows, turn_flow, *od_costs])
 
 
-def solve(settings: Settings, problem: Problem, keep: bool) -> np.ndarray:
-    """The `outcome`, or NaN. With `keep`, its sensitivity is kept for `respond`."""
-    return _solve(settings, problem, keep)[0]
+def solve(settings: Settings, problem: Problem, keep: bool) -> tuple[np.ndarray, str]:
+    """The `outcome` or NaN, and any warning. With `keep`, its sensitivity waits for `respond`."""
+    vector, _, message = _solve(settings, problem, keep)
+    return vector, message
 
 
 def respond(settings: Settings, problem: Problem, change: np.ndarray, transposed: bool) -> Any:
@@ -101,29 +111,39 @@ def respond(settings: Settings, problem: Problem, change: np.ndarray, transposed
     try:
         sensitivity = _recent.get(_key(settings, problem))
     except KeyError:
-        _, sensitivity = _solve(settings, problem, keep=True)
+        _, sensitivity, _ = _solve(settings, problem, keep=True)
+        if sensitivity is None and problem.ticket and int(problem.ticket) not in _starts:
+            return np.full(change.size, np.nan)  # From its warm start, it may have succeeded.
     if sensitivity is None:
         return np.zeros(change.size)
     response = sensitivity(problem.split(change.astype(float)), transposed=transposed)
     return np.concatenate([part.ravel() for part in response])
 
 
-def _solve(settings: Settings, problem: Problem, keep: bool) -> tuple[np.ndarray, Any]:
+def _solve(settings: Settings, problem: Problem, keep: bool) -> tuple[np.ndarray, Any, str]:
     sensitivity, size = None, 0
-    try:
-        result = run(settings, problem)
-    except ValueError as error:  # It would take a whole batch with it.
-        warnings.warn(f"The equilibrium flows are NaN. {error}", SolveWarning, stacklevel=1)
-        vector = np.full(sum(problem.sizes()), np.nan)
-    else:
-        vector, model = outcome(result), result._model
-        if keep and result.success:
-            sensitivity = Sensitivity(model, result.relative_gap)
-            size = sum(block.nbytes() for block in model.blocks()) + 32 * result.flow.nbytes
-            size += model.fleets[0].tariff.hierarchy.triangles.closing.nbytes
+    with collected() as messages:
+        try:
+            result = run(settings, problem)
+        except ValueError as error:  # It would take a whole batch with it.
+            messages.append(f"The equilibrium flows are NaN. {error}")
+            vector = np.full(sum(problem.sizes()), np.nan)
+        else:
+            vector = outcome(result, settings.by_class)
+            if keep and result.success:
+                sensitivity, size = Sensitivity(result, settings.by_class), _size(result, settings)
     if keep:
         _recent.put(_key(settings, problem), sensitivity, size)
-    return vector, sensitivity
+    return vector, sensitivity, " ".join(messages)
+
+
+def _size(result: Assignment, settings: Settings) -> int:
+    """Roughly the bytes that its sensitivity holds."""
+    model = result._model
+    size = sum(block.nbytes() for block in model.blocks()) + 32 * result.flow.nbytes
+    for routes in result._routes if result._logit or settings.by_class else ():
+        size += sum(5 * part.split.share.nbytes for part in routes.parts)
+    return size + model.fleets[0].tariff.hierarchy.triangles.closing.nbytes
 
 
 def _key(settings: Settings, problem: Problem) -> Any:

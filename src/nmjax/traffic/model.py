@@ -11,6 +11,7 @@ from nmjax.traffic.demand import Demand, VehicleClass, factors_of
 from nmjax.traffic.engine import costs
 from nmjax.traffic.engine.blocks import Block, split_into_blocks
 from nmjax.traffic.engine.compiler import Index
+from nmjax.traffic.engine.curve import Curve
 from nmjax.traffic.engine.hierarchy import build_hierarchy
 from nmjax.traffic.engine.tariff import Tariff, make_tariff
 from nmjax.traffic.graph import Graph, build_graph, pruned
@@ -32,20 +33,33 @@ class Member(NamedTuple):
 class Fleet(NamedTuple):
     """The classes to which every arc costs the same.
 
-    They are routed as one, so each has the same share of a pair's paths.
+    They are routed as one, so each has the same share of a pair's paths. An elastic class is a
+    fleet of its own.
     """
 
     members: list[Member]
     tariff: Tariff
     keys: np.ndarray  # The two places of each pair, as one number.
-    trips: np.ndarray  # In car units.
+    trips: np.ndarray  # In car units. A solve changes those of a `curve`.
     blocks: list[Block]
+    curve: Curve | None
 
     def trips_of(self, member: Member, trips: np.ndarray) -> np.ndarray:
         """Sum a number for each row of a member's demand into one for each pair."""
         if isinstance(member.pairs, slice):
             return trips
         return np.bincount(member.pairs, trips, self.keys.size)
+
+    def vehicles(self, member: Member) -> np.ndarray:
+        """The trips that are made, for each row of a member's demand."""
+        return member.demand.trips if self.curve is None else self.trips / member.pce
+
+    def of_blocks(self, name: str) -> np.ndarray:
+        """The `trips` or the `shortest` of `BlockPairs`, for all pairs."""
+        values = np.empty(self.keys.size)
+        for block in self.blocks:
+            values[block.rows] = getattr(block.pairs, name)
+        return values
 
     def load(self, trips: np.ndarray) -> np.ndarray:
         """The flow on each arc if every pair had these trips, in its present shares."""
@@ -73,6 +87,10 @@ class Model(NamedTuple):
     fleets: list[Fleet]
     classes: dict[str, tuple[Fleet, Member]]  # In the user's order.
 
+    def fleet_of(self, name: str) -> int:
+        """The position of a class's fleet."""
+        return [fleet is self.classes[name][0] for fleet in self.fleets].index(True)
+
     def blocks(self) -> list[Block]:
         return [block for fleet in self.fleets for block in fleet.blocks]
 
@@ -96,7 +114,8 @@ def build_model(
         keys[name] = places.of_ends[2 * index] * places.size + places.of_ends[2 * index + 1]
         fixed = _fixed_costs(network, graph, fixed_time + member.charge, name, vehicles)
         alike = [members for other, members in groups if np.array_equal(other, fixed)]
-        if alike:
+        alike = [each for each in alike if each[0].demand.elasticity is None]
+        if alike and member.demand.elasticity is None:
             alike[0].append(member)
         else:
             groups.append((fixed, [member]))
@@ -119,8 +138,11 @@ def build_model(
         stays = (origins == destinations) & (origins != places.size - 1)
         sources = graph.source[origins]
         sinks = np.where(stays, sources, graph.sink[destinations])
-        blocks = split_into_blocks(sources, sinks, trips, rank, tariff)
-        fleets.append(Fleet(members, tariff, pair_keys, trips, blocks))
+        demand, curve = members[0].demand, None
+        if demand.elasticity is not None:
+            curve = Curve.of(trips.copy(), demand.elasticity, demand.base_cost)
+        blocks = split_into_blocks(sources, sinks, trips, rank, tariff, curve)
+        fleets.append(Fleet(members, tariff, pair_keys, trips, blocks, curve))
     found = {member.name: (fleet, member) for fleet in fleets for member in fleet.members}
     places = places._replace(of_ends=[])
     return Model(network, graph, rank, places, links, fleets, {n: found[n] for n in classes})
@@ -161,7 +183,7 @@ def _member(network: Network, name: str, vehicles: VehicleClass) -> Member:
         except EntryError as error:
             raise ValueError(f"For the class {name!r}, {error.cause}") from None
     size = vehicles.demand.num_pairs
-    demand = jax.tree.map(lambda trips: np.full(size, trips, float), vehicles.demand)
+    demand = jax.tree.map(lambda leaf: np.full(size, leaf, float), vehicles.demand)
     charge = toll_factor * network.toll + distance_factor * network.length
     return Member(name, demand, float(vehicles.pce), charge, slice(None))
 

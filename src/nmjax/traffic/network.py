@@ -1,6 +1,5 @@
 """Road networks, as pytrees whose leaves are the differentiable numbers."""
 
-import copy
 import dataclasses
 import warnings
 from typing import Any
@@ -13,7 +12,7 @@ from jax.typing import ArrayLike
 from nmjax.core.trees import is_traced
 from nmjax.traffic import delays, turns
 from nmjax.traffic.ids import as_ids, find, index_of
-from nmjax.traffic.leaves import as_leaf, check_factor, refuse, with_leaves
+from nmjax.traffic.leaves import as_leaf, check_factor, refuse, with_fields, with_leaves
 from nmjax.traffic.precision import FaintValues, is_single
 from nmjax.traffic.topology import Topology, Turns, build_topology
 from nmjax.traffic.zones import as_zones
@@ -255,7 +254,7 @@ class Network(eqx.Module):
             return _rebuilt(self, changes)
         network = with_leaves(self, changes)
         if "b" in changes and not is_traced(network.b):
-            network = _with_fields(network, _faint=FaintValues(network.b))
+            network = with_fields(network, _faint=FaintValues(network.b))
         elif "b" in changes and is_single() and self._faint.links.size:
             raise ValueError(
                 f"float32 cannot hold the b of {self._topology.describe_link(self._faint.links[0])}"
@@ -280,15 +279,7 @@ def add_turns(network: Network, new: Turns, penalty: Any) -> Network:
         parts = [network.turn_penalty, penalty]
         penalty = (jnp if is_traced(parts) else np).concatenate(parts)
     topology = dataclasses.replace(network._topology, turns=turns.joined(network._topology, new))
-    return _with_fields(network, turn_penalty=penalty, _topology=topology)
-
-
-def _with_fields(network: Network, **fields: Any) -> Network:
-    """`eqx.tree_at` cannot reach static fields."""
-    changed = copy.copy(network)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
-    return changed
+    return with_fields(network, turn_penalty=penalty, _topology=topology)
 
 
 def _rebuilt(old: Network, changes: dict[str, Any]) -> Network:
@@ -309,7 +300,7 @@ def _rebuilt(old: Network, changes: dict[str, Any]) -> Network:
         remaining = set(old.node_ids[find(new.node_ids, old.node_ids) >= 0].tolist())
         zones = {zone: remaining.intersection(nodes) for zone, nodes in old.zones.items()}
         topology = dataclasses.replace(new._topology, zones=as_zones(zones, new.node_ids))
-        new = _with_fields(new, _topology=topology)
+        new = with_fields(new, _topology=topology)
     if old._topology.turns is None:
         return new
     if not (np.array_equal(old.tail, new.tail) and np.array_equal(old.head, new.head)):

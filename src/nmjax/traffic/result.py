@@ -2,17 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nmjax.core.solution import Status
-from nmjax.traffic import routes
+from nmjax.traffic import routes, skims
 from nmjax.traffic.demand import Demand
+from nmjax.traffic.ids import listing
+from nmjax.traffic.loading import Load, Routes
+from nmjax.traffic.logit import Logit
 from nmjax.traffic.model import Model
 from nmjax.traffic.options import option, speaks_python
+from nmjax.traffic.proportional import Proportional
 from nmjax.traffic.routes import PathFlows, SelectLink, TurnFlows
-from nmjax.traffic.skims import skim
 
 _LIMITS = {Status.MAX_STEPS: "max_rounds", Status.TIME_LIMIT: "time_limit"}
 _ADVICE = {
@@ -29,9 +33,9 @@ class AssignmentHistory(NamedTuple):
     seconds: np.ndarray
     """Time since the call began."""
     steps: np.ndarray
-    """Flow shifts so far."""
+    """Flow shifts so far. Under logit, steps of conjugate gradients."""
     evaluations: np.ndarray
-    """Trial steps so far. Each evaluates the links on which two paths differ."""
+    """Trial steps so far. Each evaluates the links on which two paths differ, or loads all."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +43,8 @@ class Assignment:
     """The result of `assign`. All numbers are float64 NumPy values.
 
     With several classes, "the demand" is the pairs of one class after those of another.
+    Whatever depends on route flows comes from the proportional ones, which are found when first
+    needed, or else from those of logit route choice.
     """
 
     flow: np.ndarray
@@ -52,11 +58,13 @@ class Assignment:
     """The cost of each pair's shortest route, in the order of the demand; `inf` if it has none.
 
     At a system optimum, where a pair's routes differ in cost, it is the mean over its trips.
+    Otherwise, under logit, it is the logsum: `-log(sum(exp(-logit * cost))) / logit`.
     """
     relative_gap: float
     """One minus the cost of all trips on shortest routes over their present cost.
 
-    At a system optimum, both are marginal costs.
+    At a system optimum, both are marginal costs. The manual gives the gaps of elastic demand and
+    of logit route choice.
     """
     objective: float
     """What was minimised: the Beckmann objective, or the total cost for a system optimum."""
@@ -68,12 +76,44 @@ class Assignment:
     """The pairs that have trips but no route, which `skip_unroutable=True` left out."""
     time: np.ndarray = field(kw_only=True)
     """Each link's travel time at that flow."""
-    turn_flow: np.ndarray = field(kw_only=True)
-    """The car units that make each of `network.turns`."""
-    class_flow: dict[str, np.ndarray] = field(kw_only=True)
-    """For each class, its vehicles on each link. A demand without a name is the class `"car"`."""
+    trips: np.ndarray = field(kw_only=True)
+    """The trips of each pair: those of the demand, unless it is elastic."""
     _model: Model = field(kw_only=True)
+    _logit: Logit | None = field(kw_only=True)
     _threads: int | None = field(kw_only=True)
+
+    @cached_property
+    def _proportional(self) -> Proportional:
+        return Proportional(self._model, self.relative_gap)
+
+    @property
+    def _routes(self) -> list[Routes]:
+        return (self._logit or self._proportional).routes
+
+    @cached_property
+    def _loads(self) -> list[Load]:
+        """Each class's car units on its routes."""
+        return [
+            self._routes[self._model.fleet_of(name)].load(
+                fleet.trips_of(member, member.pce * fleet.vehicles(member))
+            )
+            for name, (fleet, member) in self._model.classes.items()
+        ]
+
+    @cached_property
+    def class_flow(self) -> dict[str, np.ndarray]:
+        """For each class, its vehicles on each link. A demand without a name is `"car"`."""
+        classes, units = self._model.classes.items(), [self.flow]
+        if len(classes) > 1:
+            units = [self._model.graph.to_links(load.flow) for load in self._loads]
+        return {name: own / each.pce for (name, (_, each)), own in zip(classes, units, strict=True)}
+
+    @cached_property
+    def turn_flow(self) -> np.ndarray:
+        """The car units that make each of `network.turns`."""
+        graph = self._model.graph
+        loads = self._loads if graph.num_turns else []
+        return sum((graph.to_turns(load.flow) for load in loads), np.zeros(graph.num_turns))
 
     @property
     def success(self) -> bool:
@@ -88,19 +128,25 @@ class Assignment:
     @property
     def total_cost(self) -> float:
         """The cost of all car units together: their total travel time, if only time counts."""
-        total = np.sum(self.flow * self.time)
-        for name, (_, member) in self._model.classes.items():
-            total += member.pce * np.sum(self.class_flow[name] * member.charge)
-        if (penalty := self._model.network.turn_penalty) is not None:
-            total += np.sum(self.turn_flow * np.where(self.turn_flow > 0, penalty, 0))
+        total, model = np.sum(self.flow * self.time), self._model
+        for members, tariff, *_ in model.fleets:
+            charge = model.graph.to_arcs(members[0].charge, model.network.turn_penalty)
+            total += np.sum(tariff.flow * np.where(tariff.flow > 0, charge, 0))
         return float(total)
 
     @property
     def class_od_cost(self) -> dict[str, np.ndarray]:
         """For each class, its part of `od_cost`."""
+        return self._by_class(self.od_cost)
+
+    @property
+    def class_trips(self) -> dict[str, np.ndarray]:
+        """For each class, its part of `trips`."""
+        return self._by_class(self.trips)
+
+    def _by_class(self, pairs: np.ndarray) -> dict[str, np.ndarray]:
         sizes = [member.demand.num_pairs for _, member in self._model.classes.values()]
-        parts = np.split(self.od_cost, np.cumsum(sizes)[:-1])
-        return dict(zip(self._model.classes, parts, strict=True))
+        return dict(zip(self._model.classes, np.split(pairs, np.cumsum(sizes)[:-1]), strict=True))
 
     @property
     def zones(self) -> np.ndarray:
@@ -126,32 +172,41 @@ class Assignment:
         return f"Raise {option(_LIMITS[self.status])}{resume}."
 
     def skim(self, values: Any = "cost", *, vehicle_class: str | None = None) -> np.ndarray:
-        """A matrix from each of `zones` to each: the least cost, or a sum along those routes.
+        """A matrix from each of `zones` to each: the least cost, or a mean over the routes taken.
 
-        Pairs with no route get `inf`. Where routes tie, every skim follows the same one.
+        Under logit the cost is the logsum, as in `od_cost`. Pairs with no route get `inf`.
 
         Args:
             values: `"cost"`, `"time"`, `"distance"` or `"toll"`, or one number for each link.
                 Cost and time include turn penalties.
             vehicle_class: Whose routes to follow; needed if there are several classes.
         """
-        return skim(self._model, self.time, values, vehicle_class, self._threads)
+        model, name = self._model, vehicle_class
+        if name is None and len(model.classes) == 1:
+            [name] = model.classes
+        if name not in model.classes:
+            raise ValueError(
+                f"`vehicle_class` must be one of {listing(model.classes)}, not {name!r}."
+            )
+        summed, logit = skims.arc_values(model, self.time, values), self._logit
+        if summed is None and (logit is None or model.links.marginal):
+            return skims.skim(model, skims.least_cost(model, name, self.time), self._threads)
+        fill = skims.along(self._routes[model.fleet_of(name)], summed)
+        matrix = skims.skim(model, fill, self._threads)
+        return matrix / logit.dispersion if logit and summed is None else matrix
 
     def turns(self) -> TurnFlows:
-        """The flow from link to link at every junction, whether or not the network lists turns.
+        """The flow from link to link at every junction, whether or not the network lists turns."""
+        return routes.turn_flows(self._model, self._routes)
 
-        Like path flows, the answer may be one of several that fit the link flows.
-        """
-        return routes.turn_flows(self._model)
-
-    def paths(self) -> PathFlows:
-        """The paths that carry flow. Other path flows may give the same link flows."""
-        return routes.path_flows(self._model, self.time)
+    def paths(self, least_share: float = 0.0) -> PathFlows:
+        """The paths that carry more than `least_share` of their pair's trips."""
+        if not 0 <= least_share < 1:
+            raise ValueError(f"`least_share` must be from 0 to below 1, not {least_share!r}.")
+        return routes.path_flows(self._model, self._routes, self.time, float(least_share))
 
     def select_link(self, links: int | Sequence[int] | np.ndarray) -> SelectLink:
         """Find where the trips on a link come from and go to.
-
-        Like path flows, the answer is one of several that fit the link flows.
 
         Args:
             links: A link's position, as from `network.link_index`. Given several, such as a
@@ -165,7 +220,7 @@ class Assignment:
                 f"`links` must be positions from 0 to {self.flow.size - 1}, not {links!r}. "
                 "`network.link_index(from_node, to_node)` finds a link's position."
             )
-        return routes.select_link(self._model, positions)
+        return routes.select_link(self._model, self._routes, positions)
 
     def __repr__(self) -> str:
         return f"Assignment({self.status.name}: {self.message} objective={self.objective:.12g})"

@@ -1,12 +1,17 @@
-"""What the paths of a solved model show: themselves, their turns, and the users of a link."""
+"""What the route flows of a solved model show: its paths, its turns, and the users of a link."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_array, csr_array
 
-from nmjax.traffic.engine import store
-from nmjax.traffic.model import Fleet, Model
+from nmjax.traffic.engine.dial import list_routes
+from nmjax.traffic.loading import Routes
+from nmjax.traffic.model import Model
 from nmjax.traffic.static import ranges
+
+MOST_PATH_LINKS = 10**9
 
 
 class PathFlows(NamedTuple):
@@ -45,78 +50,74 @@ class TurnFlows(NamedTuple):
     """In car units."""
 
 
-def path_flows(model: Model, time: np.ndarray) -> PathFlows:
+def path_flows(
+    model: Model, routes: Sequence[Routes], time: np.ndarray, least_share: float
+) -> PathFlows:
     parts, offset = [], 0
-    for fleet, member in model.classes.values():
+    for name, (fleet, member) in model.classes.items():
         cost = model.graph.to_arcs(time + member.charge, model.network.turn_penalty)
-        used = _used_paths(model, fleet, cost)
-        trips, length = member.demand.trips, np.diff(used.start)
+        used = _listed(model, routes[model.fleet_of(name)], fleet.trips > 0, cost, least_share)
+        trips, length = fleet.vehicles(member), np.diff(used.start)
         counts = np.bincount(used.pair, minlength=fleet.keys.size)
         first, counts = (np.cumsum(counts) - counts)[member.pairs], counts[member.pairs]
         counts = counts * (trips > 0)
-        row, path = np.repeat(np.arange(trips.size), counts), ranges(first, counts)
-        flow = used.flow[path] * (trips[row] / fleet.trips[used.pair[path]])
-        links = used.links
+        row = np.repeat(np.arange(trips.size), counts)
+        path, links = np.argsort(used.pair, kind="stable")[ranges(first, counts)], used.links
         if not np.array_equal(path, np.arange(length.size)):
             links = links[ranges(used.start[path], length[path])]
+        flow = used.flow[path] * trips[row]
         parts.append((row + offset, flow, used.cost[path], length[path], links))
         offset += trips.size
     pair, flow, cost, length, links = map(np.concatenate, zip(*parts, strict=True))
     return PathFlows(pair, flow, cost, np.concatenate([[0], np.cumsum(length)]), links)
 
 
-def _used_paths(model: Model, fleet: Fleet, cost: np.ndarray) -> PathFlows:
-    """A fleet's own paths, in car units and by its own pairs."""
-    graph = model.graph
-    is_link = graph.link < graph.num_links
-    pairs, flows, costs, lengths = ([np.zeros(0, kind)] for kind in (int, float, float, int))
-    for block in fleet.blocks:
-        used = block.paths.flow > 0
-        pairs.append(block.path_rows()[used])
-        flows.append(block.paths.flow[used])
-        costs.append(block.sum_along(cost)[used])
-        lengths.append(block.sum_along(is_link * 1.0)[used].astype(int))
-    order = np.argsort(np.concatenate(pairs), kind="stable")
-    pair, flow, cost, length = (np.concatenate(p)[order] for p in (pairs, flows, costs, lengths))
-    start = np.concatenate([[0], np.cumsum(length)])
-    links, ends = np.empty(start[-1], np.int32), np.empty_like(order)
-    ends[order] = start[1:]
-    for block in fleet.blocks:
-        leaves = block.paths.leaf[block.paths.flow > 0]
-        store.spell_out(
-            block.trie, leaves, ends[: leaves.size], np.where(is_link, graph.link, -1), links
-        )
-        ends = ends[leaves.size :]
-    return PathFlows(pair, flow, cost, start, links)
+def _listed(
+    model: Model, routes: Routes, has_trips: np.ndarray, cost: np.ndarray, least_share: float
+) -> PathFlows:
+    """A fleet's paths by its own pairs, in any order, each with its share in place of its flow."""
+    labels = np.where(model.graph.link < model.graph.num_links, model.graph.link, -1)
+    parts, room = (
+        [[np.zeros(0, kind) for kind in (int, float, float, int, np.int32)]],
+        MOST_PATH_LINKS,
+    )
+    for split, row, fraction in routes.parts:
+        found = list_routes(split, fraction * has_trips[row], least_share, labels, cost, room)
+        if found is None:
+            raise ValueError(
+                f"The paths have more than {MOST_PATH_LINKS:,} links in all. Leave out those that "
+                "few trips take, as with `least_share=0.01`."
+            )
+        parts.append([row[found.end], *found[1:]])
+        room -= found.labels.size
+    pair, share, cost, length, links = map(np.concatenate, zip(*parts, strict=True))
+    return PathFlows(pair, share, cost, np.concatenate([[0], np.cumsum(length)]), links)
 
 
-def select_link(model: Model, links: np.ndarray) -> SelectLink:
-    chosen = np.isin(model.graph.link, links) * 1.0
+def select_link(model: Model, routes: Sequence[Routes], links: np.ndarray) -> SelectLink:
+    chosen = np.isin(model.graph.link, links)
     arc_flow = np.zeros(chosen.size)
     trips: dict[str, np.ndarray] = {}
-    for fleet in model.fleets:
+    for fleet, own in zip(model.fleets, routes, strict=True):
         share = np.zeros(fleet.keys.size)
-        for block in fleet.blocks:
-            is_user = block.sum_along(chosen) > 0
-            np.add.at(share, block.path_rows(), block.shares() * is_user)
-            block.load(block.paths.flow * is_user, arc_flow)
-        trips |= {each.name: share[each.pairs] * each.demand.trips for each in fleet.members}
+        for split, row, fraction in own.parts:
+            users, flow = split.select(chosen, fraction * fleet.trips[row])
+            np.add.at(share, row, fraction * users)
+            arc_flow += flow
+        trips |= {each.name: share[each.pairs] * fleet.vehicles(each) for each in fleet.members}
     in_order = np.concatenate([trips[name] for name in model.classes])
     return SelectLink(in_order, model.graph.to_links(arc_flow))
 
 
-def turn_flows(model: Model) -> TurnFlows:
+def turn_flows(model: Model, routes: Sequence[Routes]) -> TurnFlows:
     link, count = model.graph.link, model.graph.num_links
-    keys: list[np.ndarray] = [np.zeros(0, int)]
-    flows: list[np.ndarray] = [np.zeros(0)]
-    for block in model.blocks():
-        trie, carried = block.trie, np.empty(block.trie.size[0])
-        store.load(trie, block.paths.leaf, block.paths.flow, carried, np.zeros(link.size))
-        entry = np.flatnonzero((carried > 0) & (trie.parent[: carried.size] != store.ROOT))
-        in_link, out_link = link[trie.arc[trie.parent[entry]]], link[trie.arc[entry]]
-        is_turn = np.maximum(in_link, out_link) < count
-        distinct, movement = np.unique((in_link * count + out_link)[is_turn], return_inverse=True)
-        keys.append(distinct)
-        flows.append(np.bincount(movement, carried[entry[is_turn]]))
-    distinct, movement = np.unique(np.concatenate(keys), return_inverse=True)
-    return TurnFlows(*np.divmod(distinct, count), np.bincount(movement, np.concatenate(flows)))
+    turns = csr_array((count + 1, count + 1))
+    for fleet, own in zip(model.fleets, routes, strict=True):
+        for (split, _, _), through in zip(own.parts, own.load(fleet.trips).through, strict=True):
+            (tail, head, arc), share, _ = split
+            # Whichever way it leaves a state, a trip has come by each edge with that edge's share.
+            coming = csr_array((share, (link[arc], head)), (count + 1, through.size))
+            turns += coming @ csr_array((share * through[head], (tail, link[arc])), coming.T.shape)
+    turns.sum_duplicates()
+    found = coo_array(turns[:count, :count])
+    return TurnFlows(found.row.astype(int), found.col.astype(int), found.data)

@@ -12,6 +12,7 @@ from nmjax.traffic.engine import store
 from nmjax.traffic.engine.choices import NO_CHOICES, leading
 from nmjax.traffic.engine.columns import BlockPairs
 from nmjax.traffic.engine.compiler import Index, indices
+from nmjax.traffic.engine.curve import Curve, appraise
 from nmjax.traffic.engine.renewal import LINKS_FULL, Workspace, renew
 from nmjax.traffic.engine.store import Paths
 from nmjax.traffic.engine.tariff import Tariff
@@ -30,12 +31,15 @@ _LEAST_BLOCKS = 4
 class Block:
     """Some origins. `rows` are the positions of their pairs among those of the fleet."""
 
-    def __init__(self, rows: np.ndarray, pairs: BlockPairs, tariff: Tariff) -> None:
-        self.rows, self.pairs, self.tariff = rows, pairs, tariff
+    def __init__(
+        self, rows: np.ndarray, pairs: BlockPairs, tariff: Tariff, curve: Curve | None
+    ) -> None:
+        self.rows, self.pairs, self.tariff, self.curve = rows, pairs, tariff, curve
         self.trie = store.empty_trie(1)
-        self.paths = Paths(np.zeros(rows.size + 1, Index), indices(0), np.empty(0))
+        self.paths = store.no_paths(rows.size)
         self.choices = NO_CHOICES
         self.excess = self.total = 0.0  # The excess and the whole cost, when last renewed.
+        self.imbalance = self.benefit = 0.0  # And those of an elastic demand.
         self.work = _work(rows.size, pairs.origins.size, tariff)
         self._thrift = 1.0
         self._compact_size = 0
@@ -99,11 +103,20 @@ class Block:
         self._choice_paths = scratch.source[: self.choices.flow.size].copy()
         self._compact_size = self._compact_size or int(self.trie.size[0])
         self._adapt_thrift()
+        if self.curve is not None:
+            self.imbalance, self.benefit = appraise(
+                self.curve, self.pairs.trips, self.pairs.shortest
+            )
 
     def take_flows(self, flow: np.ndarray) -> np.ndarray:
         """Take the flows of this block's latest choices from the front; return the rest."""
         self.paths.flow[self._choice_paths] = self.choices.flow[:] = flow[: self._choice_paths.size]
         return flow[self._choice_paths.size :]
+
+    def add_flows(self, change: np.ndarray) -> None:
+        """Change the flow of each path."""
+        self.paths.flow[:] += change
+        self.choices.flow[:] = self.paths.flow[self._choice_paths]
 
     def _adapt_thrift(self) -> None:
         """Keep unused paths for fewer pairs while they take more room than they should.
@@ -135,6 +148,7 @@ def split_into_blocks(
     trips: np.ndarray,
     rank: np.ndarray,
     tariff: Tariff,
+    curve: Curve | None,
 ) -> list[Block]:
     """Group the pairs by origin. `rank` gives each node its number in the hierarchy."""
     rows = np.argsort(origins, kind="stable")
@@ -156,5 +170,5 @@ def split_into_blocks(
             mean_trips=float(trips[mine].mean()),
             shortest=np.empty(mine.size),
         )
-        blocks.append(Block(mine, pairs, tariff))
+        blocks.append(Block(mine, pairs, tariff, curve and curve.take(mine)))
     return blocks

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nmjax.core.solution import Status
-from nmjax.traffic.engine import costs
+from nmjax.traffic.engine import costs, elastic
 from nmjax.traffic.engine.blocks import Block
 from nmjax.traffic.engine.choices import join
 from nmjax.traffic.engine.restricted import LONG_SWEEP, equilibrate
@@ -75,15 +75,17 @@ def iterate(
     history: list[Round] = []
     # Shifts update the link flows in place, so rounding slowly parts them from the path flows.
     # A verdict only stands on link flows that were summed from the paths.
-    summed = True
+    summed, responsive = True, [block for block in engine.blocks if block.curve]
     while True:
         _renew(engine, engine.blocks)
         excess = sum(block.excess for block in engine.blocks)
         total = sum((block.total for block in engine.blocks), 0.0)
         objective = total - costs.externality(engine.links)
-        gap = max(excess / total, 0.0) if total else 0.0
+        objective -= sum(block.benefit for block in responsive)
+        imbalance = sum(block.imbalance for block in responsive)
+        gap = max((excess + imbalance) / total, 0.0) if total else 0.0
         this = Round(gap, objective, time.perf_counter(), *engine.search.counts.tolist())
-        status = _verdict([*history, this], limits)
+        status = verdict([*history, this], limits)
         if status is not None and not summed:
             _reload(engine)
             summed = True
@@ -95,6 +97,11 @@ def iterate(
 
         enough = limits.gap * total
         left = _improve(engine, excess, enough, limits.deadline)
+        if responsive:
+            moved = elastic.adjust_trips(responsive, engine.links, engine.team)
+            goal = max(_ROUND_REDUCTION * moved, 0.1 * enough)
+            left = _shift_flows(engine, left, goal, limits.deadline)
+            left += elastic.adjust_trips(responsive, engine.links, engine.team)
         summed = left <= enough or time.perf_counter() >= limits.deadline
         if summed:
             _reload(engine)
@@ -127,7 +134,7 @@ def _improve(engine: Engine, excess: float, enough: float, deadline: float) -> f
     return left
 
 
-def _verdict(history: list[Round], limits: Limits) -> Status | None:
+def verdict(history: list[Round], limits: Limits) -> Status | None:
     last = history[-1]
     if not np.isfinite(last.relative_gap + last.objective):
         return Status.NONFINITE

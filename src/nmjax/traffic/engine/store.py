@@ -29,6 +29,10 @@ class Paths(NamedTuple):
     flow: np.ndarray
 
 
+def no_paths(pairs: int) -> Paths:
+    return Paths(np.zeros(pairs + 1, Index), indices(0), np.empty(0))
+
+
 def empty_trie(room: int) -> Trie:
     trie = Trie(indices(room), indices(room), indices(room), indices(room), np.ones(1, np.int64))
     trie.parent[ROOT], trie.arc[ROOT], trie.child[ROOT], trie.sibling[ROOT] = ROOT, 0, NONE, NONE

@@ -24,9 +24,13 @@ def make_tariff(hierarchy: Hierarchy, fixed: np.ndarray, link: np.ndarray) -> Ta
     return Tariff(reweighted(hierarchy), fixed, link, np.empty(fixed.size), np.zeros(fixed.size))
 
 
+def arc_delays(tariff: Tariff, delay: np.ndarray) -> np.ndarray:
+    """The delay of each arc's link."""
+    return np.append(np.minimum(delay, _HUGE_DELAY), 0.0)[tariff.link]
+
+
 def price(tariff: Tariff, delay: np.ndarray) -> None:
     """Bring the costs, and the hierarchy's weights, up to date with the links' delays."""
-    padded = np.append(np.minimum(delay, _HUGE_DELAY), 0.0)
     # A subsidy may cancel a link's time, and rounding must not take it further.
-    np.maximum(tariff.fixed + padded[tariff.link], 0.0, out=tariff.cost)
+    np.maximum(tariff.fixed + arc_delays(tariff, delay), 0.0, out=tariff.cost)
     customize(tariff.hierarchy, tariff.cost)

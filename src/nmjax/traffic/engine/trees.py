@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from nmjax.traffic.engine.compiler import Index, inlined, subroutine
+from nmjax.traffic.engine.compiler import Index, inlined, kernel, subroutine
 from nmjax.traffic.engine.hierarchy import Hierarchy
 
 LANES = 16
@@ -22,8 +22,7 @@ _UNSEEN, _CLIMBED, _PENDING = 0, 1, 3
 class Trees(NamedTuple):
     """One row for each node, and one column for each origin.
 
-    Only the rows of the nodes that can lead to a destination mean anything. If `via` holds
-    floats, and the hierarchy's scans a float in place of each arc, it sums those along the paths.
+    Only the rows of the nodes that can lead to a destination mean anything.
     """
 
     distance: np.ndarray
@@ -31,8 +30,8 @@ class Trees(NamedTuple):
     state: np.ndarray  # How far the climb has come with each node.
 
 
-def empty_trees(nodes: int, via: type = Index) -> Trees:
-    return Trees(_rows(nodes, np.float64), _rows(nodes, via), np.zeros(nodes, np.uint8))
+def empty_trees(nodes: int) -> Trees:
+    return Trees(_rows(nodes, np.float64), _rows(nodes, Index), np.zeros(nodes, np.uint8))
 
 
 def _rows(nodes: int, dtype: type) -> np.ndarray:
@@ -67,13 +66,10 @@ class _Vectors:
 
     def relax(self, tail: Any, weight: Any, arc: Any, targets: list[Any]) -> Any:
         """Store in `targets` the lanes that an arc from `tail` improves, and return which."""
-        builder, (distance, via) = self._builder, self.rows(tail)
+        builder, (distance, _) = self._builder, self.rows(tail)
         offer = builder.fadd(builder.load(distance, align=8), self._in_all_lanes(weight))
-        label = self._in_all_lanes(arc)
-        if isinstance(arc.type, ir.DoubleType):
-            label = builder.fadd(builder.load(via, align=8), label)
         better = builder.fcmp_ordered("<", offer, builder.load(targets[0], align=8))
-        for place, new in zip(targets, (offer, label), strict=True):
+        for place, new in zip(targets, (offer, self._in_all_lanes(arc)), strict=True):
             builder.store(builder.select(better, new, builder.load(place, align=4)), place, align=4)
         return better
 
@@ -97,7 +93,7 @@ def _define_climb(
         return builder.icmp_unsigned("!=", mask, mask.type(0))
 
     index = types.uint32
-    return types.boolean(distance, via, index, index, types.float64, via.dtype), generate
+    return types.boolean(distance, via, index, index, types.float64, index), generate
 
 
 def _define_descend(
@@ -177,3 +173,14 @@ def grow_trees(hierarchy: Hierarchy, origins: np.ndarray, trees: Trees) -> None:
         node, first, last = down.node[run], down.start[run], down.start[run + 1]
         seen = state[node] != _UNSEEN
         _descend(distance, via, down.other, down.weight, down.arc, node, seen, first, last)
+
+
+@kernel
+def least_costs(
+    hierarchy: Hierarchy, origins: np.ndarray, ends: np.ndarray, trees: Trees, rows: np.ndarray
+) -> None:
+    """Fill a row for each of up to `LANES` origins with its least cost to each of `ends`."""
+    grow_trees(hierarchy, origins, trees)
+    for column in range(ends.size):
+        for lane in range(origins.size):
+            rows[lane, column] = trees.distance[ends[column], lane]

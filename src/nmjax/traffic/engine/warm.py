@@ -26,6 +26,7 @@ def inherit_paths(
     owners = np.repeat(np.arange(len(old_blocks)), [old.paths.leaf.size for old in old_blocks])
     old_trips = np.concatenate([old.pairs.trips for old in old_blocks])
     old_keys = old_keys[np.concatenate([old.rows for old in old_blocks])]
+    old_costs = np.concatenate([old.pairs.shortest for old in old_blocks])
     by_key = np.argsort(old_keys, kind="stable")
     sorted_keys = old_keys[by_key]
 
@@ -33,6 +34,8 @@ def inherit_paths(
         wanted = keys[block.rows]
         match = by_key[np.minimum(np.searchsorted(sorted_keys, wanted), by_key.size - 1)]
         count = np.where((old_keys[match] == wanted) & (old_trips[match] > 0), counts[match], 0)
+        if block.curve is not None:
+            block.pairs.trips[:] = block.curve.at(np.where(count > 0, old_costs[match], 0))
         start = np.concatenate([[0], np.cumsum(count)])
         pair = np.repeat(np.arange(count.size), count)
         path = first_path[match[pair]] + np.arange(pair.size) - start[pair]

@@ -31,8 +31,8 @@ def write_skims(
             with several classes, each has its class in front, as in `car_time`.
         decimal: As for `write_flows`.
     """
-    suffix, zones = matrix_format(path, "skims", result.class_flow), result.zones
-    prefixes = {name: f"{name}_" * (len(result.class_flow) > 1) for name in result.class_flow}
+    suffix, zones = matrix_format(path, "skims", result.class_trips), result.zones
+    prefixes = {name: f"{name}_" * (len(result.class_trips) > 1) for name in result.class_trips}
     skims = (
         (prefix + measure, result.skim(measure, vehicle_class=name))
         for name, prefix in prefixes.items()
