@@ -189,7 +189,7 @@ class TestTurns:
         network = junction().with_turns(1, 2, 3, np.inf).with_turns(1, 2, 3, 0.5)
         network = network.replace(no_through=[1], capacity=10)
         np.testing.assert_allclose(assign(network, trips(5, 1, 3), 1e-14).turn_flow, [0, 1.5])
-        with pytest.raises(ValueError, match="Add the turns last"):
+        with pytest.raises(ValueError, match="`with_links`"):
             network.replace(to_node=[2, 4, 3, 3])
 
     @pytest.mark.parametrize(

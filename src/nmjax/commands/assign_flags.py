@@ -8,13 +8,24 @@ _EPILOG = (
     "Exit codes: 0 the gap was reached; 1 it was not, and the flows so far are written; 2 bad "
     "input or options; 3 an extra is not installed; 130 interrupted."
 )
-_CLASS_VALUES = {"pce": float, "toll_factor": float, "distance_factor": float, "use": str}
+_CLASS_VALUES: dict[str, Any] = dict.fromkeys(
+    ("pce", "toll_factor", "distance_factor", "elasticity"), float
+) | {"use": str}
 # The options whose flag is not simply their name.
 _FLAGS = {
     "columns": "--column FIELD=NAME",
     "defaults": "--default FIELD=VALUE",
     "demand": "TRIPS after the project",
     "use": "--class NAME:use=USE",
+    "uses": "--class NAME:use=USE",
+}
+_NEEDS = {
+    **dict.fromkeys(("count_error", "prior_error", "max_steps"), ("counts",)),
+    "congested_routes": ("logit",),
+    "select_out": ("select_link",),
+    "compare": ("base",),
+    "elasticity": ("base", "base_cost"),
+    "base_cost": ("elasticity",),
 }
 
 
@@ -66,6 +77,27 @@ def add_assign_arguments(parser: argparse.ArgumentParser) -> None:
     add("--ban-u-turns", action="store_true", help="unless the table lists them")
     add("--system-optimum", action="store_true", help="minimise the total cost of all trips")
     add("--skip-unroutable", action="store_true", help="skip and report trips with no route")
+    add("--logit", type=float, metavar="THETA", help="logit route choice, with this dispersion")
+    add(
+        "--congested-routes", action="store_true", help="tell its routes by the equilibrium's times"
+    )
+
+    add = parser.add_argument_group("select link").add_argument
+    add(
+        "--select-link",
+        **repeated,
+        metavar="FROM,TO",
+        help="or a link's id; repeat for a screenline",
+    )
+    add("--select-out", metavar="FILE", help="the trips that use those links, as .csv or .omx")
+
+    add = parser.add_argument_group("scenarios").add_argument
+    add("--base", metavar="NET", help="today's network, to which the same trips are assigned first")
+    add("--compare", **repeated, metavar="FILE", help="the change from it, as .csv or as a map")
+    add("--elasticity", type=float, metavar="E", help="of trips to their cost, such as -0.3")
+    add(
+        "--base-cost", type=float, metavar="COST", help="of every pair, in place of those on --base"
+    )
 
     add = parser.add_argument_group("vehicle classes").add_argument
     add("--classes", action="store_true", help="each matrix or column of TRIPS is a class")
@@ -84,7 +116,7 @@ def add_assign_arguments(parser: argparse.ArgumentParser) -> None:
     add("--count-error", type=float, metavar="SHARE", help="of a mean count (default: 0.02)")
     add("--prior-error", type=float, metavar="SHARE", help="of a pair's trips (default: 0.5)")
     add("--max-steps", type=int, metavar="N", help="of the fit (default: 200)")
-    add("--demand-out", metavar="FILE", help="the trips that were assigned, as .omx or .csv")
+    add("--demand-out", metavar="FILE", help="the trips that were made, as .omx or .csv")
 
     add = parser.add_argument_group("solver").add_argument
     add("--gap", type=float, default=1e-6, help="the relative gap to reach (default: 1e-6)")
@@ -123,6 +155,22 @@ def add_assign_arguments(parser: argparse.ArgumentParser) -> None:
         help="'.' or ',': the decimal mark of numbers like 1,500, and of the CSV files written",
     )
     add("--encoding", metavar="NAME", help="the code page of files that are not Unicode")
+
+
+def check_combination(arguments: argparse.Namespace) -> None:
+    """Refuse a flag that would have no effect, or that contradicts another."""
+    given = {
+        name
+        for name, value in vars(arguments).items()
+        if value is not False and value not in (None, [])
+    }
+    given |= {key for _, values in arguments.class_values for key in values}
+    for name, options in _NEEDS.items():
+        if name in given and not given & set(options):
+            flags = " or ".join(as_flag(option, None) for option in options)
+            raise ValueError(f"{as_flag(name, None)} needs {flags}.")
+    if {"counts", "system_optimum"} <= given:
+        raise ValueError("Counts are fitted at the user equilibrium. Leave out --system-optimum.")
 
 
 def _field_and_name(text: str) -> tuple[str, str]:

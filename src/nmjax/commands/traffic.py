@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nmjax.commands import interrupts
-from nmjax.commands.assign_flags import add_assign_arguments, as_flag
+from nmjax.commands.assign_flags import add_assign_arguments, as_flag, check_combination
 from nmjax.core.solution import Status
 
 if TYPE_CHECKING:
@@ -95,6 +95,7 @@ def _assign(arguments: argparse.Namespace) -> int:
     from nmjax.traffic import assign
 
     say: Callable[[str], None] = (lambda _: None) if arguments.quiet else _say
+    check_combination(arguments)
     say("Reading:")
     with _notes(say):
         inputs = read_inputs(arguments)
@@ -107,31 +108,63 @@ def _assign(arguments: argparse.Namespace) -> int:
     }
     inputs = _estimated(arguments, inputs, shared, say)
     limits = {} if arguments.max_rounds is None else {"max_rounds": arguments.max_rounds}
-    result = assign(
-        network,
-        inputs.classes,
-        arguments.gap,
-        system_optimum=arguments.system_optimum,
-        time_limit=arguments.time_limit,
-        progress=sys.stderr.isatty() and not arguments.quiet,
-        **shared,
-        **limits,
-    )
+
+    def solve(network: "Network", classes: Any) -> "Assignment":
+        return assign(
+            network,
+            classes,
+            arguments.gap,
+            system_optimum=arguments.system_optimum,
+            time_limit=arguments.time_limit,
+            progress=sys.stderr.isatty() and not arguments.quiet,
+            **_route_choice(arguments, network, inputs.classes, shared),
+            **shared,
+            **limits,
+        )
+
+    base = inputs.base and solve(inputs.base, inputs.classes)
+    if base and not base.success:
+        _complain("error", f"On {arguments.base}: {base.message} Nothing was written.")
+        return NOT_CONVERGED
+    classes = dict(inputs.classes)
+    for name, elasticity in inputs.elasticities.items():
+        cost = (
+            base.class_od_cost[name]
+            if base and arguments.base_cost is None
+            else arguments.base_cost
+        )
+        classes[name] = classes[name].replace(demand=classes[name].demand.elastic(elasticity, cost))
+    result = solve(network, classes)
     if result.status == Status.NONFINITE:
         _complain("error", f"{result.message} Nothing was written.")
         return NOT_CONVERGED
-    written = []
-    for path, write in outputs(arguments, inputs, result):
+    written, users = [], result.select_link(inputs.selected) if inputs.selected else None
+    for path, write in outputs(arguments, inputs, result, base, users):
         with interrupts.raising():
             write()
         written.append(path)
     say(_summarise(network, result))
+    if inputs.elasticities:
+        say(f"\nTrips made: {result.trips.sum():,.8g}")
+    if base:
+        say(f"\nTotal cost on {arguments.base}: {base.total_cost:.12g}")
+    if users is not None:
+        say(_describe_users(classes, users.trips))
     say(f"\nWrote {', '.join(written)}." if written else "\n--out flows.csv saves all the flows.")
     if result.skipped.num_pairs:
         _complain("warning", _describe_skipped(result.skipped))
     if not result.success:
         _complain("error", result.message)
     return SOLVED if result.success else NOT_CONVERGED
+
+
+def _route_choice(
+    arguments: argparse.Namespace, network: "Network", classes: Any, shared: dict[str, Any]
+) -> dict[str, Any]:
+    from nmjax.traffic import assign
+
+    time = assign(network, classes, **shared).time if arguments.congested_routes else None
+    return {"logit": arguments.logit, "reference_time": time}
 
 
 def _estimated(
@@ -146,15 +179,13 @@ def _estimated(
     given = {name: getattr(arguments, name) for name in ("count_error", "prior_error", "max_steps")}
     settings = {name: value for name, value in given.items() if value is not None}
     if inputs.counts is None:
-        if settings:
-            raise ValueError(f"{as_flag(next(iter(settings)), None)} needs --counts.")
         return inputs
-    if arguments.system_optimum:
-        raise ValueError("Counts are fitted at the user equilibrium. Leave out --system-optimum.")
-    estimate = estimate_demand(inputs.network, inputs.classes, inputs.counts, **settings, **shared)
+    network = inputs.base or inputs.network  # Counts are of today's roads.
+    shared = shared | _route_choice(arguments, network, inputs.classes, shared)
+    estimate = estimate_demand(network, inputs.classes, inputs.counts, **settings, **shared)
     say(f"Fit to {np.count_nonzero(~np.isnan(inputs.counts)):,} counts:")
     for label, classes in ("before", inputs.classes), ("after", estimate):
-        flow = assign(inputs.network, classes, arguments.gap, **shared).flow
+        flow = assign(network, classes, arguments.gap, **shared).flow
         error = np.sqrt(np.nanmean((flow - inputs.counts) ** 2))
         trips = sum(vehicles.demand.trips.sum() for vehicles in classes.values())
         say(f"  {label}: root mean square error {error:,.4g}, with {trips:,.8g} trips")
@@ -215,16 +246,32 @@ def _summarise(network: "Network", result: "Assignment") -> str:
     table = [["from", "to", "flow", "cost", "flow/capacity"]]
     for link in worst.tolist():
         ends = network.node_ids[[network.tail[link], network.head[link]]].tolist()
-        names = [str(end) if str(end).isprintable() else repr(end) for end in ends]
         values = (f"{result.flow[link]:,.1f}", f"{result.cost[link]:.4g}", f"{ratio[link]:.2f}")
-        table.append([*names, *values])
-    widths = [max(map(len, column)) + 2 for column in zip(*table, strict=True)]
+        table.append([*ends, *values])
     return "\n".join(
         [
             f"Relative gap: {result.relative_gap:.2e} after {result.rounds} rounds",
             f"Objective:    {result.objective:.12g}",
             f"Total cost:   {result.total_cost:.12g}",
             f"\nThe most congested links ({np.count_nonzero(ratio > 1):,} over capacity):",
-            *("".join(map(str.rjust, row, widths)) for row in table),
+            _aligned(table),
         ]
     )
+
+
+def _describe_users(classes: Mapping[str, "VehicleClass"], trips: np.ndarray) -> str:
+    origins, destinations = (
+        np.concatenate([getattr(each.demand, end) for each in classes.values()])
+        for end in ("origins", "destinations")
+    )
+    names = np.repeat(list(classes), [each.demand.num_pairs for each in classes.values()])
+    rows = [row for row in np.argsort(-trips, kind="stable")[:5] if trips[row]]
+    table = [[origins[row], destinations[row], names[row], f"{trips[row]:,.1f}"] for row in rows]
+    head = f"{trips.sum():,.8g} trips of {np.count_nonzero(trips):,} pairs use the selected links"
+    return f"\n{head}. The most:\n{_aligned([['origin', 'destination', 'class', 'trips'], *table])}"
+
+
+def _aligned(table: list[list[Any]]) -> str:
+    rows = [[cell if cell.isprintable() else repr(cell) for cell in map(str, row)] for row in table]
+    widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+    return "\n".join("".join(map(str.rjust, row, widths)) for row in rows)

@@ -11,10 +11,11 @@ for _package in ("numba", "scipy", "tqdm"):
 
 # ruff: noqa: E402
 from nmjax.traffic.assignment import assign
+from nmjax.traffic.comparison import compare
 from nmjax.traffic.demand import Demand, VehicleClass
 from nmjax.traffic.differentiable import equilibrium, equilibrium_flow, link_cost
 from nmjax.traffic.estimation import estimate_demand
-from nmjax.traffic.maps import plot_congestion
+from nmjax.traffic.maps import plot_congestion, plot_difference
 from nmjax.traffic.network import Network
 from nmjax.traffic.reading import (
     ReadError,
@@ -35,12 +36,14 @@ __all__ = [
     "ReadError",
     "VehicleClass",
     "assign",
+    "compare",
     "equilibrium",
     "equilibrium_flow",
     "estimate_demand",
     "generate_city",
     "link_cost",
     "plot_congestion",
+    "plot_difference",
     "read_classes",
     "read_counts",
     "read_demand",

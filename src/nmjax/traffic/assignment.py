@@ -10,6 +10,7 @@ import numpy as np
 from nmjax.core.solution import Status
 from nmjax.core.trees import is_traced
 from nmjax.rules import Monotone, Rule
+from nmjax.traffic.checks import check_network
 from nmjax.traffic.complaints import complain
 from nmjax.traffic.demand import Demand, Traffic, as_classes
 from nmjax.traffic.engine import costs
@@ -23,7 +24,7 @@ from nmjax.traffic.ids import listing
 from nmjax.traffic.leaves import as_leaf, refuse
 from nmjax.traffic.logit import Logit
 from nmjax.traffic.model import Fleet, Model, build_model, link_times
-from nmjax.traffic.network import Network, check_network
+from nmjax.traffic.network import Network
 from nmjax.traffic.options import option
 from nmjax.traffic.progress import gap_bar
 from nmjax.traffic.result import Assignment, AssignmentHistory
@@ -211,7 +212,7 @@ def check_warm_start(earlier: Any, network: Network) -> None:
         if not same(getattr(old._topology, name), getattr(network._topology, name)):
             raise ValueError(
                 f"`warm_start` is for another network ({old!r}): `{name}` differs. Only values "
-                'and demand may change. To close a road, give it the allowed use "none".'
+                "and demand may change. To close a road, give it the time inf."
             )
 
 

@@ -10,10 +10,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nmjax.core.trees import is_traced
+from nmjax.traffic.checks import FACTORS
 from nmjax.traffic.engine.curve import Curve
 from nmjax.traffic.ids import as_ends, as_ids
 from nmjax.traffic.leaves import as_leaf, check_factor, refuse, with_fields, with_leaves
-from nmjax.traffic.network import FACTORS, Network
+from nmjax.traffic.network import Network
 from nmjax.traffic.static import StaticArrays
 from nmjax.traffic.uses import CAR
 
@@ -111,8 +112,8 @@ class Demand(eqx.Module):
         Args:
             elasticity: 0 or less: one number, or one for each pair.
             base_cost: The cost at which a pair makes its `trips`, likewise. Usually it is the
-                `od_cost` of an assignment of today's network. A pair keeps its trips if this is
-                infinite, or if its trips cost nothing, as within a zone.
+                `od_cost` of an assignment of today's network. A pair keeps its trips while its cost
+                or this one is 0, as within a zone, or infinite.
         """
         given = {"elasticity": elasticity, "base_cost": base_cost}
         leaves = {name: as_leaf(value, name, self.origins.shape) for name, value in given.items()}
@@ -278,6 +279,6 @@ def check_demand(demand: Demand) -> None:
     )
     cure = "It must be finite, and 0 or less: trips fall as their cost rises."
     refuse(~np.isfinite(elasticity) | (elasticity > 0), pair, "elasticity", elasticity, cure)
-    responds = (demand.origins != demand.destinations) & (trips > 0) & (elasticity < 0)
-    cure = "It must be above 0, unless the pair has the elasticity 0."
-    refuse(~(cost >= 0) | (responds & (cost == 0)), pair, "base_cost", cost, cure)
+    responds = (demand.origins != demand.destinations) & (elasticity < 0)
+    cure = "It must be above 0, unless the pair's trips cost nothing."
+    refuse(~(cost >= 0) | (responds & (not cost.any())), pair, "base_cost", cost, cure)

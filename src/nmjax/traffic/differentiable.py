@@ -1,6 +1,7 @@
 """The equilibrium as a JAX function, with derivatives from the equilibrium conditions."""
 
 import functools
+from collections import OrderedDict
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,10 +14,11 @@ from jaxtyping import Array
 from nmjax.core.trees import is_traced
 from nmjax.traffic import delays, host
 from nmjax.traffic.assignment import check_logit, check_options, check_warm_start
+from nmjax.traffic.checks import check_network
 from nmjax.traffic.complaints import complain
 from nmjax.traffic.demand import Traffic, as_classes, factors_of
 from nmjax.traffic.host import Problem, Settings
-from nmjax.traffic.network import Network, check_network
+from nmjax.traffic.network import Network
 from nmjax.traffic.precision import FaintValues, in_range, is_single
 from nmjax.traffic.result import Assignment
 from nmjax.traffic.zones import locate
@@ -38,6 +40,11 @@ class Equilibrium(NamedTuple):
     and under logit a logsum.
     """
 
+    @property
+    def od_cost(self) -> Array:
+        """Those of one class after those of another."""
+        return jnp.concatenate(list(self.class_od_cost.values()))
+
 
 def link_cost(network: Network, flow: ArrayLike) -> Array:
     """Each link's cost at the given flows, as a JAX function whose derivatives are finite.
@@ -50,7 +57,7 @@ def link_cost(network: Network, flow: ArrayLike) -> Array:
 
 def _link_time(network: Network, flow: Array) -> Array:
     t0, capacity, b, power = network.free_flow_time, network.capacity, network.b, network.power
-    kinds = network._topology.delay_kinds
+    t0, kinds = jnp.where(t0 == jnp.inf, 0, t0), network._topology.delay_kinds
     is_bpr = True if kinds is None else kinds == delays.BPR
     ratio = jnp.where(capacity > 0, flow / jnp.where(capacity > 0, capacity, 1), 0)
     loaded = (ratio > 0) & is_bpr
@@ -169,7 +176,8 @@ def _equilibrium(
         jnp.sum(flows, axis=0),
         {name: flows[index] / classes[name].pce for index, name in enumerate(classes)},
         jnp.asarray(turn_flow),
-        dict(zip(classes, jnp.split(od_cost, stops[:-1]), strict=True)),
+        # JAX sorts the keys of a plain dict, and `od_cost` needs the classes' own order.
+        OrderedDict(zip(classes, jnp.split(od_cost, stops[:-1]), strict=True)),
     )
 
 

@@ -1,4 +1,4 @@
-"""Packages of the extra `traffic` that only some files need."""
+"""Packages of the extra `traffic` that only some files and tables need."""
 
 import importlib
 from typing import Any

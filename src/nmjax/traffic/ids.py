@@ -54,7 +54,7 @@ def _as_id(item: Any, where: str) -> int | str:
 
 def as_ends(**ends: Any) -> list[np.ndarray]:
     """`as_ids` for arrays that must be equally long."""
-    arrays = [as_ids(ids, name) for name, ids in ends.items()]
+    arrays = [as_ids([ids] if np.isscalar(ids) else ids, name) for name, ids in ends.items()]
     if len({array.size for array in arrays}) > 1:
         names = " and ".join(f"`{name}`" for name in ends)
         sizes = " and ".join(f"{array.size:,}" for array in arrays)
@@ -105,6 +105,12 @@ def find(node_ids: np.ndarray, ids: np.ndarray) -> np.ndarray:
         for node_id in inexact:
             position[node_id] = position.get(str(node_id), loose.get(loose_key(node_id), -1))
     return np.fromiter(map(position.__getitem__, wanted), np.int64, len(wanted))
+
+
+def spelt_as(node_ids: np.ndarray, ids: np.ndarray) -> list[Any]:
+    """`ids`, with those that `find` knows as `node_ids` has them."""
+    found = zip(ids.tolist(), find(node_ids, ids).tolist(), strict=True)
+    return [own if index < 0 else node_ids.item(index) for own, index in found]
 
 
 def index_of(node_ids: np.ndarray, ids: np.ndarray) -> np.ndarray:

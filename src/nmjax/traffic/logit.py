@@ -32,11 +32,12 @@ from nmjax.traffic.options import option
 # between equally far nodes would come and go with the least change in a cost.
 _PROGRESS = 0.01
 _ROUNDING = 1e-13
-_MOST_HALVINGS, _MOST_PRODUCTS = 40, 2000
+_MOST_HALVINGS = 40
+_PRODUCTS_PER_DIGIT = 300  # The most, for each digit that conjugate gradients are to gain.
 _FORCING = 0.1  # The largest relative residual of a Newton step's linear system.
 # A cold start begins with a dispersion of this over the mean cost of a trip. It is multiplied as
 # soon as the flows are roughly right, which on the public networks saves up to half the work.
-_FIRST_DISPERSION, _GROWTH, _ROUGH_GAP, _MOST_ROUGH_STEPS = 5.0, 4.0, 0.05, 10
+_FIRST_DISPERSION, _GROWTH, _ROUGH_GAP, _MOST_ROUGH_STEPS = 5.0, 3.0, 0.02, 10
 _LEAST_COST = 1e-3  # As a share of the base cost. Below it, an elastic demand is held constant.
 
 
@@ -103,7 +104,7 @@ class Logit:
             counts = self._products, self._loadings
             history.append(Round(point.gap, point.objective, time.perf_counter(), *counts))
             report(history[-1])
-            if (status := verdict(history, limits)) is not None:
+            if (status := verdict(history, limits, sense=-1)) is not None:
                 self._publish(status)
                 return status, history
             point = self._step(point, max(point.gap**0.5, 0.1 * limits.gap / point.gap), team)
@@ -153,7 +154,8 @@ class Logit:
             return graph.to_links(lost)
 
         matrix = LinearOperator((root.size,) * 2, lambda y: y + root * fall(root * y), dtype=float)
-        solved, failure = cg(matrix, root * change, rtol=tolerance, maxiter=_MOST_PRODUCTS)
+        most = int(-_PRODUCTS_PER_DIGIT * np.log10(tolerance))
+        solved, failure = cg(matrix, root * change, rtol=tolerance, maxiter=most)
         # The solution's error is magnified by H on steep links, and by the division on flat ones.
         is_steep = self.dispersion * links.slope * links.flow > 1
         step = np.divide(solved, root, out=change - fall(root * solved), where=is_steep)
@@ -192,7 +194,7 @@ class Logit:
         ):
             if fleet.curve is not None and status == Status.SUCCESS:
                 is_held = (slope == 0) & (fleet.curve.slope(trips, np.abs(logsum)) > 0)
-                cure = f"An elastic demand needs a cost above 0. Raise {option('logit')}."
+                cure = f"An elastic pair needs a cost well above 0. Raise {option('logit')}."
                 refuse(is_held, fleet.members[0].demand._pairs.describe, "the logsum", logsum, cure)
             fleet.tariff.flow[:], fleet.trips[:] = load.flow, trips
             for block in fleet.blocks:

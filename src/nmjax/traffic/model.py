@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from nmjax.traffic import delays
+from nmjax.traffic.checks import LINK_VALUES, check_free_flow_cost
 from nmjax.traffic.demand import Demand, VehicleClass, factors_of
 from nmjax.traffic.engine import costs
 from nmjax.traffic.engine.blocks import Block, split_into_blocks
@@ -16,7 +17,7 @@ from nmjax.traffic.engine.hierarchy import build_hierarchy
 from nmjax.traffic.engine.tariff import Tariff, make_tariff
 from nmjax.traffic.graph import Graph, build_graph, pruned
 from nmjax.traffic.leaves import EntryError
-from nmjax.traffic.network import LINK_VALUES, Network, check_free_flow_cost
+from nmjax.traffic.network import Network
 from nmjax.traffic.zones import Places, locate
 
 
@@ -151,6 +152,7 @@ def build_model(
 def link_times(network: Network, *, marginal: bool) -> tuple[np.ndarray, costs.Links]:
     """The constant part of each link's time, and the engine's links for the rest."""
     t0, power, kinds = network.free_flow_time, network.power, network._topology.delay_kinds
+    t0 = np.where(t0 == np.inf, 0, t0)  # It only closes the link.
     fixed, scale, hyperbola = t0, t0 * network.b, None
     gain = power + 1 if marginal else 1
     if kinds is not None:
@@ -194,6 +196,7 @@ def _fixed_costs(
     """The constant cost of each arc to one class."""
     topology, use = network._topology, vehicles.use or name
     is_open = network.open_to(use) & (True if vehicles.allowed is None else vehicles.allowed)
+    is_open &= network.free_flow_time < np.inf
     penalty = network.turn_penalty
     if topology.turns is not None and topology.turns.uses is not None:
         uses = topology.turns.uses

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,15 +10,17 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from nmjax.core.trees import is_traced
-from nmjax.traffic import delays, turns
-from nmjax.traffic.ids import as_ids, find, index_of
-from nmjax.traffic.leaves import as_leaf, check_factor, refuse, with_fields, with_leaves
+from nmjax.traffic import delays, relinking, turns
+from nmjax.traffic.checks import FACTORS, LINK_VALUES, check_network, check_penalties
+from nmjax.traffic.extras import require
+from nmjax.traffic.ids import as_ends, as_ids, find, index_of, spelt_as
+from nmjax.traffic.leaves import as_leaf, with_fields, with_leaves
 from nmjax.traffic.precision import FaintValues, is_single
 from nmjax.traffic.topology import Topology, Turns, build_topology
 from nmjax.traffic.zones import as_zones
 
-LINK_VALUES = ("capacity", "free_flow_time", "b", "power", "length", "toll")
-FACTORS = ("toll_factor", "distance_factor")
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Network(eqx.Module):
@@ -34,7 +36,7 @@ class Network(eqx.Module):
         from_node: The id of the node where each link starts: integers or text.
         to_node: The id of the node where each link ends. A two-way road is two links.
         capacity: $c$, in the unit of the trips. It may be 0 only where `b` is 0.
-        free_flow_time: $t_0$.
+        free_flow_time: $t_0$; `inf` closes the link.
         b: $b$; 0 makes the cost constant.
         power: $p \ge 0$.
         length: Counts through `distance_factor`.
@@ -146,6 +148,11 @@ class Network(eqx.Module):
         return self._topology.through
 
     @property
+    def no_through(self) -> np.ndarray:
+        """The ids of the nodes that no route passes through."""
+        return self.node_ids[~self.through]
+
+    @property
     def coordinates(self) -> np.ndarray | None:
         """One row `(x, y)` for each node, NaN where unknown; or `None`."""
         return self._topology.coordinates
@@ -184,7 +191,7 @@ class Network(eqx.Module):
 
     @property
     def num_nodes(self) -> int:
-        """The number of nodes that the links touch."""
+        """The number of nodes."""
         return self.node_ids.size
 
     @property
@@ -220,6 +227,55 @@ class Network(eqx.Module):
         if uses is None:
             return np.ones(self.num_links, bool)
         return uses.open_to(use, uses.distinguished())
+
+    def with_links(self, from_node: Any, to_node: Any, **values: Any) -> "Network":
+        """Return a copy with more links, after its own. It keeps its zones, closed nodes and turns.
+
+        Turns into and out of the new links are free, but for those of a link that they parallel.
+
+        Args:
+            from_node: The id of the node where each new link starts, which may be a new node.
+            to_node: That of the node where it ends.
+            **values: `capacity` and `free_flow_time`, and any of `b`, `power`, `length`, `toll`,
+                `delay_function`, `allowed_uses`, `link_ids`, `no_through` and `coordinates`, as
+                for the constructor.
+        """
+        if shared := sorted(values.keys() & {*FACTORS, "crs", "zones"}):
+            raise TypeError(f"`{shared[0]}` is for the whole network. Use `replace` to change it.")
+        ends = (
+            spelt_as(self.node_ids, ids) for ids in as_ends(from_node=from_node, to_node=to_node)
+        )
+        more = Network(*ends, **values, **{name: getattr(self, name) for name in FACTORS})
+        leaves = {name: _joined(getattr(self, name), getattr(more, name)) for name in LINK_VALUES}
+        topology = relinking.with_links(self._topology, more._topology)
+        network = with_fields(self, **leaves, _topology=topology, _faint=FaintValues(leaves["b"]))
+        if "toll" in values:
+            _warn_if_tolls_are_ignored(more)
+        return network
+
+    def without_links(self, indices: Any) -> "Network":
+        """Return a copy without the links at some positions, and without the turns that need them.
+
+        The others keep their order. All nodes and zones stay, even those that no link touches.
+        """
+        kept = np.ones(self.num_links, bool)
+        kept[link_positions(self, indices, "indices")] = False
+        if not kept.any():
+            raise ValueError("A network needs at least one link.")
+        topology, left = relinking.without_links(self._topology, kept)
+        leaves = {name: getattr(self, name)[kept] for name in LINK_VALUES}
+        leaves["turn_penalty"] = self.turn_penalty[left] if left.size else None  # type: ignore[index]
+        return with_fields(self, **leaves, _topology=topology, _faint=FaintValues(leaves["b"]))
+
+    def to_frame(self) -> "DataFrame":
+        """A pandas table with a row for each link, in the columns that `read_network` reads.
+
+        Zones, closed nodes, turns and the factors are not in it.
+        """
+        names = "from_node", "to_node", *LINK_VALUES, "delay_function", "allowed_uses"
+        columns = {name: getattr(self, name) for name in names} | {"link_id": self.link_ids}
+        given = {name: np.asarray(values) for name, values in columns.items() if values is not None}
+        return require("pandas", "A table needs").DataFrame(given)
 
     def with_turns(
         self, from_node: Any, via_node: Any, to_node: Any, penalty: Any, *, allowed_uses: Any = None
@@ -272,14 +328,17 @@ class Network(eqx.Module):
 def add_turns(network: Network, new: Turns, penalty: Any) -> Network:
     """A checked copy of `network` with more turns."""
     penalty = as_leaf(penalty, "penalty", (len(new.nodes),))
-    _check_penalties(network._topology, new, penalty)
+    check_penalties(network._topology, new, penalty)
     if penalty.size == 0:
         return network
     if network.turn_penalty is not None:
-        parts = [network.turn_penalty, penalty]
-        penalty = (jnp if is_traced(parts) else np).concatenate(parts)
+        penalty = _joined(network.turn_penalty, penalty)
     topology = dataclasses.replace(network._topology, turns=turns.joined(network._topology, new))
     return with_fields(network, turn_penalty=penalty, _topology=topology)
+
+
+def _joined(*parts: Any) -> Any:
+    return (jnp if is_traced(parts) else np).concatenate(parts)
 
 
 def _rebuilt(old: Network, changes: dict[str, Any]) -> Network:
@@ -287,7 +346,9 @@ def _rebuilt(old: Network, changes: dict[str, Any]) -> Network:
     penalty = changes.pop("turn_penalty", old.turn_penalty)
     names = ("from_node", "to_node", *LINK_VALUES, *FACTORS, "crs", "allowed_uses")
     kept = {name: getattr(old, name) for name in names}
-    kept["no_through"] = old.node_ids[~old.through]
+    kept["no_through"] = old.node_ids[
+        np.intersect1d(np.flatnonzero(~old.through), [old.tail, old.head])
+    ]
     if old.coordinates is not None:
         kept["coordinates"] = dict(zip(old.node_ids.tolist(), old.coordinates, strict=True))
     if old._topology.delay_kinds is not None:
@@ -303,62 +364,24 @@ def _rebuilt(old: Network, changes: dict[str, Any]) -> Network:
         new = with_fields(new, _topology=topology)
     if old._topology.turns is None:
         return new
-    if not (np.array_equal(old.tail, new.tail) and np.array_equal(old.head, new.head)):
-        raise ValueError("The links of a network with turns cannot change. Add the turns last.")
-    return add_turns(new, old._topology.turns, penalty)
+    if not all(np.array_equal(getattr(old, name), getattr(new, name)) for name in names[:2]):
+        raise ValueError(
+            "This network has turns. Change its links by `with_links` and `without_links`."
+        )
+    nodes = find(new.node_ids, old.node_ids)[old._topology.turns.nodes]
+    return add_turns(new, dataclasses.replace(old._topology.turns, nodes=nodes), penalty)
 
 
-def check_network(network: Network) -> None:
-    """Raise `ValueError` if a value is unusable. Traced values are not looked at."""
-    topology = network._topology
-    link = topology.describe_link
-    for name in FACTORS:
-        check_factor(getattr(network, name), name)
-    leaves = {
-        name: as_leaf(getattr(network, name), name, network.tail.shape) for name in LINK_VALUES
-    }
-    values = {name: leaf for name, leaf in leaves.items() if isinstance(leaf, np.ndarray)}
-    for name, value in values.items():
-        cure = 'It must be finite; to close a road, give it the allowed use "none".'
-        refuse(~np.isfinite(value), link, name, value, cure)
-        if name != "toll":
-            refuse(value < 0, link, name, value, "It must not be negative.")
-    if {"capacity", "b"} <= values.keys():
-        capacity, b = values["capacity"], values["b"]
-        cure = "Give it a capacity, set its b to 0 for a constant cost, or remove it."
-        refuse((capacity == 0) & (b > 0), link, "capacity", capacity, cure)
-        if topology.delay_kinds is not None and "power" in values:
-            delays.check_parameters(topology.delay_kinds, capacity, b, values["power"], link)
-    check_free_flow_cost(network, network.toll_factor, network.distance_factor)
-    if topology.turns is not None:
-        penalty = as_leaf(network.turn_penalty, "turn_penalty", (len(topology.turns.nodes),))
-        _check_penalties(topology, topology.turns, penalty)
-
-
-def check_free_flow_cost(network: Network, toll_factor: Any, distance_factor: Any) -> None:
-    """Raise `EntryError` if a subsidy outweighs a link's cost. Traced values are not looked at."""
-    kinds = network._topology.delay_kinds
-    parts = [network.free_flow_time, network.toll, network.length, toll_factor, distance_factor]
-    parts += [0, 0] if kinds is None else [network.b, network.power]
-    if is_traced(parts):
-        return
-    time, toll, length, toll_factor, distance_factor, b, power = (
-        np.asarray(p, float) for p in parts
-    )
-    with np.errstate(over="ignore", invalid="ignore"):
-        cost = delays.empty_time(kinds, time, b, power) + toll_factor * toll
-        cost = np.broadcast_to(cost + distance_factor * length, network.tail.shape)
-    cure = "With its toll and length, the cost must be finite and not negative."
-    link = network._topology.describe_link
-    refuse(~np.isfinite(cost) | (cost < 0), link, "free-flow cost", cost, cure)
-
-
-def _check_penalties(topology: Topology, listed: Turns, penalty: Any) -> None:
-    def turn(index: int) -> str:
-        return turns.describe_turn(topology, listed.nodes[index])
-
-    if not is_traced(penalty):
-        refuse(~(penalty >= 0), turn, "penalty", penalty, "It must be 0 or more; inf is a ban.")
+def link_positions(network: Network, links: Any, name: str) -> np.ndarray:
+    """Return one position of a link, or several, as a checked array."""
+    positions = np.ravel(list(links) if isinstance(links, set) else links)
+    is_whole = positions.dtype.kind in "iu" or positions.size == 0
+    if not is_whole or np.any((positions < 0) | (positions >= network.num_links)):
+        raise ValueError(
+            f"`{name}` must be positions from 0 to {network.num_links - 1}, not {links!r}. "
+            "`network.link_index(from_node, to_node)` finds a link's position."
+        )
+    return positions.astype(int)
 
 
 def link_values(network: Network, values: Any, name: str) -> np.ndarray:

@@ -14,6 +14,7 @@ from nmjax.traffic.ids import listing
 from nmjax.traffic.loading import Load, Routes
 from nmjax.traffic.logit import Logit
 from nmjax.traffic.model import Model
+from nmjax.traffic.network import Network, link_positions
 from nmjax.traffic.options import option, speaks_python
 from nmjax.traffic.proportional import Proportional
 from nmjax.traffic.routes import PathFlows, SelectLink, TurnFlows
@@ -116,6 +117,11 @@ class Assignment:
         return sum((graph.to_turns(load.flow) for load in loads), np.zeros(graph.num_turns))
 
     @property
+    def network(self) -> Network:
+        """The network that was assigned."""
+        return self._model.network
+
+    @property
     def success(self) -> bool:
         """Whether the relative gap at `flow` is within the one asked for."""
         return self.status == Status.SUCCESS
@@ -212,14 +218,7 @@ class Assignment:
             links: A link's position, as from `network.link_index`. Given several, such as a
                 screenline, a trip counts once if it uses any of them.
         """
-        positions = np.ravel(links)
-        if positions.dtype.kind not in "iu" or np.any(
-            (positions < 0) | (positions >= self.flow.size)
-        ):
-            raise ValueError(
-                f"`links` must be positions from 0 to {self.flow.size - 1}, not {links!r}. "
-                "`network.link_index(from_node, to_node)` finds a link's position."
-            )
+        positions = link_positions(self.network, links, "links")
         return routes.select_link(self._model, self._routes, positions)
 
     def __repr__(self) -> str:

@@ -13,7 +13,7 @@ from nmjax.traffic.uses import as_uses
 
 def turns_at_nodes(topology: Topology, allowed_uses: Any, **ends: Any) -> Turns:
     """The turns from one node, via a second, to a third."""
-    ids = as_ends(**{name: [ids] if np.isscalar(ids) else ids for name, ids in ends.items()})
+    ids = as_ends(**ends)
     start, via, end = (index_of(topology.node_ids, column) for column in ids)
     nodes = np.column_stack([start, via, end])
     (arriving, in_link), (leaving, out_link) = (

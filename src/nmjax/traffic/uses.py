@@ -45,6 +45,10 @@ def usual_name(use: str) -> str:
     return _USUAL.get(word, word)
 
 
+def is_car(use: str) -> bool:
+    return usual_name(use) == CAR or bool(_KIND_OF_CAR.fullmatch(usual_name(use)))
+
+
 def parse(text: str) -> frozenset[str]:
     """The uses in a list. None stands for all."""
     names = frozenset(usual_name(use) for use in re.split(r"[,;|]", text) if use.strip())
@@ -70,6 +74,9 @@ class Uses(StaticArrays):
     def texts(self) -> np.ndarray:
         return np.array(self.lists, dtype=object)[self.index]
 
+    def take(self, rows: np.ndarray) -> "Uses":
+        return Uses(self.index[rows], self.lists)
+
     def named(self) -> frozenset[str]:
         """All the uses that some list names."""
         return frozenset().union(*map(parse, self.lists))
@@ -84,7 +91,7 @@ class Uses(StaticArrays):
         if use not in distinguished | UNPOWERED:
             use = CAR
         # Cars of no stated kind are taken to carry just their driver.
-        wanted = {CAR, "sov"} if use == CAR else {use, CAR if _KIND_OF_CAR.fullmatch(use) else use}
+        wanted = {CAR, "sov"} if use == CAR else {use, CAR if is_car(use) else use}
         is_open = [not uses or bool(uses & wanted) for uses in map(parse, self.lists)]
         return np.array(is_open, bool)[self.index]
 

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nmjax.traffic import ReadError, read_demand, read_network
+from nmjax.traffic.checks import check_network
 from nmjax.traffic.demand import check_demand
-from nmjax.traffic.network import check_network
 from tests.support import road_files as files
 from tests.support.road_files import pairs_of, save
 

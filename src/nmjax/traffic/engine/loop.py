@@ -134,7 +134,8 @@ def _improve(engine: Engine, excess: float, enough: float, deadline: float) -> f
     return left
 
 
-def verdict(history: list[Round], limits: Limits) -> Status | None:
+def verdict(history: list[Round], limits: Limits, sense: int = 1) -> Status | None:
+    """Why to stop, if at all. `sense` is -1 for an objective that rises."""
     last = history[-1]
     if not np.isfinite(last.relative_gap + last.objective):
         return Status.NONFINITE
@@ -145,8 +146,8 @@ def verdict(history: list[Round], limits: Limits) -> Status | None:
     if len(history) > limits.max_rounds:
         return Status.MAX_STEPS
     if len(history) > _PATIENCE:
-        measures = np.array([(past.relative_gap, past.objective) for past in history])
-        best = measures[:-_PATIENCE].min(axis=0) * (1, 1 - _ROUNDING)
+        measures = np.array([(past.relative_gap, sense * past.objective) for past in history])
+        best = measures[:-_PATIENCE].min(axis=0) - (0, _ROUNDING * abs(last.objective))
         if np.all(measures[-_PATIENCE:].min(axis=0) >= best):
             return Status.STALLED
     return None

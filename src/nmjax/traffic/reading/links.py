@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from nmjax.traffic import uses
+from nmjax.traffic.checks import FACTORS
 from nmjax.traffic.ids import listing, number_ends
 from nmjax.traffic.leaves import EntryError
-from nmjax.traffic.network import FACTORS, Network
+from nmjax.traffic.network import Network
 from nmjax.traffic.options import option
 from nmjax.traffic.reading import errors, tntp, unused
 from nmjax.traffic.reading.delimited import TOTALS

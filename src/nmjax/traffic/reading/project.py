@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from nmjax.traffic.checks import FACTORS
 from nmjax.traffic.demand import Demand, VehicleClass
 from nmjax.traffic.ids import listing
-from nmjax.traffic.network import FACTORS, Network
+from nmjax.traffic.network import Network
 from nmjax.traffic.options import option
 from nmjax.traffic.reading import aequilibrae, gmns
 from nmjax.traffic.reading.errors import ReadError, note, warn
@@ -26,8 +27,8 @@ from nmjax.traffic.reading.layouts import TRIPS
 from nmjax.traffic.reading.links import NETWORK_LAYOUTS, Roads, build_network
 from nmjax.traffic.reading.request import Request, is_path, make_request
 from nmjax.traffic.reading.source import SQLITE, members, split_archive_path, starts_with
-from nmjax.traffic.reading.trips import Picker, pick_all, pick_named, read_trips
-from nmjax.traffic.uses import CAR, FAMILIAR, NOBODY, UNPOWERED, usual_name
+from nmjax.traffic.reading.trips import Picker, find_name, pick_all, pick_named, read_trips
+from nmjax.traffic.uses import CAR, FAMILIAR, is_car, usual_name
 
 
 def read_project(
@@ -36,6 +37,7 @@ def read_project(
     demand: str | os.PathLike[str] | Any = None,
     matrix: str | Sequence[str] | None = None,
     lookup: str | None = None,
+    uses: Mapping[str, str] | None = None,
     toll_factor: float | None = None,
     distance_factor: float | None = None,
     nodes: str | os.PathLike[str] | Any = None,
@@ -65,6 +67,7 @@ def read_project(
         path: The folder, zip file, workbook or database.
         demand: The file of trips, if not the project's usual one: a path, or a name within it.
         matrix: Which of that file's sets of trips to take. By default each is a vehicle class.
+        uses: What the links' `allowed_uses` call some classes, such as `{"van": "car"}`.
 
     Returns:
         The network, and what `assign` takes with it: a `Demand`, or a dict of vehicle classes
@@ -74,10 +77,16 @@ def read_project(
     request = make_request((*NETWORK_LAYOUTS, TRIPS), columns, ignore, decimal, encoding, period)
     project = open_project(path, roads, request, [] if demand is None else [DemandFile(demand)])
     network, classes = load_project(project, pick_named(matrix) if matrix else pick_all, lookup)
+    for name, use in (uses or {}).items():
+        name = find_name(name, list(classes), "The demand")
+        classes[name] = classes[name].replace(use=use)
+    check_uses(network, classes)
     if len(classes) != 1:
         return network, classes or None
     [(name, only)] = classes.items()
-    is_plain = only.pce == 1 and np.array_equal(network.open_to(name), network.open_to(CAR))
+    is_plain = only.pce == 1 and np.array_equal(
+        network.open_to(only.use or name), network.open_to(CAR)
+    )
     if not is_plain:
         return network, classes
     if only.toll_factor is not None:
@@ -143,11 +152,24 @@ def load_project(
     has_factors = any(owner.toll_factor is not None for owner in owners)
     roads = replace(project.roads, has_class_factors=project.roads.has_class_factors or has_factors)
     network = build_network(roads, project.request)
-    apart = network._topology.distinguished_uses() | UNPOWERED | {CAR}
-    like_cars = [name for name in classes if usual_name(name) not in apart]
-    if like_cars and network._topology.named_uses() - {NOBODY}:
-        note(f"No link names {listing(like_cars)}, which go where cars do (see {option('use')}).")
     return network, classes
+
+
+def check_uses(network: Network, classes: Mapping[str, VehicleClass]) -> None:
+    """Refuse a class that the files do not tell whether it may go where only cars are listed."""
+    topology = network._topology
+    lists = [*filter(None, (topology.uses, topology.turns and topology.turns.uses))]
+    named = frozenset().union(*(uses.named() for uses in lists))
+    for name, vehicles in classes.items():
+        if vehicles.use or usual_name(name) in named or is_car(name):
+            continue
+        for uses in lists:
+            as_listed = uses.open_to(name, frozenset([usual_name(name)]))
+            if np.any(uses.open_to(name, topology.distinguished_uses()) != as_listed):
+                raise ReadError(
+                    f"The network lists the uses {listing(sorted(named))}, but not the class "
+                    f"{name!r}. Say which of them it is with {option('uses', {name: CAR})}."
+                )
 
 
 def _demands(project: Project, pick: Picker, lookup: str | None) -> dict[str, Demand]:

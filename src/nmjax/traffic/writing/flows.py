@@ -5,7 +5,7 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -29,7 +29,12 @@ class Flows(Protocol):
 
 
 def write_flows(
-    path: str | os.PathLike[str], network: Network, result: Flows, *, decimal: str = "."
+    path: str | os.PathLike[str],
+    network: Network,
+    result: Flows,
+    *,
+    decimal: str = ".",
+    more: Mapping[str, Any] | None = None,
 ) -> None:
     """Write the flow and cost of each link, in link order and to full precision.
 
@@ -43,6 +48,7 @@ def write_flows(
         network: The network that was assigned.
         result: What `assign` returned.
         decimal: `","` writes CSV with decimal commas and semicolons, for spreadsheets set up so.
+        more: Further columns by name, each with a number for each link.
     """
     flow = link_values(network, result.flow, "flow")
     columns = {"from_node": network.from_node, "to_node": network.to_node, "flow": flow}
@@ -63,6 +69,7 @@ def write_flows(
         columns |= {
             f"flow_{name}": link_values(network, own, name) for name, own in by_class.items()
         }
+    columns |= {name: link_values(network, own, name) for name, own in (more or {}).items()}
     if suffix == ".csv":
         write_csv(path, columns, decimal)
     else:

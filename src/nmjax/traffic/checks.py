@@ -1,0 +1,69 @@
+"""Whether the values of a network are usable. Traced values are not looked at."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nmjax.core.trees import is_traced
+from nmjax.traffic import delays, turns
+from nmjax.traffic.leaves import as_leaf, check_factor, refuse
+from nmjax.traffic.topology import Topology, Turns
+
+if TYPE_CHECKING:
+    from nmjax.traffic.network import Network
+
+LINK_VALUES = ("capacity", "free_flow_time", "b", "power", "length", "toll")
+FACTORS = ("toll_factor", "distance_factor")
+
+
+def check_network(network: "Network") -> None:
+    """Raise `ValueError` if a value is unusable."""
+    topology = network._topology
+    link = topology.describe_link
+    for name in FACTORS:
+        check_factor(getattr(network, name), name)
+    leaves = {
+        name: as_leaf(getattr(network, name), name, network.tail.shape) for name in LINK_VALUES
+    }
+    values = {name: leaf for name, leaf in leaves.items() if isinstance(leaf, np.ndarray)}
+    for name, value in values.items():
+        closes = (value == np.inf) & (name == "free_flow_time")
+        refuse(~np.isfinite(value) & ~closes, link, name, value, "It must be finite.")
+        if name != "toll":
+            refuse(value < 0, link, name, value, "It must not be negative.")
+    if {"capacity", "b"} <= values.keys():
+        capacity, b = values["capacity"], values["b"]
+        cure = "Give it a capacity, set its b to 0 for a constant cost, or remove it."
+        refuse((capacity == 0) & (b > 0), link, "capacity", capacity, cure)
+        if topology.delay_kinds is not None and "power" in values:
+            delays.check_parameters(topology.delay_kinds, capacity, b, values["power"], link)
+    check_free_flow_cost(network, network.toll_factor, network.distance_factor)
+    if topology.turns is not None:
+        penalty = as_leaf(network.turn_penalty, "turn_penalty", (len(topology.turns.nodes),))
+        check_penalties(topology, topology.turns, penalty)
+
+
+def check_free_flow_cost(network: "Network", toll_factor: Any, distance_factor: Any) -> None:
+    """Raise `EntryError` if a subsidy outweighs a link's cost."""
+    kinds = network._topology.delay_kinds
+    parts = [network.free_flow_time, network.toll, network.length, toll_factor, distance_factor]
+    parts += [0, 0] if kinds is None else [network.b, network.power]
+    if is_traced(parts):
+        return
+    time, toll, length, toll_factor, distance_factor, b, power = (
+        np.asarray(p, float) for p in parts
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        cost = delays.empty_time(kinds, time, b, power) + toll_factor * toll
+        cost = np.broadcast_to(cost + distance_factor * length, network.tail.shape)
+    cure = "With its toll and length, the cost must be finite and not negative."
+    link = network._topology.describe_link
+    refuse((~np.isfinite(cost) | (cost < 0)) & (time < np.inf), link, "free-flow cost", cost, cure)
+
+
+def check_penalties(topology: Topology, listed: Turns, penalty: Any) -> None:
+    def turn(index: int) -> str:
+        return turns.describe_turn(topology, listed.nodes[index])
+
+    if not is_traced(penalty):
+        refuse(~(penalty >= 0), turn, "penalty", penalty, "It must be 0 or more; inf is a ban.")
