@@ -6,6 +6,7 @@ $S$ is each pair's logsum, and Newton's method finds them.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array
@@ -21,13 +22,13 @@ from nmjax.traffic.exchanges import distinct_exchanges, random_tags
 from nmjax.traffic.loading import Part, Routes
 from nmjax.traffic.model import Model
 
-# Routes tie if their costs differ by the root of the gap, which is the error of link costs.
-_TIE_BOUNDS = 1e-7, 1e-3
+_LEAST_TIE, _MOST_TIE = 1e-7, 1e-3
 _EMPTY = 1e4  # The weight of a link without flow: exp(-weight) is exactly 0.
 _TOLERANCE, _ACCEPTABLE = 1e-11, 1e-6  # Of each link's flow.
 _TRACE = 1e-8  # A smaller share is what the tolerance leaves on a route that tends to none.
 _MOST_STEPS, _MOST_PRODUCTS, _MOST_HALVINGS = 100, 200, 30
 _LEAST_DAMPING = 1e-12
+_FIRST_RADIUS, _GROWTH = 30.0, 1.5
 _MOST_OVERLAPS = 20_000_000  # Between the cycles that are factorised, which then takes a second.
 
 
@@ -35,7 +36,10 @@ class Proportional:
     """The `routes` of each fleet, and the dual problem from which their weights come."""
 
     def __init__(self, model: Model, gap: float) -> None:
-        graph, tolerance = model.graph, float(np.clip(np.sqrt(gap), *_TIE_BOUNDS))
+        # Routes tie if their costs differ by the root of the gap, which is the error of link costs.
+        # The larger the graph, the more routes come that close by chance, and they slow the fit.
+        graph = model.graph
+        tolerance = float(max(_LEAST_TIE, min(_MOST_TIE, 1 / graph.size, np.sqrt(gap))))
         self.routes, cores = [], []
         # Links are numbered on to one more, for the arcs that only join nodes.
         flow, varying = np.zeros((2, graph.num_links + 1))
@@ -63,7 +67,7 @@ class Proportional:
 
     def solve(self, change: np.ndarray) -> np.ndarray:
         """The fall in the links' weights that changes their flows so."""
-        return self._solver(_LEAST_DAMPING, 1e-9)(np.append(change, 0))[:-1]
+        return self._solver(0.0, 1e-9)(np.append(change, 0))[:-1]
 
     def _fit(self, target: np.ndarray) -> np.ndarray:
         def evaluate(weight: np.ndarray) -> tuple[float, np.ndarray]:
@@ -71,31 +75,29 @@ class Proportional:
             flow, self._through = self._split.load(self._trips, weight.size)
             return self._trips @ logsum - weight @ (target * self._is_free), flow - target
 
-        weight, caution = np.append(_EMPTY * ~self._is_free[:-1], 0), 1e-2
+        weight, radius = np.append(_EMPTY * ~self._is_free[:-1], 0), _FIRST_RADIUS
         value, excess = evaluate(weight)
         for steps_left in reversed(range(_MOST_STEPS + 1)):
             error = np.abs(excess / self._scale)[:-1].max()
             if error <= _TOLERANCE or not steps_left:
                 break
-            step = self._solver(max(caution * min(error, 1), _LEAST_DAMPING), 0.05)(excess)
+            # With this damping, no link's own excess moves its weight by more than the radius.
+            step = self._solver(np.abs(excess) / radius, 0.05)(excess)
             least, slope = value - 1e-13 * (abs(value) + self._trips.sum()), excess @ step
             for length in 0.5 ** np.arange(_MOST_HALVINGS):
                 value, excess = evaluate(weight + length * step)
                 if value >= least + 1e-4 * length * slope:
                     break
-            weight, caution = (
-                weight + length * step,
-                max(caution * (4 if length < 1 else 0.5), 1e-4),
-            )
+            weight, radius = weight + length * step, radius * (length if length < 1 else _GROWTH)
         if not error <= _ACCEPTABLE:
             message = f"The route flows miss the flow of some link by the share {error:.1e}."
             complain(f"{message} Solve to a smaller gap.")
         return weight
 
-    def _solver(self, damping: float, tolerance: float) -> Callable[[np.ndarray], np.ndarray]:
-        """Solves with the dual's Hessian, plus `damping` times the flows on its diagonal."""
+    def _solver(self, damping: Any, tolerance: float) -> Callable[[np.ndarray], np.ndarray]:
+        """Solves with the dual's Hessian, plus `damping` on its diagonal."""
         split, through, is_free = self._split, self._through, self._is_free
-        diagonal = damping * self._scale
+        diagonal = damping + _LEAST_DAMPING * self._scale
 
         def product(values: np.ndarray) -> np.ndarray:
             return split.covariance(through, values * is_free) * is_free + diagonal * values
