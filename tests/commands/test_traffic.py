@@ -1,5 +1,6 @@
 import argparse
 import json
+import math
 import signal
 import subprocess
 import sys
@@ -108,6 +109,54 @@ def test_classes_come_from_columns_or_from_files(assign, files):
     assert "class 'lorries': pce 2.5" in out
     first = pd.read_csv("flows.csv").iloc[0]
     assert [first.flow, first.flow_cars, first.flow_lorries] == pytest.approx([100, 75, 10])
+
+
+def test_select_link_gives_its_flows_and_its_pairs(assign):
+    code, out, _ = assign(
+        "roads.csv two.csv --classes --class lorries:pce=2.5 --gap 1e-12 --select-link mill,Café "
+        "--out flows.csv --select-out users.csv"
+    )
+    assert (code, "85 trips of 2 pairs use the selected links" in out) == (0, True)
+    assert pd.read_csv("flows.csv").select_link_flow.tolist() == pytest.approx([0, 100, 100])
+    assert pd.read_csv("users.csv").trips.tolist() == pytest.approx([75, 10])
+    assert "100 trips of 1 pairs" in assign("town --select-link b --select-link c")[1]
+    assert "no link is 'Quay,Mill'" in assign("roads.csv trips.csv --select-link Quay,Mill")[2]
+
+
+def test_a_scenario_with_elastic_demand_is_compared_with_its_base(assign):
+    Path("cut.csv").write_text(ROADS[: ROADS.index("Mill;Café")])
+    code, out, err = assign(
+        "cut.csv trips.csv --base roads.csv --elasticity -1 --gap 1e-12 --nodes nodes.csv "
+        "--compare change.csv --compare change.svg --demand-out made.csv"
+    )
+    made = 42500**0.5 - 50  # It solves q (10 + q / 10) = 200 * 20.
+    assert (code, err, f"Trips made: {made:.8g}" in out) == (0, "", True)
+    assert pd.read_csv("made.csv").trips[0] == pytest.approx(made)
+    assert pd.read_csv("change.csv").flow_change.tolist() == pytest.approx([made - 100, -100, -100])
+    assert "<svg" in Path("change.svg").read_text(encoding="utf-8")
+    assign("cut.csv trips.csv --class car:elasticity=-1 --base-cost 20 --gap 1e-12 --out flows.csv")
+    assert flows() == pytest.approx([made])
+
+
+@pytest.mark.parametrize("routes", ["", "--congested-routes"])
+def test_logit_route_choice(assign, routes):
+    assert assign(f"town --logit 2 {routes} --out flows.csv")[0] == 0
+    assert flows()[2] == pytest.approx(100 / (1 + math.exp(2)))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--elasticity -1", "--elasticity needs --base or --base-cost"),
+        ("--compare change.csv", "--compare needs --base"),
+        ("--select-out users.csv", "--select-out needs --select-link"),
+        ("--logit 0", "--logit is a dispersion"),
+        ("--base lost.csv", "this is a demand table"),
+    ],
+)
+def test_a_flag_without_what_it_needs_is_refused(assign, flags, message):
+    code, _, err = assign(f"roads.csv trips.csv {flags}")
+    assert (code, message in err) == (2, True)
 
 
 def test_another_delay_function(assign):

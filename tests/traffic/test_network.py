@@ -87,7 +87,7 @@ def test_replace_checks_and_leaves_the_original_alone():
     ("changes", "message"),
     [
         ({"capacity": [1, 0, 1]}, f"index 1, the link from {HUGE} to 7 has capacity 0"),
-        ({"free_flow_time": np.inf}, r"free_flow_time inf \(2 more"),
+        ({"free_flow_time": -np.inf}, r"free_flow_time -inf \(2 more"),
         ({"b": [0, 0, np.nan]}, "from 5 to 7 has b nan"),
         ({"power": -1}, "power -1"),
         ({"toll": -3, "toll_factor": 1}, "free-flow cost -1"),

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nmjax.traffic import assign, read_classes, read_demand, read_network, read_project
+from nmjax.traffic import ReadError, assign, read_classes, read_demand, read_network, read_project
 from tests.support.road_files import planners_file
 from tests.support.traffic import check_equilibrium, published, times
 
@@ -28,9 +28,11 @@ def test_anaheim_has_its_reference_volumes():
 
 
 def test_lima_is_assigned_and_its_feet_are_noticed():
-    with pytest.warns(UserWarning, match="`length_unit='ft'`"):
+    with pytest.raises(ReadError, match="`centroids=True`"):
         read_project(planners_file("gmns/Lima"))
-    network, demand = read_project(planners_file("gmns/Lima"), length_unit="ft")
+    with pytest.warns(UserWarning, match="`length_unit='ft'`"):
+        read_project(planners_file("gmns/Lima"), centroids=True)
+    network, demand = read_project(planners_file("gmns/Lima"), length_unit="ft", centroids=True)
     assert (network.num_links, demand.trips.sum()) == (6095, 32041)
     assert network.free_flow_time[0] == pytest.approx(277 / 5280 / 25 * 60)
     check_equilibrium(network, demand, assign(network, demand, 1e-10), 1e-10)

@@ -4,7 +4,6 @@ import argparse
 import os
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,11 +17,9 @@ from nmjax.traffic.ids import find
 from nmjax.traffic.maps import check_drawable
 from nmjax.traffic.reading import project as projects
 from nmjax.traffic.reading.counts import counts_on
-from nmjax.traffic.reading.folder import DemandFile, Project
-from nmjax.traffic.reading.layouts import COUNTS, TRIPS
-from nmjax.traffic.reading.link_ids import links_by_id
-from nmjax.traffic.reading.links import NETWORK_LAYOUTS, Roads, build_network
-from nmjax.traffic.reading.request import make_request
+from nmjax.traffic.reading.layouts import COUNTS, NETWORK_LAYOUTS, TRIPS
+from nmjax.traffic.reading.links import build_network
+from nmjax.traffic.reading.request import DemandFile, Request, is_path, make_request
 from nmjax.traffic.reading.source import split_archive_path
 from nmjax.traffic.reading.trips import find_name, pick_all, pick_named
 from nmjax.traffic.routes import SelectLink
@@ -52,7 +49,7 @@ def read_inputs(arguments: argparse.Namespace) -> Inputs:
         raise ValueError(f"{arguments.network} has no trips. Name their file after it.")
     takes_all = arguments.classes or (is_whole and not arguments.demand)
     pick = pick_all if takes_all and not arguments.matrix else pick_named(arguments.matrix)
-    network, classes = projects.load_project(project, pick, arguments.lookup)
+    network, classes = projects.load_project(project, pick)
     elasticities = dict.fromkeys(
         classes if arguments.elasticity is not None else (), arguments.elasticity
     )
@@ -63,21 +60,18 @@ def read_inputs(arguments: argparse.Namespace) -> Inputs:
         classes[name] = classes[name].replace(**values)
     projects.check_uses(network, classes)
     network, num_zones = _fitted(arguments, arguments.network, network, project, classes)
-    paths = [arguments.network, arguments.nodes, arguments.turns, arguments.counts, *project.files]
-    paths += [each.path for each in project.demands]
-    base = None
+    paths, base = [arguments.network, arguments.counts, *(d.path for d in project.demands)], None
+    paths += [project.links, project.nodes, project.turns, *project.files]
     if arguments.base is not None:
         other, _ = _project(arguments, arguments.base, project.demands)
-        roads = replace(other.roads, has_class_factors=True)  # The scenario has had that warning.
-        base, _ = _fitted(
-            arguments, arguments.base, build_network(roads, other.request), project, classes
-        )
-        paths += [arguments.base, *other.files]
+        other.has_class_factors |= project.has_class_factors
+        base, _ = _fitted(arguments, arguments.base, build_network(other), project, classes)
+        paths += [arguments.base, other.links, other.nodes, other.turns, *other.files]
     counts = None
     if arguments.counts is not None:
-        counts = counts_on(base or network, arguments.counts, project.request)
+        counts = counts_on(base or network, arguments.counts, project)
     selected = [link for text in arguments.select_link for link in _links_named(network, text)]
-    paths = [*filter(None, paths)]
+    paths = [*filter(is_path, paths)]
     return Inputs(network, classes, counts, num_zones, paths, selected, elasticities, base)
 
 
@@ -85,7 +79,7 @@ def _fitted(
     arguments: argparse.Namespace,
     path: str,
     network: Network,
-    project: Project,
+    project: Request,
     classes: dict[str, VehicleClass],
 ) -> tuple[Network, int]:
     """The network with the closures that the flags ask for, and its number of zones."""
@@ -106,7 +100,7 @@ def _fitted(
 
 def _links_named(network: Network, text: str) -> list[int]:
     """The links with that id, or else those from one node to another. Names may hold commas."""
-    links = [] if network.link_ids is None else links_by_id(network, "--select-link")(text)
+    links = [] if network.link_ids is None else network._topology.links_by_id("--select-link")(text)
     for comma in [] if links else re.finditer(",", text):
         ends = np.array([text[: comma.start()].strip(), text[comma.end() :].strip()], object)
         tail, head = find(network.node_ids, ends)
@@ -118,23 +112,20 @@ def _links_named(network: Network, text: str) -> list[int]:
 
 def _project(
     arguments: argparse.Namespace, path: str, demands: list[DemandFile]
-) -> tuple[Project, bool]:
+) -> tuple[Request, bool]:
     """The files to read, and whether they are those of a project."""
-    layouts = (*NETWORK_LAYOUTS, TRIPS, COUNTS)
-    options = arguments.ignore, arguments.decimal, arguments.encoding, arguments.period
-    request = make_request(layouts, dict(arguments.column), *options)
-    given = vars(arguments) | {"defaults": dict(arguments.defaults)}
-    roads = Roads.from_options(path, given)
-    has_factors = any("toll_factor" in values for _, values in arguments.class_values)
-    roads = replace(roads, has_class_factors=has_factors)
-    if demands and not projects.is_project(path):
-        return Project(roads, request, demands), False
-    return projects.open_project(path, roads, request, demands), True
+    given = {"columns": dict(arguments.column), "defaults": dict(arguments.defaults)}
+    given |= {"links": path, "demands": demands, "classes": None}
+    request = make_request((*NETWORK_LAYOUTS, TRIPS, COUNTS), vars(arguments) | given)
+    request.has_class_factors = any("toll_factor" in own for _, own in arguments.class_values)
+    if is_whole := not demands or projects.is_project(path):
+        projects.open_project(path, request)
+    return request, is_whole
 
 
 def _demand_file(text: str) -> DemandFile:
     name, _, path = text.partition("=")
-    is_named = name and path and not split_archive_path(Path(text).expanduser())[0].exists()
+    is_named = name and path and not split_archive_path(text)[0].exists()
     return DemandFile(path, name) if is_named else DemandFile(text)
 
 
@@ -153,7 +144,7 @@ def check_outputs(arguments: argparse.Namespace, inputs: Inputs) -> None:
         format_of(arguments.skipped, "skipped trips", [".csv"])
     for path in filter(None, (arguments.map, *filter(_is_map, arguments.compare))):
         check_drawable(inputs.network, path)
-    taken = [split_archive_path(Path(path).expanduser())[0].resolve() for path in inputs.paths]
+    taken = [split_archive_path(path)[0].resolve() for path in inputs.paths]
     singles = arguments.turn_flows, arguments.demand_out, arguments.skipped, arguments.map
     for path in filter(
         None, (*arguments.out, *arguments.skims, *arguments.compare, arguments.select_out, *singles)

@@ -128,6 +128,9 @@ def add_assign_arguments(parser: argparse.ArgumentParser) -> None:
     add("--nodes", metavar="FILE", help="a table of node, and any of x, y, through and zone_id")
     add("--two-way", action=switch, help="each row of NET runs both ways")
     add("--capacity-per-lane", action=switch, help="multiply capacities by the lanes")
+    add("--centroids", action=switch, help="the node that has a zone's id is its centroid")
+    add("--period-hours", type=float, metavar="H", help="multiply hourly capacities by this")
+    add("--time-unit", metavar="UNIT", help="s, min or h: that of the links' times")
     add("--length-unit", metavar="UNIT", help="m, km, ft, yd or mi, for times from speeds")
     add("--speed-unit", metavar="UNIT", help="km/h, mph, m/s or ft/s")
     add(

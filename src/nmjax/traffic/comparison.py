@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nmjax.traffic.extras import require
 from nmjax.traffic.network import Network
 from nmjax.traffic.result import Assignment
 
@@ -22,7 +21,9 @@ def compare(before: Assignment, after: Assignment) -> "DataFrame":
     `"removed"`; and `flow_before`, `flow_after`, `flow_change` and the same for `cost`. A link
     that a network lacks has the flow 0 and the cost NaN there.
     """
-    return require("pandas", "A table needs").DataFrame(comparison(before, after))
+    from pandas import DataFrame  # It is slow to load.
+
+    return DataFrame(comparison(before, after))
 
 
 def comparison(before: Assignment, after: Assignment) -> dict[str, np.ndarray]:

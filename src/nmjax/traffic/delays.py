@@ -29,13 +29,14 @@ def as_kinds(names: Any, count: int) -> np.ndarray | None:
     items = [names] if isinstance(names, str) else list(names)
     if not isinstance(names, str) and len(items) != count:
         raise ValueError(f"`delay_function` has {len(items):,} names for {count:,} links.")
-    kinds = {}
-    for item in set(items):
-        name = str(item).strip().casefold().replace("ç", "c")
-        if name not in NAMES:
-            raise ValueError(f"The delay function {str(item)!r} is not one of {', '.join(NAMES)}.")
-        kinds[item] = NAMES.index(name)
+    kinds = {item: kind_of(item) for item in set(items)}
     return np.full(count, [kinds[item] for item in items]) if any(kinds.values()) else None
+
+
+def kind_of(given: Any) -> int:
+    if (name := str(given).strip().casefold().replace("ç", "c")) not in NAMES:
+        raise ValueError(f"The delay function {str(given)!r} is not one of {', '.join(NAMES)}.")
+    return NAMES.index(name)
 
 
 def conical_beta(alpha: Any) -> Any:

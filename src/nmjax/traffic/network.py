@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 from nmjax.core.trees import is_traced
 from nmjax.traffic import delays, relinking, turns
 from nmjax.traffic.checks import FACTORS, LINK_VALUES, check_network, check_penalties
-from nmjax.traffic.extras import require
 from nmjax.traffic.ids import as_ends, as_ids, find, index_of, spelt_as
 from nmjax.traffic.leaves import as_leaf, with_fields, with_leaves
 from nmjax.traffic.precision import FaintValues, is_single
@@ -272,10 +271,12 @@ class Network(eqx.Module):
 
         Zones, closed nodes, turns and the factors are not in it.
         """
+        from pandas import DataFrame  # It is slow to load.
+
         names = "from_node", "to_node", *LINK_VALUES, "delay_function", "allowed_uses"
         columns = {name: getattr(self, name) for name in names} | {"link_id": self.link_ids}
         given = {name: np.asarray(values) for name, values in columns.items() if values is not None}
-        return require("pandas", "A table needs").DataFrame(given)
+        return DataFrame(given)
 
     def with_turns(
         self, from_node: Any, via_node: Any, to_node: Any, penalty: Any, *, allowed_uses: Any = None

@@ -1,6 +1,6 @@
 """The structure of a network: all that is not a differentiable number."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from nmjax.linear.pattern import pairs
 from nmjax.traffic.delays import as_kinds
-from nmjax.traffic.ids import as_ends, as_ids, find, index_of, number_ends
+from nmjax.traffic.ids import as_ends, as_ids, find, index_of, loose_key, number_ends
 from nmjax.traffic.static import StaticArrays
 from nmjax.traffic.uses import HEAVY, Uses, as_uses
 from nmjax.traffic.zones import Zones, as_zones
@@ -55,6 +55,16 @@ class Topology(StaticArrays):
         """Every position `i` and link that runs from `tail[i]` to `head[i]`, ordered by `i`."""
         size = self.node_ids.size
         return pairs(tail * size + head, self.tail * size + self.head)
+
+    def links_by_id(self, asker: str) -> Callable[[str], list[int]]:
+        """A function from the text of an id to the links that have it."""
+        if self.link_ids is None:
+            raise ValueError(f"{asker} names links by their ids, but the links have no link_id.")
+        found: dict[Any, list[int]] = {}
+        for link, own in enumerate(self.link_ids.tolist()):
+            found.setdefault(str(own), []).append(link)
+            found.setdefault((loose_key(own),), []).append(link)
+        return lambda text: found.get(text) or found.get((loose_key(text),), [])
 
     def named_uses(self) -> frozenset[str]:
         """The uses that some link names."""

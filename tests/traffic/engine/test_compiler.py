@@ -65,6 +65,7 @@ def test_no_kernel_reads_or_writes_out_of_bounds():
         ),
     ]
     congested = f"{here.parent / 'test_published.py'}::test_a_very_congested_network_converges"
+    files.append(f"{here.parent / 'test_elastic.py'}::test_each_class_has_its_own_elasticity")
     command = [sys.executable, "-m", "pytest", "-qx", "-p", "no:cacheprovider", *files, congested]
     environment = os.environ | {"NUMBA_BOUNDSCHECK": "1"}
     done = subprocess.run(command, env=environment, capture_output=True, text=True)

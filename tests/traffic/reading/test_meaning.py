@@ -95,8 +95,15 @@ def test_one_road_in_many_dialects(network_in, text, options):
         (f"{ROADS},toll,vdf_toll\n1,2,1,1,1,2", "'toll' and 'vdf_toll' could both be toll"),
         (f"{ROADS},toll_truck\n1,2,1,1,3", "'toll_truck' is not used.*`columns`.*`ignore="),
         (f"{ROADS},restricted_turn_nodes\n1,2,1,1,7", "line 2: .*'7', but no link leads there"),
+        (f"{GMNS},capacity,length,free_speed\n1,1,2,1,900,30", "900 mi long.*`length_unit='ft'`"),
+        (
+            f"{GMNS},capacity,length,free_speed,from_biway\n1,1,2,1,0.4,30,1",
+            "0.4 m long.*`length_u",
+        ),
+        (f"{GMNS},capacity,length,free_speed\n1,1,2,1,1,4400", "speed is 4,400.*`speed_unit`"),
+        (f"{ROADS},distance,vdf,tau\n1,2,1,1,900,akcelik,1", "needs a length.*`columns`"),
     ],
-    ids=range(11),
+    ids=range(15),
 )
 def test_what_cannot_be_honoured_is_refused_with_the_option_that_settles_it(
     network_in, text, message
@@ -117,12 +124,8 @@ def test_what_cannot_be_honoured_is_refused_with_the_option_that_settles_it(
         (f"{ROADS},oneway,directed\n1,2,1,1,no,1", "'directed' says other", {"two_way": False}),
         (f"{ROADS},vdf_toll\n1,2,1,1,3", "has tolls.*`toll_factor`", {"toll_factor": 0}),
         (f"{ROADS},allowed_uses\n1,2,1,1,Pkw", "no link names cars", {"ignore": "allowed_uses"}),
-        (
-            f"{GMNS},capacity,length,free_speed\n1,1,2,1,900,30",
-            "900 mi long.*'ft'",
-            {"length_unit": "ft"},
-        ),
-        (f"{GMNS},capacity,length,free_speed\n1,1,2,1,1,4400", "speed is 4,400", None),
+        (f"{ROADS},Vorbelastung\n1,2,1,1,300", "'Vorbelastung' is not", {"ignore": "Vorbelastung"}),
+        (f"{ROADS},t0\n1,2,1,1,300", "'time' is not used", {"ignore": "time"}),
         (f"{GMNS},capacity,length,free_speed\n1,1,2,,1,30", "capacity is empty.*1999", None),
     ],
     ids=range(12),
@@ -141,6 +144,14 @@ def test_lengths_are_held_against_coordinates_in_degrees(network_in):
     with pytest.warns(UserWarning, match="111 ft long, though its ends are 111 m apart.*'yd'|'m'"):
         network_in(text, nodes=nodes, length_unit="ft")
     network_in(text, nodes=nodes, length_unit="m")
+
+
+def test_the_akcelik_delay_of_aequilibrae_has_its_values(network_in):
+    network = network_in(
+        f"{ROADS},length,alpha,tau\n1,2,1000,3,7,0.25,0.8", delay_function="akcelik"
+    )
+    costs = [cost(network, trips=trips) for trips in (500, 1000, 1500)]
+    assert costs == pytest.approx([3.00069972, 3.04949747, 4.75209749])  # From AequilibraE 2.0.
 
 
 def test_directions(network_in):

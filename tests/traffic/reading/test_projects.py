@@ -1,5 +1,6 @@
 """Folders, databases, workbooks and OMX files, each a small one of our own."""
 
+import json
 import shutil
 import sqlite3
 import struct
@@ -11,7 +12,15 @@ import numpy as np
 import openpyxl
 import pytest
 
-from nmjax.traffic import Demand, ReadError, assign, read_classes, read_demand, read_project
+from nmjax.traffic import (
+    Demand,
+    ReadError,
+    assign,
+    read_classes,
+    read_demand,
+    read_network,
+    read_project,
+)
 from nmjax.traffic.reading import delimited, errors, matrix, tntp
 from tests.support import road_files as files
 from tests.support.road_files import pairs_of, save, save_all
@@ -103,6 +112,66 @@ def test_a_folder_of_tntp_files(tmp_path):
     save(tmp_path, files.TRIPS_TNTP, "town_trips.tntp")
     network, demand = read_project(tmp_path)
     assert (files.links_of(network), pairs_of(demand)) == (files.LINKS, files.PAIRS)
+
+
+def test_notes_about_the_nodes_in_a_tntp_folder_are_left_alone(tmp_path):
+    save(tmp_path, files.NET_TNTP, "town_net.tntp")
+    save(tmp_path, "Old ids and new ones\n17 -> 1\n", "Node-Conversion.txt")
+    assert read_project(tmp_path)[0].coordinates is None
+    save(tmp_path, files.NODES_CSV, "town_node.tntp")
+    assert read_project(tmp_path)[0].coordinates.tolist() == files.POINTS
+
+
+def test_nodes_as_geojson(tmp_path):
+    features = [
+        {"properties": {"id": node}, "geometry": {"type": "Point", "coordinates": point}}
+        for node, point in zip([1, 2, 3, 40], files.POINTS, strict=True)
+    ]
+    path = save(tmp_path, json.dumps({"features": features}, indent=1), "nodes.geojson")
+    assert read_network(files.LINKS, nodes=path).coordinates.tolist() == files.POINTS
+    with pytest.raises(ReadError, match="not a GeoJSON collection"):
+        read_network(files.LINKS, nodes=save(tmp_path, '{"type": "Topology"}'))
+
+
+def test_a_workbook_keeps_its_numbers_beside_text_with_decimal_commas(tmp_path):
+    book = openpyxl.Workbook()
+    for row in ["o", "d", "trips"], [1, 2, 1.234], [2, 1, "2,5"], [1, 3, "1.234"]:
+        book.active.append(row)
+    book.save(tmp_path / "trips.xlsx")
+    assert read_demand(tmp_path / "trips.xlsx", decimal=",").trips.tolist() == [1.234, 2.5, 1234]
+
+
+def test_whether_namesakes_are_centroids_is_asked(tmp_path):
+    link = "from_node_id,to_node_id,capacity,vdf_fftt\n1,3,9,1\n3,4,9,1\n4,2,9,1\n"
+    node = "node_id,zone_id\n1,1\n2,2\n3,1\n4,2\n"
+    folder = save_all(tmp_path, link=link, node=node, demand="o,d,trips\n1,2,1\n")
+    with pytest.raises(ReadError, match=r"2 of 2 zones.*`centroids=True`.*`centroids=False`"):
+        read_project(folder)
+    assert assign(*read_project(folder, centroids=True)).flow.tolist() == [1, 1, 1]
+    assert assign(*read_project(folder, centroids=False)).flow.tolist() == [0, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("settings.yml", "demand_periods: [{period: AM, time_period: 0700-0930}]"),
+        ("settings.csv", "demand_period_starting_hours,demand_period_ending_hours\n7,9.5\n"),
+    ],
+)
+def test_hourly_capacities_in_a_longer_period_are_asked_about(tmp_path, name, text):
+    folder = save_all(tmp_path, link="from_node_id,to_node_id,capacity,vdf_fftt\n1,2,100,1\n")
+    save(folder, text, name)
+    with pytest.raises(ReadError, match=r"lasts 2.5 hours.*`period_hours=2.5`"):
+        read_project(folder)
+    assert read_project(folder, period_hours=2.5)[0].capacity[0] == 250
+
+
+def test_where_a_class_that_no_link_names_may_go_is_asked(tmp_path):
+    link = "from,to,capacity,time,b,allowed_uses\n1,2,9,1,0,auto\n1,2,9,2,0,bus\n"
+    folder = save_all(tmp_path, link=link, demand="o,d,class,trips\n1,2,car,1\n1,2,coach,5\n")
+    with pytest.raises(ReadError, match=r"not the class 'coach'.*`uses=\{'coach': 'car'\}`"):
+        read_project(folder)
+    assert assign(*read_project(folder, uses={"coach": "bus"})).flow.tolist() == [1, 5]
 
 
 def test_no_route_passes_through_a_centroid_unless_all_nodes_are(tmp_path):
@@ -242,6 +311,19 @@ def test_an_aequilibrae_project(tmp_path, aequilibrae):
             [False, False, True],
         )
     assert pairs_of(read_project(archive, demand="peak", matrix="car")[1]) == [(1, 2, 4)]
+
+
+def test_the_fixed_costs_of_aequilibrae_are_tolls_and_its_unit_of_time_is_asked(aequilibrae):
+    with closing(sqlite3.connect(aequilibrae / "project_database.sqlite")) as database, database:
+        database.executescript("""
+            ALTER TABLE links ADD fixed_cost_ab; ALTER TABLE links ADD fixed_cost_ba;
+            UPDATE links SET fixed_cost_ab = 70, fixed_cost_ba = 20 WHERE link_id = 1;
+            UPDATE links SET travel_time_ab = 500 WHERE link_id = 3;
+            UPDATE modes SET vot = 0.5;""")
+    with pytest.raises(ReadError, match=r"some times come from speeds.*`time_unit`"):
+        read_project(aequilibrae)
+    result = assign(*read_project(aequilibrae, time_unit="s"))
+    assert result.od_cost.tolist() == pytest.approx([180 + 20 / 0.5, 500])
 
 
 def test_a_mode_is_one_letter_however_its_accent_is_stored(aequilibrae):

@@ -97,6 +97,16 @@ def test_one_archive_holds_a_whole_city(tmp_path):
     assert pairs_of(read_demand(path / "am.csv")) == files.PAIRS
 
 
+@pytest.mark.parametrize(
+    "name", ["\u2212 1", "Caf\xe9", "\u20ac 5", "\xc3\xa9", "\u6771", "\U0001f697"]
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "cp1252"])
+def test_a_short_file_is_not_taken_for_another_encoding(tmp_path, name, encoding):
+    content = f"o,d,trips\n\xe4,{name},5\n".encode(encoding, "replace")
+    expected = content.decode(encoding).split(",")[3]
+    assert read_demand(save(tmp_path, content), encoding="cp1252").destinations[0] == expected
+
+
 def test_a_guessed_code_page_is_announced_when_it_matters(tmp_path):
     text = "origin,destination,trips\nŁódź,Köln,1\n"
     path = save(tmp_path, text.encode("cp1250"))
@@ -115,8 +125,8 @@ def test_a_guessed_code_page_is_announced_when_it_matters(tmp_path):
         (gzip.compress(files.NET_CSV.encode())[:-9], "cannot be unpacked"),
         (zipped({"net.csv": files.NET_CSV})[:-30], "cannot be unpacked"),
         (zipped({"[Content_Types].xml": ""}), "its sheet as CSV"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "line 3: a zero byte"),
-        (files.NET_CSV.encode("utf-16")[:-1], "line 5: this is not valid utf-16"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "is not text"),
+        (files.NET_CSV.encode("utf-16")[:-1], "is not text"),
     ],
     ids=range(6),
 )

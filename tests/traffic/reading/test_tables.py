@@ -29,7 +29,7 @@ def network_in(tmp_path):
         "A node,B node,Capacity (veh/h),Length [km],Free-flow time (min),Alpha,Beta\n" + ROWS,
         "from_node_id,to_node_id,cap,distance_km,time_min,bpr_alpha,bpr_beta\n" + ROWS,
         '"Source","Target","Capacity\n(veh/h)",miles,t0,B,Power\n' + ROWS,
-        f"{HEADER},time,Remarks\n" + ROWS.replace("\n", ',99,"new, wide\nroad"\n'),
+        f"{HEADER},way_id,Remarks\n" + ROWS.replace("\n", ',99,"new, wide\nroad"\n'),
         f"{HEADER}\n-,-,veh/h,km,min,-,-\n{ROWS}",
         f"{NET_CSV}Total,,17100.5,6.125,,,\n\nSource: survey of 2031\n",
         NET_CSV.replace("\n40,", f"\n{HEADER}\n#9,9,1,1,1,1,1\n40,"),
@@ -84,7 +84,7 @@ def test_own_column_names(network_in):
 
 
 def test_likely_slips_are_pointed_out(network_in, demand_in):
-    with pytest.warns(UserWarning, match="'Powerr' is ignored. Is it meant as power"):
+    with pytest.warns(UserWarning, match="'Powerr' is not used"):
         network_in(NET_CSV.replace("power", "Powerr"))
     with pytest.warns(UserWarning, match="line 4: 'Harbor' is on this row only.*'Harbour'"):
         network_in(f"{ROADS}\nMill,Harbour,1,1\nHarbour,Mill,1,1\nMill,Harbor,1,1\n")

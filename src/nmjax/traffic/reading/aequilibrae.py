@@ -4,76 +4,66 @@ import sqlite3
 import struct
 import unicodedata
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from nmjax.traffic.options import option
 from nmjax.traffic.reading import errors
-from nmjax.traffic.reading.columns import Layout
+from nmjax.traffic.reading.delimited import from_frame
 from nmjax.traffic.reading.errors import ReadError, note, warn
-from nmjax.traffic.reading.folder import ClassSettings, DemandFile, Folder, Project
+from nmjax.traffic.reading.folder import Folder
 from nmjax.traffic.reading.layouts import LINKS, NODES, TURNS
-from nmjax.traffic.reading.links import Roads
-from nmjax.traffic.reading.request import Request
-from nmjax.traffic.reading.source import load_bytes
-from nmjax.traffic.reading.table import Table, from_frame
-from nmjax.traffic.reading.units import Units
+from nmjax.traffic.reading.request import DemandFile, Request
+from nmjax.traffic.reading.source import unpack
 from nmjax.traffic.uses import CAR, UNPOWERED, usual_name
-
-Columns = dict[str, Any]
 
 # A SpatiaLite point: a zero, the byte order, the reference system, a box, a mark, a type, x and y.
 _POINT = "2xi32xxIdd"
+_ENDS = ["from_node", "via_node", "to_node"]
 
 
-def open_project(
-    folder: Folder, database: Path, roads: Roads, request: Request, has_demand: bool
-) -> Project:
-    """Complete `roads`, which has the user's options. `has_demand` if the user names one."""
+def complete(request: Request, folder: Folder, database: Path) -> None:
+    """Add what the project says to the user's options."""
     try:
         with closing(_connect(database)) as connection:
-            links, nodes, modes, turns, about = (
-                _columns(connection, name, database)
-                for name in ("links", "nodes", "modes", "turn_restrictions", "about")
-            )
-    except sqlite3.Error as error:
+            tables = "links", "nodes", "modes", "turn_restrictions", "about"
+            links, nodes, modes, turns, about = (_read(connection, t, database) for t in tables)
+    except (sqlite3.Error, pd.errors.DatabaseError) as error:
         raise ReadError(f"{database} cannot be read; it may be cut short: {error}") from None
-    if not links:
+    if links.columns.empty:
         raise ReadError(f"{database} has no table of links.")
     note(f"{database}: an AequilibraE project.")
-
-    def table(columns: Columns, layout: Layout, name: str) -> Table:
-        columns.pop("geometry", None)
-        return from_frame(columns, layout, request.about(layout), f"{database}/{name}")
-
-    crs = _add_coordinates(nodes)
-    classes, names = _modes(modes)
+    request.files, request.crs, names = [database], _add_coordinates(nodes), {}
+    request.is_aequilibrae, request.project_units = True, ("m", "km/h")
+    request.capacity_per_lane = bool(request.capacity_per_lane)
+    for mode in modes.to_dict("records") if "mode_id" in modes else ():
+        name = names[_letters(mode["mode_id"])] = str(mode.get("mode_name", mode["mode_id"]))
+        # AequilibraE writes 0 or nothing for a value that is not set.
+        pce, vot = (pd.to_numeric(mode.get(key) or 0, errors="coerce") for key in ("pce", "vot"))
+        request.classes[usual_name(name)] = pce if pce > 0 else 1.0, 1 / vot if vot > 0 else None
     if "modes" in links:
-        links["allowed_uses"] = [
-            ", ".join(names.get(letter, letter) for letter in _letters(letters)) or "none"
-            for letters in links.pop("modes")
-        ]
-    is_per_lane = bool(roads.meaning.capacity_per_lane)
-    meaning = replace(roads.meaning, usual_units=Units("m", "km/h"), capacity_per_lane=is_per_lane)
-    roads = replace(roads, links=table(links, LINKS, "links"), meaning=meaning, crs=crs)
-    if roads.nodes is None and nodes:
-        roads = replace(roads, nodes=table(nodes, NODES, "nodes"))
-    if roads.turns is None and any(map(len, turns.values())):
-        ban_u_turns = not _allows_u_turns(about)
-        restrictions = _restrictions(turns, names, ban_u_turns, database)
-        listed = table(restrictions, TURNS, "turn_restrictions")
-        roads = replace(roads, turns=listed, ban_u_turns=ban_u_turns)
-    return Project(roads, request, [] if has_demand else _demand(folder), classes, [database])
+        lists = ([names.get(mode, mode) for mode in _letters(own)] for own in links.pop("modes"))
+        links["allowed_uses"] = [", ".join(own) or "none" for own in lists]
+    request.links = from_frame(links, LINKS, request.chosen, f"{database}/links")
+    if request.nodes is None and not nodes.columns.empty:
+        request.nodes = from_frame(nodes, NODES, request.chosen, f"{database}/nodes")
+    if request.turns is None and len(turns):
+        settings = dict(zip(about.get("infoname", ()), about.get("infovalue", ()), strict=False))
+        request.ban_u_turns = str(settings.get("allow_uturns")) != "1"
+        if {*_ENDS, "penalty"} <= {*turns}:
+            turns = _restrictions(turns, names, request.ban_u_turns, database)
+        request.turns = from_frame(turns, TURNS, request.chosen, f"{database}/turn_restrictions")
+    request.demands = request.demands or _demand(folder)
 
 
 def _connect(database: Path) -> sqlite3.Connection:
     if database.is_file():
         connection = sqlite3.connect(f"{database.resolve().as_uri()}?mode=ro", uri=True)
     else:
-        content = bytearray(load_bytes(database, "network")[1])
+        content = bytearray(unpack(database, "network")[1])  # type: ignore[arg-type]
         content[18:20] = b"\1\1"  # A database in memory cannot have a write-ahead log.
         connection = sqlite3.connect(":memory:")
         connection.deserialize(content)
@@ -81,113 +71,62 @@ def _connect(database: Path) -> sqlite3.Connection:
     return connection
 
 
-def _columns(connection: sqlite3.Connection, name: str, database: Path) -> Columns:
-    """A table's columns; none if there is no such table."""
+def _read(connection: sqlite3.Connection, name: str, database: Path) -> pd.DataFrame:
+    """A table, which has no columns if there is no such table."""
     query = "SELECT 1 FROM sqlite_master WHERE type = 'table' AND lower(name) = ?"
     if connection.execute(query, [name]).fetchone() is None:
-        return {}
+        return pd.DataFrame()
     [count] = connection.execute(f"SELECT count(*) FROM {name}").fetchone()
     if count > errors.MAX_LINKS:
         raise ReadError(f"{database}/{name} has {count:,} rows; the limit is {errors.MAX_LINKS:,}.")
-    cursor = connection.execute(f"SELECT * FROM {name}")
-    rows = cursor.fetchall()
-    return {
-        column[0]: _as_column([row[index] for row in rows])
-        for index, column in enumerate(cursor.description)
-    }
+    return pd.read_sql(f"SELECT * FROM {name}", connection)
 
 
-def _as_column(values: list[Any]) -> np.ndarray:
-    kinds = set(map(type, values))
-    if kinds <= {int}:
-        return np.array(values, np.int64)
-    return np.array(
-        values, float if float in kinds and kinds <= {int, float, type(None)} else object
-    )
-
-
-def _add_coordinates(nodes: Columns) -> str | None:
+def _add_coordinates(nodes: pd.DataFrame) -> str | None:
     """Give the nodes the columns x and y, and return their reference system."""
-    system, points = 0, []
-    for blob in nodes.get("geometry", ()):
-        points.append((np.nan, np.nan))
+    system, points = 0, np.full((len(nodes), 2), np.nan)
+    for row, blob in enumerate(nodes.get("geometry", ())):
         if isinstance(blob, bytes) and len(blob) >= 60 and blob[38] == 0x7C:
-            system, kind, x, y = struct.unpack_from("><"[blob[1] == 1] + _POINT, blob)
-            points[-1] = (x, y) if kind % 1000 == 1 else points[-1]
-    if points and not {"x", "y"} & nodes.keys():
-        nodes["x"], nodes["y"] = np.array(points).T
+            system, kind, *point = struct.unpack_from("><"[blob[1] == 1] + _POINT, blob)
+            points[row] = point if kind % 1000 == 1 else np.nan
+    if "geometry" in nodes and not {"x", "y"} & {*nodes}:
+        nodes[["x", "y"]] = points
     return f"EPSG:{system}" if system > 0 else None
-
-
-def _modes(modes: Columns) -> tuple[dict[str, ClassSettings], dict[str, str]]:
-    """The settings of each mode by its name and by its letter; and the uses of each letter."""
-    classes, names = {}, {}
-    for row, letter in enumerate(map(_letters, modes.get("mode_id", ()))):
-        name = str(modes["mode_name" if "mode_name" in modes else "mode_id"][row])
-        pce, value_of_time = (_positive(modes, key, row) for key in ("pce", "vot"))
-        settings = ClassSettings(pce or 1.0, 1 / value_of_time if value_of_time else None)
-        classes[usual_name(name)] = settings
-        names[letter] = name
-    return classes, names
 
 
 def _letters(cell: Any) -> str:
     """Each stands for a mode, so an accent must be one with its letter."""
-    return unicodedata.normalize("NFC", "" if cell is None else str(cell))
-
-
-def _positive(modes: Columns, key: str, row: int) -> float | None:
-    """AequilibraE writes 0 or nothing for a value that is not set."""
-    value = modes[key][row] if key in modes else None
-    return float(value) if isinstance(value, int | float | np.number) and value > 0 else None
-
-
-def _allows_u_turns(about: Columns) -> bool:
-    settings = dict(zip(about.get("infoname", ()), about.get("infovalue", ()), strict=False))
-    return str(settings.get("allow_uturns")) == "1"
+    return unicodedata.normalize("NFC", "" if pd.isna(cell) else str(cell))
 
 
 def _restrictions(
-    rows: Columns, names: dict[str, str], ban_u_turns: bool, database: Path
-) -> Columns:
+    rows: pd.DataFrame, names: dict[str, str], ban_u_turns: bool, database: Path
+) -> Any:
     """A table of turns. Here no penalty is a ban, and `modes` are those that a row applies to."""
-    if not {"from_node", "via_node", "to_node", "penalty"} <= rows.keys():
-        return rows
-    banned: dict[Any, set[str]] = {}
-    charged: dict[Any, set[str]] = {}
-    penalties: dict[Any, Any] = {}
     motorised = {letter for letter, name in names.items() if usual_name(name) not in UNPOWERED}
-    partial = 0
-    for row, penalty in enumerate(rows["penalty"].tolist()):
-        turn = tuple(rows[end].item(row) for end in ("from_node", "via_node", "to_node"))
-        letters = set(_letters(rows["modes"][row]) or names) if "modes" in rows else set(names)
-        banned.setdefault(turn, set())
-        charged.setdefault(turn, set())
-        if penalty is None or penalty != penalty:
-            banned[turn] |= letters
-            continue
-        charged[turn] |= letters
-        partial += bool(letters & motorised and motorised - letters)
-        if not names or any(usual_name(names.get(letter, letter)) == CAR for letter in letters):
-            penalties[turn] = penalty
-    if partial:
-        warn(
-            f"{database}: {partial:,} turn penalties are for some modes only. A turn has one "
-            "penalty here, so all vehicles get that of cars."
-        )
-    for turn in banned:
+    by_turn: dict[tuple[Any, ...], list[tuple[set[str], Any]]] = {}
+    for row in rows.to_dict("records"):
+        entry = set(_letters(row.get("modes")) or names), row["penalty"]
+        by_turn.setdefault(tuple(map(row.get, _ENDS)), []).append(entry)
+    turns, partial = [], 0
+    for turn, entries in by_turn.items():
+        banned = set().union(*(modes for modes, penalty in entries if pd.isna(penalty)))
+        charged = [(modes, penalty) for modes, penalty in entries if not pd.isna(penalty)]
+        partial += sum(bool(modes & motorised and motorised - modes) for modes, _ in charged)
         if ban_u_turns and turn[0] == turn[2]:  # Only a penalty opens it to a mode.
-            banned[turn] |= names.keys() - charged[turn]
-    allowed = [[names[m] for m in names if m not in banned[turn]] for turn in banned]
-    ends = ([turn[index] for turn in banned] for index in range(3))
-    return {
-        **dict(zip(("from_node", "via_node", "to_node"), ends, strict=True)),
-        "penalty": [
-            penalties.get(turn, 0.0) if users or turn in penalties else np.inf
-            for turn, users in zip(banned, allowed, strict=True)
-        ],
-        "allowed_uses": [", ".join(users) * (len(users) < len(names)) for users in allowed],
-    }
+            banned |= set(names).difference(*(modes for modes, _ in charged))
+        users = [name for letter, name in names.items() if letter not in banned]
+        cars = [
+            p
+            for own, p in charged
+            if not names or CAR in {usual_name(names.get(m, m)) for m in own}
+        ]
+        penalty = cars[-1] if cars else 0.0 if users else np.inf
+        turns.append((*turn, penalty, ", ".join(users) * (len(users) < len(names))))
+    if partial:
+        cause = f"{partial:,} turn penalties are for some modes only"
+        warn(f"{database}: {cause}. A turn has one penalty here, so all vehicles get that of cars.")
+    return pd.DataFrame(turns, columns=[*_ENDS, "penalty", "allowed_uses"])
 
 
 def _demand(folder: Folder) -> list[DemandFile]:

@@ -8,9 +8,9 @@ import numpy as np
 
 from nmjax.traffic.ids import find
 from nmjax.traffic.network import Network
-from nmjax.traffic.reading import errors, unused
+from nmjax.traffic.reading import errors
+from nmjax.traffic.reading.delimited import open_table
 from nmjax.traffic.reading.layouts import COUNTS
-from nmjax.traffic.reading.link_ids import links_by_id
 from nmjax.traffic.reading.request import Request, make_request
 from nmjax.traffic.reading.table import Table
 
@@ -30,21 +30,19 @@ def read_counts(
     The table has the column `count`, and names one direction of a link by `from_node` and
     `to_node`, or by `link_id`. The options are those of `read_demand`.
     """
-    request = make_request([COUNTS], columns, ignore, decimal, encoding, period)
-    return counts_on(network, path, request)
+    return counts_on(network, path, make_request([COUNTS], locals()))
 
 
 def counts_on(network: Network, given: Any, request: Request) -> np.ndarray:
-    table = request.table(given, COUNTS, errors.MAX_LINKS)
-    table.settle_rivals()
-    table.note_columns("counts")
-    unused.warn_of(table, unused.telling(table))
+    table = open_table(given, COUNTS, request, errors.MAX_LINKS)
+    table.report("counts", table.telling(COUNTS))
     values, counts = table.numbers("count", blank=np.nan), np.full(network.num_links, np.nan)
+    table.refuse(
+        (values < 0) | np.isinf(values), "the count is {:g}; it must be 0 or more.", values
+    )
     for row, links in enumerate(_links(network, table)):
         if np.isnan(values[row]):
             continue
-        if not 0 <= values[row] < np.inf:
-            raise table.error(row, f"the count is {values[row]:g}; it must be 0 or more.")
         if len(links) != 1:
             cure = " Name one direction of one link, by its nodes and its link_id." * bool(links)
             raise table.error(row, f"the network has {len(links) or 'no'} such links.{cure}")
@@ -64,9 +62,9 @@ def _links(network: Network, table: Table) -> list[list[int]]:
         positions, links = network._topology.links_between(tail[rows], head[rows])
         for row, link in zip(rows[positions].tolist(), links.tolist(), strict=True):
             found[row].append(link)
-    if has_ends and (network.link_ids is None or "link_id" not in table.columns):
+    if has_ends and (network.link_ids is None or "link_id" not in table):
         return found
-    named = map(links_by_id(network, table.name), table.texts("link_id"))
+    named = map(network._topology.links_by_id(table.name), table.texts("link_id"))
     if not has_ends:
         return list(named)
     return [

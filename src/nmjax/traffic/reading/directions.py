@@ -16,13 +16,10 @@ _WORDS = {
     **dict.fromkeys(("both", "bothways", "twoway"), 0),
 }
 # Where a road heads is only its label.
-_HEADINGS = {"in", "out", "inbound", "outbound", "up", "down", "cw", "ccw", "clockwise"}
-_HEADINGS |= {"anticlockwise", "counterclockwise", "northeast", "northwest", "southeast"}
-_HEADINGS |= {"southwest"} | {
-    point + ending
-    for point in ("n", "s", "e", "w", "ne", "nw", "se", "sw", "north", "south", "east", "west")
-    for ending in ("", "b", "bound")
-}
+_HEADING = re.compile(
+    "(n|s|e|w|[ns][ew]|north|south|east|west)(b|bound)?|(north|south)(east|west)|"
+    "(in|out)(bound)?|up|down|c?cw|(anti|counter)?clockwise"
+)
 
 
 class Sides(NamedTuple):
@@ -54,16 +51,12 @@ def find_sides(table: Table, tail: np.ndarray, head: np.ndarray, two_way: bool |
 
 def _marked(table: Table) -> np.ndarray:
     """The rows that a yes-or-no column calls two-way."""
-
-    def marks(field: str) -> np.ndarray:
-        flags = table.flags(field, blank=field == "directed")
-        return flags if field == "two_way" else ~flags
-
-    fields = [field for field in ("two_way", "one_way", "directed") if field in table.columns]
-    marked = marks(fields[0]) if fields else np.zeros(len(table), bool)
-    for field in fields[1:]:
+    fields = [field for field in ("two_way", "one_way", "directed") if field in table]
+    marks = [table.flags(field, field == "directed") == (field == "two_way") for field in fields]
+    marked = marks[0] if fields else np.zeros(len(table), bool)
+    for field, own in zip(fields[1:], marks[1:], strict=True):
         is_stated = np.array([bool(cell) for cell in table.texts(field)], bool)
-        for row in np.flatnonzero(is_stated & (marks(field) != marked))[:1].tolist():
+        for row in np.flatnonzero(is_stated & (own != marked))[:1].tolist():
             first, second = table.header(fields[0]), table.header(field)
             warn(
                 f"{table.place(row)}: {quoted(first)} is followed, though {quoted(second)} says "
@@ -74,19 +67,14 @@ def _marked(table: Table) -> np.ndarray:
 
 def _direction(table: Table) -> np.ndarray:
     """1 from the first node to the second, -1 from the second to the first, and 0 both ways."""
-    cells = table.texts("direction")
+    cells, header = table.texts("direction"), table.header("direction")
     words = {cell: re.sub(r"(?<=[a-z])[ _-]", "", cell.casefold()) for cell in set(cells)}
-    values = {
-        cell: 1 if word in _HEADINGS else _WORDS.get(word, whole_number(cell, "."))
-        for cell, word in words.items()
-    }
+    values = {cell: _WORDS.get(word, whole_number(cell, ".")) for cell, word in words.items()}
+    values |= {cell: 1 for cell, word in words.items() if _HEADING.fullmatch(word)}
     for row in (row for row, cell in enumerate(cells) if values[cell] not in (1, -1, 0)):
-        header = table.header("direction")
-        raise table.error(
-            row,
-            f"{quoted(header)} is {quoted(cells[row])}, but a direction is 1, -1, or 0 for both "
-            f"ways. If the column means something else, pass {option('ignore', [header])}.",
-        )
+        cure = f"If the column means something else, pass {option('ignore', [header])}."
+        cause = f"is {quoted(cells[row])}, but a direction is 1, -1, or 0 for both ways. {cure}"
+        raise table.error(row, f"{quoted(header)} {cause}")
     return np.array([values[cell] for cell in cells])
 
 

@@ -1,16 +1,12 @@
-"""The files of a project, in a folder, an archive or a workbook; and what each format yields."""
+"""The files of a project, in a folder, an archive or a workbook."""
 
 import os
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from nmjax.traffic.ids import listing
 from nmjax.traffic.reading.errors import ReadError
-from nmjax.traffic.reading.links import Roads
-from nmjax.traffic.reading.request import Request
 from nmjax.traffic.reading.source import kind_named, members, split_archive_path
 
 DATABASE = "project_database.sqlite"
@@ -18,31 +14,7 @@ _DEPTH = 3
 _TABLE = re.compile(r"([^.]+)(\.(csv|tsv|txt|tntp|xlsx|xlsm|omx))?(\.(gz|bz2|xz))?")
 
 
-class ClassSettings(NamedTuple):
-    """What a project says about a vehicle class."""
-
-    pce: float = 1.0
-    toll_factor: float | None = None
-
-
-class DemandFile(NamedTuple):
-    path: Any
-    vehicle_class: str | None = None
-
-
-@dataclass(frozen=True)
-class Project:
-    """What every format comes down to."""
-
-    roads: Roads
-    request: Request
-    demands: list[DemandFile]
-    classes: Mapping[str, ClassSettings] = field(default_factory=dict)  # By `uses.usual_name`.
-    files: Sequence[Path] = ()  # Those that the network is read from.
-
-
-@dataclass(frozen=True)
-class Folder:
+class Folder(NamedTuple):
     """`root / name` is a path that the readers take, for each of `names`."""
 
     root: Path
@@ -75,8 +47,7 @@ def _stem(name: str) -> str | None:
 
 def open_folder(path: str | os.PathLike[str]) -> Folder:
     """The project at `path`, or in the one folder below it that has a network."""
-    root = Path(path).expanduser()
-    file, inner = split_archive_path(root)
+    root, (file, inner) = Path(path).expanduser(), split_archive_path(path)
     if file.is_dir():
         names = _walk(file)
     elif (packed := members(file)) is not None:
@@ -85,12 +56,13 @@ def open_folder(path: str | os.PathLike[str]) -> Folder:
     else:
         file.stat()  # Raises if there is no such file.
         raise ReadError(f"{root} is a single table, not a project, so it needs a file of trips.")
-    homes = {
-        PurePosixPath(name).parent
-        for name in names
-        if (last := PurePosixPath(name).name) == DATABASE
-        or (_stem(last) and kind_named(last) == "network")
-    }
+    paths = [*map(PurePosixPath, names)]
+    networks = [
+        p
+        for p in paths
+        if p.name == DATABASE or (_stem(p.name) and kind_named(p.name) == "network")
+    ]
+    homes = {path.parent for path in networks}
     top = sorted(home for home in homes if len(home.parts) == min(len(h.parts) for h in homes))
     if not top:
         held = listing(sorted(names)) or "nothing"

@@ -1,9 +1,6 @@
 """What the columns of a link table say of each link's capacity, time, delay and users."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from decimal import Decimal
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,195 +8,180 @@ import numpy as np
 from nmjax.traffic import delays, uses
 from nmjax.traffic.ids import listing
 from nmjax.traffic.options import option
-from nmjax.traffic.reading import units
 from nmjax.traffic.reading.columns import SIDES, is_per_lane, normalise
 from nmjax.traffic.reading.directions import Sides
 from nmjax.traffic.reading.errors import ReadError, note, quoted, warn
-from nmjax.traffic.reading.layouts import LINK_NUMBERS
+from nmjax.traffic.reading.request import Request
 from nmjax.traffic.reading.table import Table
-from nmjax.traffic.reading.units import Units
+from nmjax.traffic.reading.units import LENGTHS, SPEEDS, TIMES, doubt, unit_in
 
-# What Path4GMNS puts into blank cells.
-_GMNS_LANE_CAPACITY, _GMNS_SPEED = 1999.0, 60.0
+_GMNS_BLANKS = {"capacity": 1999.0, "speed": 60.0}  # What Path4GMNS puts into them.
 _BPR_B, _BPR_POWER, _CONICAL_ALPHA = 0.15, 4.0, 4.0
-
-
-@dataclass(frozen=True)
-class Meaning:
-    """What the user, or the rest of a project, says about a link table."""
-
-    units: Units = Units()
-    usual_units: Units = Units()  # Of the format, for what neither they nor the header state.
-    capacity_per_lane: bool | None = None
-    delay_function: str | None = None
-    b: float | None = None
-    power: float | None = None
-    defaults: Mapping[str, float] | None = None  # For empty cells.
-    use_groups: Mapping[str, str] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        for name, value in (self.defaults or {}).items():
-            if name not in LINK_NUMBERS or not isinstance(value, Real) or np.isnan(float(value)):
-                raise ValueError(
-                    f"{option('defaults')} gives a number for some of {', '.join(LINK_NUMBERS)}; "
-                    f"not {value!r} for {name!r}."
-                )
+_AKCELIK_ALPHA, _AKCELIK_TAU = 0.25, 0.8  # AequilibraE's.
 
 
 class LinkValues:
     """Reads one value for each one-way link. Missing ones are NaN until they are settled."""
 
-    def __init__(self, table: Table, sides: Sides, meaning: Meaning) -> None:
-        self._table, self._sides, self._meaning = table, sides, meaning
+    def __init__(self, table: Table, sides: Sides, request: Request) -> None:
+        self._table, self._sides, self._request = table, sides, request
         self._is_gmns = normalise(table.header("from_node")) == "fromnodeid"
+        self._heading = {*map(normalise, table.heading)}
         self._closed = np.zeros(sides.rows.size, bool)
         self._uses = self._listed_uses()
         listed = uses.as_uses(self._uses, len(self._uses))
         self._is_road = ~self._closed if listed is None else listed.motorised()
-        self.uses_speed = False
-        self.time_unit = units.unit_in(self._header("free_flow_time"), units.TIMES) or "min"
+        self._fill_in = f"Fill in the cell, or all empty ones with {option('defaults')}."
+        self.unread = self._keys("speed")
+        stated = unit_in(request.time_unit, TIMES, option("time_unit"))
+        self.time_unit = stated or unit_in(self._header("free_flow_time"), TIMES) or "min"
 
-    def read(self, ends: np.ndarray | None) -> dict[str, Any]:
+    def read(self, ends: np.ndarray) -> dict[str, Any]:
         """Arguments for `Network`. `ends` has the coordinates of each link's two nodes."""
         length = self._column("length")
         time = self._time(length, ends)
-        names, b, power = self._delay()
-        capacity = self._capacity(time, b)
-        closed = self._closed
+        names, b, power = self._delay(length)
+        capacity, closed = self._capacity(time, b), self._closed
         if closed.any():
             note(f"{self._table.name}: {closed.sum():,} links are closed to all traffic.")
+        is_void = closed & ~(capacity > 0)
         return {
-            "capacity": np.where(closed & ~(capacity > 0), 0.0, capacity),
+            "capacity": np.where(is_void, 0.0, capacity),
             "free_flow_time": np.where(closed & ~np.isfinite(time), 0.0, time),
-            "b": np.where(closed & ~(capacity > 0), 0.0, b),
+            "b": np.where(is_void, 0.0, b),
             "power": power,
             "length": _filled(length, 0.0),
             "toll": _filled(self._column("toll"), 0.0),
-            "delay_function": np.where(closed & ~(capacity > 0), "bpr", names),
+            "delay_function": np.where(is_void, "bpr", names),
             "allowed_uses": np.where(closed, uses.NOBODY, np.array(self._uses, dtype=object)),
         }
 
     def _keys(self, name: str) -> list[str]:
-        return [key for key in (name, *(name + s for s in SIDES)) if key in self._table.columns]
+        return [name + side for side in ("", *SIDES) if name + side in self._table]
 
     def _header(self, name: str) -> str:
         return self._table.header((self._keys(name) or [name])[0])
 
-    def _column(self, name: str) -> np.ndarray:
-        table = self._table
-        plain, *sided = (
-            table.numbers(key, blank=np.nan)
-            if key in table.columns
-            else np.full(len(table), np.nan)
-            for key in (name, *(name + side for side in SIDES))
-        )
+    def _column(self, name: str, needed: Any = False) -> np.ndarray:
+        """In GMNS, the empty cells of roads that have `needed` it get Path4GMNS's value."""
+        plain, *sided = (self._table.numbers(name + side, np.nan) for side in ("", *SIDES))
         values = _filled(self._sides.pick(*sided), plain[self._sides.rows])
-        return _filled(values, (self._meaning.defaults or {}).get(name, np.nan))
+        values = _filled(values, self._request.defaults.get(name, np.nan))
+        if (guessed := np.isnan(values) & self._is_road & needed & self._is_gmns).any():
+            values[guessed], unless = (
+                _GMNS_BLANKS[name],
+                f"unless {option('defaults')} gives another",
+            )
+            self._warn(
+                guessed, f"the {name} is empty, and is taken as {values[guessed][0]:g} {unless}"
+            )
+        return values
 
-    def _error(self, links: np.ndarray, cause: str) -> None:
-        """Raise for the first of some links, if there is one."""
-        for link in np.flatnonzero(links)[:1]:
-            raise self._table.error(int(self._sides.rows[link]), cause)
+    def _refuse(self, links: np.ndarray, cause: str) -> None:
+        self._table.refuse(np.bincount(self._sides.rows, links), cause)
 
     def _warn(self, links: np.ndarray, what: str) -> None:
-        for link in np.flatnonzero(links)[:1]:
-            place = self._table.place(int(self._sides.rows[link]))
-            warn(f"{place}: {what} (links in all: {links.sum():,}).")
+        for row in self._sides.rows[links][:1]:
+            warn(f"{self._table.place(row)}: {what} (links in all: {links.sum():,}).")
 
-    def _warn_of_guess(self, links: np.ndarray, name: str, value: float) -> None:
-        unless = f"unless {option('defaults')} gives another"
-        self._warn(links, f"the {name} is empty, and is taken as {value:g} {unless}")
+    def _ask(self, cause: str) -> ReadError:
+        return ReadError(f"{self._table.name}: {cause}")
 
     def _require(self, values: np.ndarray, name: str) -> None:
         """Roads need the value. Other paths are closed for want of it."""
         is_missing = np.isnan(values) & ~self._closed
         sided = " for this direction" * (self._keys(name) not in ([name], []))
-        self._error(is_missing & self._is_road, f"{name} is empty{sided}. {_fill_in()}")
+        self._refuse(is_missing & self._is_road, f"{name} is empty{sided}. {self._fill_in}")
         self._closed |= is_missing
 
     def _listed_uses(self) -> list[str]:
-        cells = self._table.texts("allowed_uses")
-        is_lettered = normalise(self._table.header("allowed_uses")) == "modes" and not any(
-            (uses.parse(cell) & (uses.FAMILIAR - {cell}) and len(cell) > 2)
-            or cell.casefold() == "all"
-            for cell in set(cells)
-        )
-        lists = {
-            cell: uses.expanded(",".join(cell) if is_lettered else cell, self._meaning.use_groups)
-            for cell in set(cells)
-        }
+        cells, groups = self._table.texts("allowed_uses"), self._request.use_groups
+        # AequilibraE's `modes` has a letter for each.
+        worded = (c for c in set(cells) if len(c) > 2 and uses.parse(c) & uses.FAMILIAR - {c})
+        is_worded = any(worded) or "all" in map(str.casefold, set(cells))
+        is_lettered = normalise(self._table.header("allowed_uses")) == "modes" and not is_worded
+        lists = {c: uses.expanded(",".join(c) if is_lettered else c, groups) for c in set(cells)}
         return [lists[cells[row]] for row in self._sides.rows.tolist()]
 
-    def _time(self, length: np.ndarray, ends: np.ndarray | None) -> np.ndarray:
+    def _time(self, length: np.ndarray, ends: np.ndarray) -> np.ndarray:
         time = self._column("free_flow_time")
         # A road with no capacity needs no time either. The capacity closes it.
         time[np.isnan(time) & (self._column("capacity") == 0) & (not self._keys("speed"))] = 0.0
-        unknown = np.isnan(time)
-        if unknown.any() and self._keys("speed") and self._keys("length"):
-            speed = self._column("speed")
-            if self._is_gmns:
-                guessed = unknown & np.isnan(speed) & self._is_road
-                self._warn_of_guess(guessed, "speed", _GMNS_SPEED)
-                speed[guessed] = _GMNS_SPEED
-            self._error(unknown & (speed < 0), "the speed is negative.")
+        if (unknown := np.isnan(time)).any() and self._keys("speed") and self._keys("length"):
+            speed, self.unread = self._column("speed", unknown), []
+            self._refuse(unknown & (speed < 0), "the speed is negative.")
             self._warn(unknown & (speed == 0) & self._is_road, "a speed of 0 closes the link")
-            found = self._units(length)
-            per_minute = units.TIMES["min"] / units.TIMES[self.time_unit]
-            time = np.where(unknown, per_minute * units.minutes(length, speed, found), time)
-            note(
-                f"{self._table.name}: times in {self.time_unit} come from lengths in "
-                f"{found.length} and speeds in {found.speed}."
-            )
-            length = np.where(unknown, length, np.nan)
-            units.warn_if_implausible(self._table.name, length, speed, found, ends)
-            self.uses_speed = True
-            cause = f"there is no time, nor a length and a speed. {_fill_in()}"
-            self._error(np.isnan(time) & self._is_road, cause)
+            real = unknown & (length > 0) & (speed > 0)
+            if (
+                self._request.is_aequilibrae
+                and not self._request.time_unit
+                and real.any()
+                and np.any(time > 0)
+            ):
+                raise self._ask(
+                    f"some times come from speeds. Give the others' {option('time_unit')}."
+                )
+            hours = self._hours_per_unit(length[real], speed[real], ends[real])
+            with np.errstate(divide="ignore", invalid="ignore"):
+                derived = 3600 / TIMES[self.time_unit][0] * hours * length / speed
+            time = np.where(unknown, np.where(speed == 0, np.inf, derived), time)
+            cause = f"there is no time, nor a length and a speed. {self._fill_in}"
+            self._refuse(np.isnan(time) & self._is_road, cause)
         elif not self._keys("free_flow_time"):
-            raise ReadError(f"{self._table.name} has speeds, but no column of lengths or of times.")
+            raise self._ask("it has speeds, but no column of lengths or of times.")
         self._require(time, "free_flow_time")
         self._closed |= time == np.inf
         return time
 
-    def _units(self, length: np.ndarray) -> Units:
-        match = self._table.match
-        headed = Units(
-            units.unit_in(self._header("length"), units.LENGTHS),
-            units.unit_in(self._header("speed"), units.SPEEDS),
-        )
-        found = self._meaning.units.before(headed).before(self._meaning.usual_units)
-        if self._is_gmns:
-            # osm2gmns and GMNS_Plus write metres. Path4GMNS's copies of their files have miles.
-            is_theirs = match.has_header("osmwayid", "frombiway", "vdflength")
-            is_metric = is_theirs and np.median(length[length > 0].tolist() or [0]) > 5
-            is_metric = found.length in ("m", "km") if found.length else is_metric
-            found = found.before(Units("m", "km/h") if is_metric else Units("mi", "mph"))
-        if None in found:
-            raise ReadError(
-                f"{self._table.name}: times must come from {quoted(self._header('length'))} and "
-                f"{quoted(self._header('speed'))}, whose units are not stated. Give them with "
-                f"{option('length_unit')} and {option('speed_unit')}."
+    def _hours_per_unit(self, length: np.ndarray, speed: np.ndarray, ends: np.ndarray) -> float:
+        """The time of a unit of length at a unit of speed."""
+        request, headers = self._request, [self._header("length"), self._header("speed")]
+        given = request.length_unit, request.speed_unit
+        stated = [
+            unit_in(given[i], known, option(name))
+            or unit_in(headers[i], known)
+            or request.project_units[i]
+            for i, (name, known) in enumerate(
+                {"length_unit": LENGTHS, "speed_unit": SPEEDS}.items()
             )
-        return found
+        ]
+        # osm2gmns and GMNS_Plus document metres and km/h, and Path4GMNS miles and mph.
+        is_metric = (
+            stated[0] in ("m", "km")
+            if stated[0]
+            else self._heading & {"osmwayid", "frombiway", "vdflength"}
+        )
+        usual = ("m", "km/h") if is_metric else ("mi", "mph")
+        if None in stated and not self._is_gmns:
+            cure = f"Give them with {option('length_unit')} and {option('speed_unit')}."
+            raise self._ask(
+                f"the units of {' and '.join(map(quoted, headers))} are not stated. {cure}"
+            )
+        units = [own or other for own, other in zip(stated, usual, strict=True)]
+        note("{}: times come from lengths in {} and speeds in {}.".format(self._table.name, *units))
+        if length.size and (cause := doubt(np.median(length), np.median(speed), units, ends)):
+            if stated[0] is None:
+                raise self._ask(cause)
+            warn(f"{self._table.name}: {cause}")
+        return LENGTHS[units[0]][0] / SPEEDS[units[1]][0]
 
     def _capacity(self, time: np.ndarray, b: np.ndarray) -> np.ndarray:
-        capacity, total = self._column("capacity"), self._column("total_capacity")
+        total, hours = self._column("total_capacity"), self._request.period_hours
         needed = np.isnan(total) & ~self._closed
-        if self._is_gmns:
-            guessed = needed & np.isnan(capacity) & self._is_road
-            self._warn_of_guess(guessed, "capacity", _GMNS_LANE_CAPACITY)
-            capacity[guessed] = _GMNS_LANE_CAPACITY
+        capacity = self._column("capacity", needed)
         if needed.any() and self._is_per_lane():
             lanes = self._column("lanes")
-            self._error(needed & (lanes < 0), "the number of lanes is negative.")
+            self._refuse(needed & (lanes < 0), "the number of lanes is negative.")
             capacity = capacity * _filled(lanes, 1.0)
-            blank = np.count_nonzero(np.isnan(lanes) & needed & self._is_road)
-            unstated = f", and {blank:,} links with no number of lanes have one" * bool(blank)
-            note(f"{self._table.name}: {quoted(self._header('capacity'))} is per lane{unstated}.")
-        elif self._keys("lanes"):
-            header = self._header("capacity" if needed.any() else "total_capacity")
-            note(f"{self._table.name}: {quoted(header)} is for all lanes together.")
-        capacity = _filled(total, capacity) * _filled(self._column("peak_load_factor"), 1.0)
+            note(f"{self._table.name}: {quoted(self._header('capacity'))} is per lane.")
+        if needed.any() and hours is None and (lasts := self._request.project_hours) != 1:
+            raise self._ask(
+                f"capacities are per hour, and the period lasts {lasts:g} hours. Scale them with "
+                f"{option('period_hours', lasts)}, or give 1 if the trips are per hour too."
+            )
+        capacity = _filled(total, capacity * (hours or 1)) * _filled(
+            self._column("peak_load_factor"), 1
+        )
         self._require(capacity, "capacity")
         # Elsewhere a capacity of 0 is more likely a slip, which `Network` points out.
         shut = (capacity == 0) & (b > 0) & (self._is_gmns | (time == 0) | ~self._is_road)
@@ -208,77 +190,75 @@ class LinkValues:
         return capacity
 
     def _is_per_lane(self) -> bool:
-        header, stated = self._header("capacity"), self._meaning.capacity_per_lane
-        if stated is None and is_per_lane(header):
-            stated = True
+        header, stated = self._header("capacity"), self._request.capacity_per_lane
+        stated, no = (
+            is_per_lane(header) or None if stated is None else stated,
+            option("capacity_per_lane", False),
+        )
         if stated and not self._keys("lanes"):
-            raise ReadError(
-                f"{self._table.name}: {quoted(header)} is per lane, but no column gives the lanes. "
-                f"Name one with {option('columns')}, or pass {option('capacity_per_lane', False)}."
-            )
-        if stated is not None:
-            return stated
-        if not self._keys("lanes") or normalise(header).startswith(("total", "link", "road")):
-            return False
+            cure = f"Name one with {option('columns')}, or pass {no}."
+            raise self._ask(f"{quoted(header)} is per lane, but no column gives the lanes. {cure}")
+        if stated is not None or normalise(header).startswith(("total", "link", "road")):
+            return bool(stated)
         has_several = any(self._table.values_of(key) - {Decimal(1)} for key in self._keys("lanes"))
         # AequilibraE's capacities are totals, as are those of tables that follow no standard.
-        if has_several and not self._is_gmns and not self._table.match.has_header("modes"):
+        if has_several and not self._is_gmns and "modes" not in self._heading:
             warn(
                 f"{self._table.name}: {quoted(header)} is taken as that of all lanes together, and "
-                f"{quoted(self._header('lanes'))} is not used. Confirm that with "
-                f"{option('capacity_per_lane', False)}, or multiply them with "
-                f"{option('capacity_per_lane', True)}."
+                f"{quoted(self._header('lanes'))} is not used. Confirm that with {no}, or multiply "
+                f"them with {option('capacity_per_lane', True)}."
             )
         return self._is_gmns
 
-    def _delay(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _delay(self, length: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The name and the two parameters of each link's delay function."""
-        meaning, names = self._meaning, self._delay_names()
+        request, names = self._request, self._delay_names()
         is_conical, is_bpr = names == "conical", names == "bpr"
+        b, power = self._column("b"), self._column("power")
+        is_theirs = (names == "akcelik") & bool(request.is_aequilibrae or self._keys("tau"))
+        if is_theirs.any():  # In AequilibraE's form, b is alpha times a length, and the power tau.
+            is_named = (
+                normalise(self._header("length")) == "length" or "length" in request.chosen.names
+            )
+            if request.b is None and not (is_named and self._keys("length")):
+                raise self._ask(
+                    f"AequilibraE's Akcelik delay needs a length. Name it with {option('columns')}."
+                )
+            b = np.where(is_theirs, _filled(b, _AKCELIK_ALPHA) * length, b)
+            power = np.where(is_theirs, _filled(self._column("tau"), _AKCELIK_TAU), power)
 
-        def parameter(
-            name: str, given: float | None, usual: np.ndarray, column: bool
-        ) -> np.ndarray:
+        def settled(name: str, values: np.ndarray, given: float | None, usual: Any) -> np.ndarray:
             if given is not None:
                 return np.full(names.size, float(given))
-            values = self._column(name) if column else np.full(names.size, np.nan)
-            if self._is_gmns or not (column and self._keys(name)):
-                values = _filled(values, usual)
-            values = _filled(
-                values, np.where(is_conical | ~self._is_road | self._closed, usual, np.nan)
+            may_lack = (
+                self._is_gmns or not self._keys(name) or is_conical | ~self._is_road | self._closed
             )
-            self._require(values, name)
+            self._require(values := _filled(values, np.where(may_lack, usual, np.nan)), name)
             return _filled(values, 0.0)
 
-        usual = np.select([is_bpr, is_conical], [_BPR_B, _CONICAL_ALPHA], np.nan)
-        b = parameter("b", meaning.b, usual, column=True)
-        with np.errstate(divide="ignore"):
-            beta = np.where(b > 1, delays.conical_beta(b), 1.0)
+        b = settled(
+            "b", b, request.b, np.select([is_bpr, is_conical], [_BPR_B, _CONICAL_ALPHA], np.nan)
+        )
+        if request.b is not None and is_conical.all():  # A file's beta does not fit another alpha.
+            power[:] = np.nan
+        beta = delays.conical_beta(np.where(b > 1, b, 2))
         usual = np.select([is_bpr, is_conical], [_BPR_POWER, beta], np.nan)
-        # A file's beta does not fit another alpha.
-        is_refitted = meaning.b is not None and bool(is_conical.all())
-        return names, b, parameter("power", meaning.power, usual, column=not is_refitted)
+        return names, b, settled("power", power, request.power, usual)
 
     def _delay_names(self) -> np.ndarray:
-        table, given = self._table, self._meaning.delay_function
+        table, given, names = self._table, self._request.delay_function, {}
         cells = [given] * len(table) if given else table.texts("delay_function")
-        names = {}
         for cell in dict.fromkeys(cells):
             try:
-                kinds = delays.as_kinds(cell or "bpr", 1)
+                names[cell] = delays.NAMES[delays.kind_of(cell or "bpr")]
             except ValueError as error:
-                if given:
-                    raise
                 cure = f"Rename it, or give one for all links with {option('delay_function')}."
-                raise table.error(cells.index(cell), f"{error} {cure}") from None
-            names[cell] = delays.NAMES[0 if kinds is None else kinds[0]]
+                raise (
+                    error if given else table.error(cells.index(cell), f"{error} {cure}")
+                ) from None
         if set(names.values()) != {"bpr"}:
             note(f"{table.name}: the delay functions are {listing(sorted(set(names.values())))}.")
         return np.array([names[cell] for cell in cells])[self._sides.rows]
-
-
-def _fill_in() -> str:
-    return f"Fill in the cell, or all empty ones with {option('defaults')}."
 
 
 def _filled(values: np.ndarray, default: Any) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Demand laid out as a matrix: a row for each origin and a column for each destination."""
 
 import re
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -14,18 +15,16 @@ from nmjax.traffic.reading.layouts import BASIC_LINKS, BASIC_TRIPS
 from nmjax.traffic.reading.source import Source
 from nmjax.traffic.reading.table import Table
 
-_NOTES = {"note", "notes", "remark", "remarks", "comment", "comments"}
+_MARGINS = delimited.TOTALS | {"", "note", "notes", "remark", "remarks", "comment", "comments"}
 _CORNER = re.compile(r"(from|origins?|o)(to|destinations?|dest|d)|")
 _TRANSPOSED_CORNER = re.compile(r"(to|destinations?|dest|d)(from|origins?|o)?")
 
 
 def find_header(source: Source) -> tuple[Header, int] | None:
     """The row of destinations and the position of the column of origins, if there are such."""
-    for separator in delimited.SEPARATORS:
+    for separator, rows in delimited.heads(source):
         head = [
-            (line, row)
-            for line, row in delimited.first_rows(source, separator)
-            if len(row) > 1 and not row[0].startswith(delimited.COMMENT_MARKS)
+            (n, r) for n, r in rows if len(r) > 1 and not r[0].startswith(delimited.COMMENT_MARKS)
         ]
         for index, ((line, cells), (_, below)) in enumerate(pairwise(head)):
             column = next((i for i, cell in enumerate(below) if cell.strip()), 0)
@@ -55,14 +54,14 @@ def read_matrix(
     source: Source, header: Header, column: int, decimal: str | None
 ) -> tuple[Table, np.ndarray, np.ndarray, np.ndarray]:
     """The table of cells, and the origin, destination and trips of each of them."""
-    if _TRANSPOSED_CORNER.fullmatch(normalise(header.cells[column])):
-        raise source.error(
-            header.line,
-            f"the corner {quoted(header.cells[column])} suggests that the rows are destinations. "
-            "They must be origins: transpose the matrix if need be, and write from/to there.",
-        )
+    if _TRANSPOSED_CORNER.fullmatch(normalise(corner := header.cells[column])):
+        cure = "They must be origins: transpose the matrix if need be, and write from/to there."
+        cause = f"the corner {quoted(corner)} suggests that the rows are destinations. {cure}"
+        raise source.error(header.line, cause)
     start, stop = column + 1, len(header.cells)
-    while stop > start + 1 and _is_margin(header.cells[stop - 1]):
+    while (
+        stop > start + 1 and (normalise(last := header.cells[stop - 1]) or last.strip()) in _MARGINS
+    ):
         stop -= 1
     width = stop - start
     # The destinations come first among the labels, as if they were rows on the header's line.
@@ -78,19 +77,16 @@ def read_matrix(
     def position(cell: int) -> str:
         return f"line {label_lines[width + cell // width]}, column {quoted(labels[cell % width])}"
 
-    table = Table(source.name, {"trips": cells}, position, header.usual_mark)
+    table = delimited.table_at(source, header, {"trips": cells}, position)
     table.settle_mark((), decimal)
-    zones = Table(
-        source.name,
-        {"zone": labels},
-        lambda label: f"line {label_lines[label]}",
-        table.mark,
-        source.encoding_is_guess,
-    )
+    zones = replace(table, columns={"zone": labels}, position=lambda i: f"line {label_lines[i]}")
     [ids] = zones.ids("zone")
     destinations, origins = ids[:width], ids[width:]
-    _refuse_repeats(zones, destinations, 0, "column")
-    _refuse_repeats(zones, origins, width, "row")
+    for what, own, offset in ("column", destinations, 0), ("row", origins, width):
+        for again in np.setdiff1d(np.arange(own.size), np.unique(own, return_index=True)[1])[:1]:
+            raise zones.error(
+                offset + again, f"the matrix has a second {what} for {own.item(again)!r}."
+            )
     is_short = 0 < origins.size < width and np.array_equal(origins, destinations[: origins.size])
     if is_short and not ends_with_total:
         warn(
@@ -98,18 +94,6 @@ def read_matrix(
             "zones. Is the file cut short? If not, add an empty row for each of the others."
         )
     origins, destinations = np.repeat(origins, width), np.tile(destinations, origins.size)
-    for cell in np.flatnonzero(origins == destinations).tolist():
-        cells[cell] = cells[cell].strip().strip("xX")  # People cross out the diagonal.
+    for cell in np.flatnonzero(origins == destinations).tolist():  # People cross it out.
+        cells[cell] = "" if cells[cell].strip() in ("x", "X") else cells[cell]
     return table, origins, destinations, table.numbers("trips", blank=0.0)
-
-
-def _is_margin(label: str) -> bool:
-    return not label.strip() or normalise(label) in delimited.TOTALS | _NOTES
-
-
-def _refuse_repeats(zones: Table, ids: np.ndarray, offset: int, what: str) -> None:
-    seen = set()
-    for index, zone in enumerate(ids.tolist()):
-        if zone in seen:
-            raise zones.error(offset + index, f"the matrix has a second {what} for {zone!r}.")
-        seen.add(zone)

@@ -1,127 +1,118 @@
 """The node table: coordinates, zones, and the nodes that no route passes through."""
 
-import re
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Any
 
 import numpy as np
 
 from nmjax.traffic.ids import describe_unknown, find, loose_key
-from nmjax.traffic.reading import errors, tntp, unused
+from nmjax.traffic.options import option
+from nmjax.traffic.reading import errors, tntp
+from nmjax.traffic.reading.delimited import open_table
 from nmjax.traffic.reading.errors import ReadError, note, warn
 from nmjax.traffic.reading.layouts import NODES
-from nmjax.traffic.reading.request import Request, is_path
-from nmjax.traffic.reading.source import load
+from nmjax.traffic.reading.request import Request
 from nmjax.traffic.reading.table import Table
 from nmjax.traffic.uses import label
 
-_NAMESAKE_SHARE = 0.9
+
+def read_nodes(request: Request, ids: np.ndarray, tags: Mapping[str, Decimal]) -> dict[str, Any]:
+    """Arguments for `Network`, from the node table, TNTP's metadata and the options."""
+    points, zones, (barred, closed) = None, {}, np.zeros((2, ids.size), bool)
+    if request.nodes is not None:
+        points, zones, barred, centroid = _read_table(request, ids)
+        closed = centroid & ~centroid.all()
+    if not zones and "NUMBER OF ZONES" in tags:
+        zones = {n: [n] for n in ids[(ids >= 1) & (ids <= int(tags["NUMBER OF ZONES"]))].tolist()}
+    if "FIRST THRU NODE" in tags:
+        closed |= ids < int(tags["FIRST THRU NODE"])
+    if request.closed_zones:
+        closed |= np.isin(ids, [node for own in zones.values() for node in own])
+    if (closed := closed & (request.closed_zones is not False)).any():
+        note(f"No route passes through {closed.sum():,} zone nodes (see {option('closed_zones')}).")
+    return {"no_through": ids[barred | closed], "coordinates": points, "zones": zones}
 
 
-class Nodes(NamedTuple):
-    """What is known of each node of the network."""
-
-    through: np.ndarray
-    centroid: np.ndarray
-    coordinates: np.ndarray | None = None
-    zones: dict[Any, list[Any]] | None = None
-
-
-def read_nodes(given: Any, node_ids: np.ndarray, request: Request) -> Nodes:
-    """Read the table of these nodes. Those that no link touches are ignored."""
-    if is_path(given):
-        given = load(given, NODES.kind, request.encoding)
-        if tntp.is_node_file(given):
-            given = tntp.read_nodes(given, request.about(NODES))
-    table = request.table(given, NODES, errors.MAX_NODES)
-    table.settle_rivals()
-    fields = table.columns.keys()
-    if len(fields & {"x", "y"}) == 1 or not fields & {"x", "through", "zone", "centroid"}:
+def _read_table(request: Request, node_ids: np.ndarray) -> tuple[Any, ...]:
+    """The coordinates, zones, barred nodes and centroids, of the nodes that links touch."""
+    given = tntp.as_nodes(request.load(request.nodes, NODES.kind), request.chosen)
+    table = open_table(given, NODES, request, errors.MAX_NODES)
+    if ("x" in table) != ("y" in table) or not table.columns.keys() & {
+        "x",
+        "through",
+        "zone",
+        "centroid",
+    }:
         raise ReadError(f"{table.name} needs the columns x and y, or through, or zone_id.")
-    table.note_columns("nodes")
+    table.report("nodes", (key for key in table.telling(NODES) if not _is_moot(table, key)))
     [ids] = table.ids("node")
-    unused.warn_of(table, (key for key in unused.telling(table) if not _is_moot(table, key)))
     indices = find(node_ids, ids)
-    rows = np.flatnonzero(indices >= 0)
-    if rows.size == 0:
+    if not (is_known := indices >= 0).any():
         cause = describe_unknown(node_ids, ids) if ids.size else "It has no rows."
         raise ReadError(f"{table.name} lists none of the network's nodes. {cause}")
 
     def spread(values: np.ndarray, default: Any) -> np.ndarray:
         result = np.full(node_ids.size, default)
-        result[indices[rows]] = values[rows]
-        kept = result[indices[rows]]
-        for row in rows[(kept != values[rows]) & (kept == kept)][:1].tolist():
-            raise table.error(row, f"the node {ids.item(row)!r} comes again with other values.")
+        result[indices[is_known]] = values[is_known]
+        differs = is_known & (result[indices] != values) & (result[indices] == result[indices])
+        table.refuse(differs, "the node {!r} comes again with other values.", ids.tolist())
         return result
 
-    coordinates, through = None, np.ones(ids.size, bool)
-    if "x" in fields:
-        axes = [table.numbers(axis, blank=np.nan) for axis in ("x", "y")]
-        for row in np.flatnonzero(np.isinf(axes).any(axis=0))[:1].tolist():
-            raise table.error(row, "a coordinate is infinite.")
-        coordinates = np.column_stack([spread(values, np.nan) for values in axes])
-    if "through" in fields:
-        through = table.flags("through", blank=True)
-        # A misspelt zone would stay open to through traffic in silence.
-        for row in np.flatnonzero(~through & (indices < 0))[:1].tolist():
-            warn(f"{table.place(row)}: {describe_unknown(node_ids, ids[row : row + 1])}")
-
-    zone_ids, zone, centroid = _zones(table, ids)
+    axes = [table.numbers(axis, blank=np.nan) for axis in ("x", "y")]
+    table.refuse(np.isinf(axes).any(axis=0), "a coordinate is infinite.")
+    points = np.column_stack([spread(values, np.nan) for values in axes]) if "x" in table else None
+    barred = ~table.flags("through", blank=True)
+    # A misspelt zone would stay open to through traffic in silence.
+    for row in np.flatnonzero(barred & ~is_known)[:1].tolist():
+        warn(f"{table.place(row)}: {describe_unknown(node_ids, ids[row : row + 1])}")
+    zone_ids, zone, centroid = _zones(table, ids.tolist(), request.centroids)
     zones: dict[Any, list[Any]] = {zone_id: [] for zone_id in zone_ids}
-    for node, position in enumerate(spread(zone, -1).tolist()):
-        if position >= 0:
-            zones[zone_ids[position]].append(node_ids.item(node))
+    for node in np.flatnonzero((zone := spread(zone, -1)) >= 0).tolist():
+        zones[zone_ids[zone[node]]].append(node_ids.item(node))
     # The user's own column has the last word on which nodes are closed.
-    centroid = spread(centroid & ("through" not in fields), False)
-    return Nodes(spread(through, True), centroid, coordinates, zones or None)
+    return points, zones, spread(barred, False), spread(centroid & ("through" not in table), False)
 
 
 def _is_moot(table: Table, key: str) -> bool:
-    """Whether a column of zones is not the one that counts, or only repeats the nodes' ids."""
-    if re.search("penalt|delay", table.header(key).casefold()):
-        return False
+    """Whether it is a column of zones that does not count, or only repeats the nodes' ids."""
     cells = zip(table.texts(key), table.texts("node"), strict=True)
-    return "zone" in table.columns or all(zone in ("", "0", node) for zone, node in cells)
+    repeats = all(zone in ("", "0", node) for zone, node in cells)
+    return table.header(key).casefold().startswith(("zone", "taz")) and ("zone" in table or repeats)
 
 
-def _zones(table: Table, ids: np.ndarray) -> tuple[list[Any], np.ndarray, np.ndarray]:
+def _zones(table: Table, nodes: list[Any], by_id: bool | None) -> tuple[list[Any], Any, Any]:
     """The zones' ids; each row's position among them, or -1; and whether it is a centroid.
 
-    GMNS gives every node the zone that it lies in. Trips use all of a zone's nodes only if it has
-    no centroid: none so marked, nor one that has the zone's id where that is the custom.
+    GMNS gives every node the zone that it lies in, and has no centroids. In GMNS_Plus only the
+    centroids have a zone, which is their own id. For a mixture of the two, `by_id` must decide.
     """
     centroid = np.array([label(cell) == "centroid" for cell in table.texts("node_type")], bool)
-    if "centroid" in table.columns:
-        centroid |= table.flags("centroid", blank=False)
-    nodes = ids.tolist()
-    own: dict[int, Any] = {}
-    if "zone" in table.columns:
-        cells = table.texts("zone")
-        rows = np.flatnonzero([bool(cell) for cell in cells])
-        own = dict(zip(rows.tolist(), table.take(rows).ids("zone")[0].tolist(), strict=True))
-        if [nodes[row] for row, zone in own.items() if loose_key(zone) == 0] != [0]:
-            own = {row: zone for row, zone in own.items() if loose_key(zone) != 0}  # 0 is no zone.
-    zone_ids = list(dict.fromkeys(own.values()))
-
-    row_of = {loose_key(node): row for row, node in enumerate(nodes)} if own else {}
-    namesakes = {zone: row_of[loose_key(zone)] for zone in zone_ids if loose_key(zone) in row_of}
-    at_home = sum(own.get(row) == zone for zone, row in namesakes.items())
-    is_custom = at_home >= _NAMESAKE_SHARE * len(zone_ids) > 0
-    # With few zones, a shared id may be chance. It is not, if the node is the zone's only one.
-    if is_custom and not centroid.any() and (len(own) == len(zone_ids) or len(zone_ids) >= 10):
-        centroid[list(namesakes.values())] = True
-    for row in np.flatnonzero(centroid).tolist():
-        if is_custom or row not in own:
-            own[row] = nodes[row]
+    centroid |= table.flags("centroid", blank=False)
+    rows = np.flatnonzero([bool(cell) for cell in table.texts("zone")])
+    given = table.take(rows).ids("zone")[0].tolist() if rows.size else []
+    own = dict(zip(rows.tolist(), given, strict=True))
+    if [nodes[row] for row, zone in own.items() if loose_key(zone) == 0] != [0]:
+        own = {row: zone for row, zone in own.items() if loose_key(zone) != 0}  # 0 is no zone.
+    zone_ids = {loose_key(zone): zone for zone in own.values()}
+    at_home = sum(loose_key(nodes[row]) == loose_key(zone) for row, zone in own.items())
+    if by_id is None and not centroid.any() and len(zone_ids) < 2 * at_home < 2 * len(own):
+        raise ReadError(
+            f"{table.name}: {at_home:,} of {len(zone_ids):,} zones hold a node of their own id. If "
+            f"those are centroids, pass {option('centroids', True)}. If trips use all the nodes of "
+            f"a zone, pass {option('centroids', False)}."
+        )
+    if by_id or (by_id is None and not centroid.any() and at_home == len(own) > 0):
+        keys = enumerate(map(loose_key, nodes))
+        namesakes = {row: zone_ids[key] for row, key in keys if key in zone_ids}
+        own, centroid[list(namesakes)] = own | namesakes, True
+    own = {row: nodes[row] for row in np.flatnonzero(centroid).tolist()} | own
     with_centroid = {zone for row, zone in own.items() if centroid[row]}
     own = {row: zone for row, zone in own.items() if centroid[row] or zone not in with_centroid}
-
-    position = {zone: index for index, zone in enumerate(dict.fromkeys([*zone_ids, *own.values()]))}
-    zone = np.full(ids.size, -1)
-    zone[list(own)] = [position[zone_id] for zone_id in own.values()]
+    position = {
+        z: index for index, z in enumerate(dict.fromkeys([*zone_ids.values(), *own.values()]))
+    }
     if position:
-        note(
-            f"{table.name}: {len(position):,} zones, whose trips start and end at {len(own):,} "
-            f"nodes; {centroid.sum():,} of these are centroids."
-        )
+        note(f"{table.name}: {len(position):,} zones, with {centroid.sum():,} centroids.")
+    zone = np.array([position.get(own.get(row), -1) for row in range(len(nodes))])
     return list(position), zone, centroid

@@ -4,9 +4,18 @@ import re
 from collections.abc import Iterable
 from decimal import Decimal
 
+import numpy as np
+
 _OTHER_MARK = {".": ",", ",": "."}
 _SPELLINGS = str.maketrans("\u2212\u2019\xa0\u202f\u2009", "-'   ", "$€£¥")
 _SPELLINGS |= {ord(character) + 0xFEE0: ord(character) for character in "0123456789.,+-"}  # Wide.
+
+
+class Number(str):
+    """A cell that a workbook stores as a number. It keeps its value beside its text."""
+
+    def __init__(self, value: float) -> None:
+        self.value = value
 
 
 def _number_pattern(mark: str) -> re.Pattern[str]:
@@ -43,6 +52,8 @@ def proven_marks(texts: Iterable[str]) -> set[str]:
 
 def readings(cell: str, mark: str | None) -> set[Decimal]:
     """The values that `cell` may stand for. `1,500` has two unless `mark` settles it."""
+    if isinstance(cell, Number):
+        return {Decimal(cell.value)}
     text = cell.translate(_SPELLINGS).strip()
     values = {}
     for candidate, pattern in _NUMBER.items():
@@ -52,6 +63,16 @@ def readings(cell: str, mark: str | None) -> set[Decimal]:
             digits = re.sub(r"\D", "", whole)
             values[candidate] = Decimal(f"{sign}{digits}.{fraction}{exponent}")
     return {values[mark]} if mark in values else set(values.values())
+
+
+def plain_numbers(cells: list[str] | np.ndarray, mark: str | None) -> np.ndarray:
+    """The quick way, which raises `ValueError` unless Python's `float` reads the cells as meant."""
+    if isinstance(cells, np.ndarray):
+        return cells.astype(np.float64)
+    if Number in map(type, cells) or (mark != "." and "." in "".join(cells)):
+        raise ValueError
+    plain = (cell.replace(",", ".") for cell in cells) if mark == "," else cells
+    return np.fromiter(map(float, plain), np.float64, len(cells))
 
 
 def is_number(cell: str) -> bool:

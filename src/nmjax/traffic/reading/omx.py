@@ -6,11 +6,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from nmjax.traffic.demand import Demand
-from nmjax.traffic.extras import require
-from nmjax.traffic.ids import as_ids, listing
+from nmjax.traffic.ids import listing
 from nmjax.traffic.leaves import EntryError
 from nmjax.traffic.options import option
 from nmjax.traffic.reading import errors
@@ -25,15 +25,14 @@ def read_matrices(
     content: Path | bytes, name: str, pick: Callable[[list[str]], list[str]], lookup: str | None
 ) -> dict[str, Demand]:
     """The matrices that `pick` chooses by name. Their sizes are checked before any is read."""
-    h5py = require("h5py", "OMX files need")
     try:
         with h5py.File(content if isinstance(content, Path) else io.BytesIO(content), "r") as file:
-            matrices = _datasets(h5py, file, "data", name)
+            matrices = _datasets(file, "data", name)
             if not matrices:
                 raise ReadError(f"{name} is an HDF5 file, but it has no OMX matrices under /data.")
             chosen = {key: matrices[key] for key in pick(list(matrices))}
             shape = _checked_shape(file.attrs.get("SHAPE"), chosen, name)
-            ends = _zones(_datasets(h5py, file, "lookup", name), shape, name, lookup)
+            ends = _zones(_datasets(file, "lookup", name), shape, name, lookup)
             note(f"{name}: OMX, {shape[0]:,} by {shape[1]:,}; the trips are {listing(chosen)}.")
             return {
                 key: _demand(each, ends, f"{name}, matrix {key!r}") for key, each in chosen.items()
@@ -42,20 +41,23 @@ def read_matrices(
         raise ReadError(f"{name} cannot be read as OMX; it may be cut short: {error}") from None
 
 
-def _datasets(h5py: Any, file: Any, group: str, name: str) -> dict[str, Any]:
+def _datasets(file: Any, group: str, name: str) -> dict[str, Any]:
     """The arrays of a group. HDF5 can point into other files, which OMX does not."""
+    most = errors.MAX_TEXT_BYTES
 
     def own(parent: Any, key: str) -> Any:
-        if isinstance(parent.get(key, getlink=True), h5py.HardLink):
-            item = parent[key]
-            if not (isinstance(item, h5py.Dataset) and (item.is_virtual or item.external)):
-                return item
-        raise ReadError(f"{name}: {key!r} only points to data elsewhere. Save it in the file.")
+        item = parent[key] if isinstance(parent.get(key, getlink=True), h5py.HardLink) else None
+        if item is None or (isinstance(item, h5py.Dataset) and (item.is_virtual or item.external)):
+            raise ReadError(f"{name}: {key!r} only points to data elsewhere. Save it in the file.")
+        if (chunks := getattr(item, "chunks", ())) and math.prod(
+            chunks
+        ) * item.dtype.itemsize > most:
+            raise ReadError(f"{name} has chunks past the limit of {most:,} bytes.")
+        return item
 
     if group not in list(file) or not isinstance(parent := own(file, group), h5py.Group):
         return {}
-    items = {key: own(parent, key) for key in parent}
-    return {key: item for key, item in items.items() if isinstance(item, h5py.Dataset)}
+    return {key: item for key in parent if isinstance(item := own(parent, key), h5py.Dataset)}
 
 
 def _checked_shape(declared: Any, matrices: dict[str, Any], name: str) -> tuple[int, int]:
@@ -73,13 +75,7 @@ def _checked_shape(declared: Any, matrices: dict[str, Any], name: str) -> tuple[
                 f"{name}: the matrix {key!r} has shape {matrix.shape} and type {matrix.dtype}, but "
                 f"it must hold numbers in the file's two-dimensional shape, {shape}."
             )
-        _check_chunks(matrix, name)
     return shape
-
-
-def _check_chunks(array: Any, name: str) -> None:
-    if math.prod(array.chunks or ()) * array.dtype.itemsize > errors.MAX_TEXT_BYTES:
-        raise ReadError(f"{name} has chunks past the limit of {errors.MAX_TEXT_BYTES:,} bytes.")
 
 
 def _zones(
@@ -95,23 +91,15 @@ def _zones(
         return [np.arange(size) + 1 for size in shape]
     ends, used = [], set()
     for axis, size in enumerate(shape):
-        fitting = [
-            key
-            for key, ids in lookups.items()
-            if ids.shape == (size,) and np.all(ids.attrs.get("DIM", axis) == axis)
-        ]
-        found = {
-            key: _ids(lookups[key], f"{name}, lookup {key!r}")
-            for key in ([wanted] if wanted in fitting else fitting)
-        }
+        keys = [key for key, ids in lookups.items() if np.all(ids.attrs.get("DIM", axis) == axis)]
+        keys = [key for key in keys if lookups[key].shape == (size,)]
+        keys = [wanted] if wanted in keys else keys
+        found = {key: _ids(lookups[key], f"{name}, lookup {key!r}") for key in keys}
         # One that repeats its values groups zones into districts.
         found = {key: ids for key, ids in found.items() if len(set(ids.tolist())) == size}
         if len({tuple(ids.tolist()) for ids in found.values()}) != 1:
-            raise ReadError(
-                f"{name} must give each of its {size:,} {('rows', 'columns')[axis]} an id of its "
-                f"own by just one of the lookups {listing(lookups)}. Choose with "
-                f"{option('lookup')}."
-            )
+            cause = f"must name its {('rows', 'columns')[axis]} by just one of {listing(lookups)}"
+            raise ReadError(f"{name} {cause}. Choose with {option('lookup')}.")
         used.add(next(iter(found)))
         ends.append(next(iter(found.values())))
     note(f"{name}: the zones' ids are in the lookup {listing(sorted(used))}.")
@@ -119,17 +107,12 @@ def _zones(
 
 
 def _ids(lookup: Any, place: str) -> np.ndarray:
-    _check_chunks(lookup, place)
     if lookup.dtype.itemsize > _LONGEST_ID or lookup.dtype.kind not in "iufSO":
         raise ReadError(f"{place} holds {lookup.dtype}, not ids.")
     values = lookup[()]
     if values.dtype.kind in "SO":
-        texts = [bytes(value).decode("utf-8", "replace") for value in values]
-        return Table(place, {"zone": texts}, lambda row: f"entry {row}").ids("zone")[0]
-    try:
-        return as_ids(values, "lookup")
-    except ValueError as error:
-        raise ReadError(f"{place}: {error}") from None
+        values = [bytes(value).decode("utf-8", "replace") for value in values]
+    return Table(place, {"zone": values}, "entry {}".format).ids("zone")[0]
 
 
 def _demand(matrix: Any, ends: list[np.ndarray], place: str) -> Demand:

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +12,12 @@ from nmjax.traffic.demand import Demand, VehicleClass
 from nmjax.traffic.ids import listing
 from nmjax.traffic.network import Network
 from nmjax.traffic.options import option
-from nmjax.traffic.reading import aequilibrae, gmns
+from nmjax.traffic.reading import gmns
 from nmjax.traffic.reading.errors import ReadError, note, warn
-from nmjax.traffic.reading.folder import (
-    DATABASE,
-    ClassSettings,
-    DemandFile,
-    Folder,
-    Project,
-    open_folder,
-)
-from nmjax.traffic.reading.layouts import TRIPS
-from nmjax.traffic.reading.links import NETWORK_LAYOUTS, Roads, build_network
-from nmjax.traffic.reading.request import Request, is_path, make_request
+from nmjax.traffic.reading.folder import DATABASE, Folder, open_folder
+from nmjax.traffic.reading.layouts import NETWORK_LAYOUTS, TRIPS
+from nmjax.traffic.reading.links import build_network
+from nmjax.traffic.reading.request import DemandFile, Request, is_path, make_request
 from nmjax.traffic.reading.source import SQLITE, members, split_archive_path, starts_with
 from nmjax.traffic.reading.trips import Picker, find_name, pick_all, pick_named, read_trips
 from nmjax.traffic.uses import CAR, FAMILIAR, is_car, usual_name
@@ -45,7 +37,10 @@ def read_project(
     ban_unlisted_turns: bool = False,
     two_way: bool | None = None,
     closed_zones: bool | None = None,
+    centroids: bool | None = None,
     capacity_per_lane: bool | None = None,
+    period_hours: float | None = None,
+    time_unit: str | None = None,
     length_unit: str | None = None,
     speed_unit: str | None = None,
     delay_function: str | None = None,
@@ -73,10 +68,10 @@ def read_project(
         The network, and what `assign` takes with it: a `Demand`, or a dict of vehicle classes
         where the project has several. The second is `None` if the project has no trips.
     """
-    roads = Roads.from_options(None, locals())
-    request = make_request((*NETWORK_LAYOUTS, TRIPS), columns, ignore, decimal, encoding, period)
-    project = open_project(path, roads, request, [] if demand is None else [DemandFile(demand)])
-    network, classes = load_project(project, pick_named(matrix) if matrix else pick_all, lookup)
+    request = make_request((*NETWORK_LAYOUTS, TRIPS), locals())
+    request.demands = [] if demand is None else [DemandFile(demand)]
+    open_project(path, request)
+    network, classes = load_project(request, pick_named(matrix) if matrix else pick_all)
     for name, use in (uses or {}).items():
         name = find_name(name, list(classes), "The demand")
         classes[name] = classes[name].replace(use=use)
@@ -99,7 +94,7 @@ def is_project(path: str | os.PathLike[str]) -> bool:
 
     An archive is one only if it has GMNS's or AequilibraE's files.
     """
-    file, inner = split_archive_path(Path(path).expanduser())
+    file, inner = split_archive_path(path)
     if file.is_dir() or starts_with(file, SQLITE):
         return True
     packed = members(file) or []
@@ -107,23 +102,21 @@ def is_project(path: str | os.PathLike[str]) -> bool:
     return inner not in packed and (DATABASE in names or {"link.csv", "node.csv"} <= names)
 
 
-def open_project(
-    path: str | os.PathLike[str], roads: Roads, request: Request, demands: list[DemandFile]
-) -> Project:
-    """Find a project's tables. `roads` and `demands` are what the user has given."""
-    file = Path(path).expanduser()
-    if starts_with(file, SQLITE):
-        matrices = [f"matrices/{each.name}" for each in sorted(file.parent.glob("matrices/*"))]
-        folder, database = Folder(file.parent, matrices), file
+def open_project(path: str | os.PathLike[str], request: Request) -> None:
+    """Find a project's tables, and add them to what the user has given."""
+    if starts_with(database := Path(path).expanduser(), SQLITE):
+        matrices = [f"matrices/{each.name}" for each in sorted(database.parent.glob("matrices/*"))]
+        folder = Folder(database.parent, matrices)
     else:
         folder = open_folder(path)
         database = folder.path(DATABASE)  # type: ignore[assignment]
+    request.demands = [each._replace(path=_within(folder, each.path)) for each in request.demands]
     if database is None:
-        project = gmns.open_project(folder, roads, request, bool(demands))
+        gmns.complete(request, folder)
     else:
-        project = aequilibrae.open_project(folder, database, roads, request, bool(demands))
-    own = [each._replace(path=_within(folder, each.path)) for each in demands]
-    return replace(project, demands=own or project.demands)
+        from nmjax.traffic.reading import aequilibrae  # It needs pandas, which is slow to load.
+
+        aequilibrae.complete(request, folder, database)
 
 
 def _within(folder: Folder, given: Any) -> Any:
@@ -135,24 +128,19 @@ def _within(folder: Folder, given: Any) -> Any:
     return next(filter(None, map(folder.path, options)), given)
 
 
-def load_project(
-    project: Project, pick: Picker, lookup: str | None
-) -> tuple[Network, dict[str, VehicleClass]]:
+def load_project(request: Request, pick: Picker) -> tuple[Network, dict[str, VehicleClass]]:
     """Read a project's tables."""
     try:
-        demands = _demands(project, pick, lookup)
+        classes = {name: _vehicles(request, name, d) for name, d in _demands(request, pick).items()}
     except ReadError:
-        build_network(project.roads, project.request)  # If the files are swapped, this says so.
+        build_network(request)  # If the files are swapped, this says so.
         raise
-    classes = {name: _vehicles(project, name, demand) for name, demand in demands.items()}
-    unknown = [name for name in classes if usual_name(name) not in project.classes]
-    if project.classes and unknown and len(classes) > 1:
+    unknown = [name for name in classes if usual_name(name) not in request.classes]
+    if request.classes and unknown and len(classes) > 1:
         warn(f"The project has no mode called {listing(unknown)}, so each counts as one car.")
     owners = [owner for each in classes.values() for owner in (each, each.demand)]
-    has_factors = any(owner.toll_factor is not None for owner in owners)
-    roads = replace(project.roads, has_class_factors=project.roads.has_class_factors or has_factors)
-    network = build_network(roads, project.request)
-    return network, classes
+    request.has_class_factors |= any(owner.toll_factor is not None for owner in owners)
+    return build_network(request), classes
 
 
 def check_uses(network: Network, classes: Mapping[str, VehicleClass]) -> None:
@@ -172,15 +160,15 @@ def check_uses(network: Network, classes: Mapping[str, VehicleClass]) -> None:
                 )
 
 
-def _demands(project: Project, pick: Picker, lookup: str | None) -> dict[str, Demand]:
+def _demands(request: Request, pick: Picker) -> dict[str, Demand]:
     """Files for one class add up, and any others are a class each."""
     demands: dict[str, Demand] = {}
-    for path, given in project.demands:
-        found = read_trips(path, project.request, pick, lookup)
+    for path, given in request.demands:
+        found = read_trips(path, request, pick)
         for name, demand in found.items():
-            if len(found) == 1 and (given or len(project.demands) > 1):
+            if len(found) == 1 and (given or len(request.demands) > 1):
                 name = given or Path(path).name.partition(".")[0]
-            elif len(found) == 1 and usual_name(name) not in {*project.classes, *FAMILIAR}:
+            elif len(found) == 1 and usual_name(name) not in {*request.classes, *FAMILIAR}:
                 name = CAR  # A lone set called "volume" or "matrix".
             if name in demands and not given:
                 raise ValueError(f"Two files hold trips called {name!r}. Give each its own name.")
@@ -188,23 +176,21 @@ def _demands(project: Project, pick: Picker, lookup: str | None) -> dict[str, De
     return demands
 
 
-def _vehicles(project: Project, name: str, demand: Demand) -> VehicleClass:
+def _vehicles(request: Request, name: str, demand: Demand) -> VehicleClass:
     """The user's own factors come before those of any file."""
-    roads = project.roads
-    overridden = {key: None for key in FACTORS if getattr(roads, key) is not None}
+    overridden = {key: None for key in FACTORS if getattr(request, key) is not None}
     if any(getattr(demand, key) is not None for key in overridden):
         note(f"The factors that were given take the place of those of the trips {name!r}.")
         demand = demand.replace(**overridden)
-    pce, toll_factor = project.classes.get(usual_name(name), ClassSettings())
-    return VehicleClass(
-        demand, pce=pce, toll_factor=None if "toll_factor" in overridden else toll_factor
-    )
+    pce, toll_factor = request.classes.get(usual_name(name), (1.0, None))
+    toll_factor = None if "toll_factor" in overridden else toll_factor
+    return VehicleClass(demand, pce=pce, toll_factor=toll_factor)
 
 
 def _joined(first: Demand, second: Demand) -> Demand:
     if (first.toll_factor, first.distance_factor) != (second.toll_factor, second.distance_factor):
         raise ValueError("Two files for one vehicle class state different factors.")
-    names = "origins", "destinations", "trips"
-    return first.replace(
-        **{name: np.concatenate([getattr(first, name), getattr(second, name)]) for name in names}
-    )
+    both = {
+        n: [getattr(first, n), getattr(second, n)] for n in ("origins", "destinations", "trips")
+    }
+    return first.replace(**{name: np.concatenate(parts) for name, parts in both.items()})

@@ -4,38 +4,34 @@ import re
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
 from decimal import Decimal
-from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nmjax.traffic.reading import errors, numerals
-from nmjax.traffic.reading.columns import SWAPPED, Chosen, Layout, Match, is_per_lane
+from nmjax.traffic.reading.columns import SWAPPED, Chosen, Layout, is_per_lane
 from nmjax.traffic.reading.errors import ReadError, quoted, warn
 from nmjax.traffic.reading.layouts import BASIC_LINKS, NODES
 from nmjax.traffic.reading.source import Source
-from nmjax.traffic.reading.table import Cells, Table
+from nmjax.traffic.reading.table import Table
 
 _HEAD = 2**17
 _TAG = re.compile(r'^[ \t",;]*<([A-Za-z][\w -]{0,60})>(.*)', re.MULTILINE)
 _TAGS = {"NUMBER OF ZONES", "NUMBER OF NODES", "NUMBER OF LINKS", "FIRST THRU NODE"}
 _TAGS |= {"TOTAL OD FLOW", "TOLL FACTOR", "DISTANCE FACTOR", "DEMAND MULTIPLIER", "END OF METADATA"}
-_LIMITS = {
-    "NUMBER OF ZONES": errors.MAX_NODES,
-    "NUMBER OF NODES": errors.MAX_NODES,
-    "NUMBER OF LINKS": errors.MAX_LINKS,
-}
+_LIMITS = dict.fromkeys(("NUMBER OF ZONES", "NUMBER OF NODES"), errors.MAX_NODES)
+_LIMITS["NUMBER OF LINKS"] = errors.MAX_LINKS
 _TRIPS_START = re.compile(r'^[ \t",;]*origin[ \t",;]+\d[\d.,]*[\s",;]+\d+[ \t",;]*:', re.I | re.M)
 _LINKS_START = re.compile(r"^[ \t]*~.*\n\s*(?:[\d.eE+-]+[ \t]+){5}", re.MULTILINE)
 _SEPARATING_COMMA = re.compile(r",(?!\d)|(?<!\d),")
 _PHRASES = re.compile(r"\s*\([^()]*\)|(?<=free) (?=flow)|(?<=flow) (?=time)| (?=node|limit)", re.I)
-_LINK_ORDER = ("from_node", "to_node", "capacity", "length", "free_flow_time", "b", "power")
-_LINK_ORDER += ("speed", "toll", "link_type")  # type: ignore[assignment]
+_LINK_ORDER = "from_node to_node capacity length free_flow_time b power speed toll link_type"
+_BARE_NODES = re.compile(r"\s*\d+(?:[ \t,;]+[-+]?\d[\d.eE+-]*){2}")
+_ENDED_NODES = re.compile(r"^[ \t]*\d[-+\d.,eE]*[ \t][-+\d.,eE \t]*;[ \t]*$", re.MULTILINE)
 
 
-@dataclass(frozen=True)
-class Tag:
+class Tag(NamedTuple):
     """One entry of the metadata."""
 
     text: str
@@ -43,9 +39,9 @@ class Tag:
     line: int
 
 
-def is_tntp(source: Source) -> bool:
+def is_tntp(source: Any) -> bool:
     """Judge by the content, since files are renamed freely."""
-    head = source.text[:_HEAD]
+    head = source.text[:_HEAD] if isinstance(source, Source) else ""
     has_tags = any(_tag_name(match[1]) in _TAGS for match in _TAG.finditer(head))
     return has_tags or bool(_TRIPS_START.search(head) or _LINKS_START.search(head))
 
@@ -81,14 +77,13 @@ def read_links(source: Source, tags: Mapping[str, Tag], chosen: Chosen) -> Table
     """The rows of a network file."""
     if "TOTAL OD FLOW" in tags or _TRIPS_START.search(source.text, 0, _HEAD):
         raise ReadError(f"{source.name} is a trips file, not a network file. {SWAPPED}")
-    table = _read_rows(source, BASIC_LINKS, _LINK_ORDER, chosen)
-    count, declared = len(table.columns["from_node"]), tags.get("NUMBER OF LINKS")
-    if declared is not None and declared.value != count:
-        guess = "Is the file cut short? If not, correct" if count < declared.value else "Correct"
-        raise source.error(
-            declared.line,
-            f"<NUMBER OF LINKS> is {declared.text}, but the file has {count}. {guess} this line.",
+    table = _read_rows(source, BASIC_LINKS, _LINK_ORDER.split(), chosen)
+    if (declared := tags.get("NUMBER OF LINKS")) and declared.value != len(table):
+        guess = (
+            "Is the file cut short? If not, correct" if len(table) < declared.value else "Correct"
         )
+        cause = f"<NUMBER OF LINKS> is {declared.text}, but the file has {len(table)}."
+        raise source.error(declared.line, f"{cause} {guess} this line.")
     return table
 
 
@@ -98,23 +93,22 @@ def says_per_lane(source: Source) -> bool:
     return any(is_per_lane(cell) for line in lines[:50] for cell in re.split(r"[\t;]", line))
 
 
-def is_node_file(source: Source) -> bool:
-    """Node files have no metadata: they are told by their `;` or by having no header."""
-    head = source.text[:_HEAD]
-    is_bare = re.match(r"\s*\d+(?:[ \t,;]+[-+]?\d[\d.eE+-]*){2}", head)
-    return bool(
-        is_bare or re.search(r"^[ \t]*\d[-+\d.,eE]*[ \t][-+\d.,eE \t]*;[ \t]*$", head, re.M)
-    )
+def as_nodes(source: Any, chosen: Chosen) -> Any:
+    """The table of a node file, told by its `;` or by having no header; or else `source`."""
+    head = source.text[:_HEAD] if isinstance(source, Source) else ""
+    is_tntp = _BARE_NODES.match(head) or _ENDED_NODES.search(head)
+    return _read_rows(source, NODES, ["node", "x", "y"], chosen) if is_tntp else source
 
 
-def read_nodes(source: Source, chosen: Chosen) -> Table:
-    """The rows of a node file."""
-    return _read_rows(source, NODES, ("node", "x", "y"), chosen)
-
-
-def _read_rows(source: Source, layout: Layout, order: tuple[str, ...], chosen: Chosen) -> Table:
+def _read_rows(source: Source, layout: Layout, order: list[str], chosen: Chosen) -> Table:
     """Rows of numbers whose columns are in the standard `order`, unless a header says otherwise."""
-    least = 1 + max(order.index(field) for field in (*layout.required, order[2]))
+
+    def in_order(header: list[str]) -> Any:
+        """The fields that a header names, if each is in its standard place."""
+        found = layout.candidates(header, chosen)
+        return found if all(f in order and order.index(f) in found[f] for f in found) else None
+
+    least = 1 + max(map(order.index, (*layout.missing(()), order[2])))
     lines = source.text.replace('"', " ").split("\n")
     start = next((i for i, text in enumerate(lines) if _is_row(text, least)), len(lines))
     header_line, header = _find_header(lines[:start], layout, chosen)
@@ -122,26 +116,29 @@ def _read_rows(source: Source, layout: Layout, order: tuple[str, ...], chosen: C
     texts = {n: text for n, text in texts.items() if text.strip(" \t\xa0,;|")[:1] not in "#"}
     if not texts:
         raise ReadError(f"{source.name} has no rows of a {layout.kind} file.")
-    separator = _separator(next(iter(texts.values())), least)
+    numbers, first = list(texts), next(iter(texts.values()))
+    has_commas = "," in first and (_SEPARATING_COMMA.search(first) or len(_split(first)) < least)
+    separator = "," if has_commas else "\t" if "\t" in first else ";"
     rows = [_split(text, separator, len(header or order)) for text in texts.values()]
-    numbers = list(texts)
     # On a tie the longer length wins, since rows are far more often cut than padded.
     width = max(Counter(map(len, rows)).items(), key=lambda item: item[::-1])[0]
-    if len(header) > width and len(_fitting(header[-width:], layout, order, chosen) or ()) > 3:
+    if len(header) > width and len(in_order(header[-width:]) or ()) > 3:
         header = header[-width:]  # Two headers have run together.
-    positions, match = _positions(
-        header, layout, order, chosen, f"{source.name}, line {header_line}"
-    )
-    expected = max(width, least, *(positions[field] + 1 for field in layout.required))
+    table = Table(source.name, {}, lambda row: f"line {numbers[row]}")
+    positions = {field: index for index, field in enumerate(order) if field in layout.names}
+    if in_order(header) is None or chosen.names.keys() & layout.names.keys():
+        table.heading, table.heading_place = header, f"{source.name}, line {header_line}"
+        positions = table.positions = layout.match(header, chosen, table.heading_place)
+    elif header and "toll" not in in_order(header):
+        positions.pop("toll", None)  # Sydney keeps a speed in that place.
+    expected = max(width, least, *(positions[field] + 1 for field in layout.missing(())))
     for line, row in zip(numbers, rows, strict=True):
         if len(row) != expected:
             cut = " Is the file cut short?" if line == numbers[-1] and len(row) < expected else ""
             cause = f"the row {quoted(' '.join(row))} has {len(row)} values instead of {expected}."
             raise source.error(line, cause + cut)
-    columns: dict[str, Cells] = {
-        field: [row[index] for row in rows] for field, index in positions.items() if index < width
-    }
-    return Table(source.name, columns, lambda row: f"line {numbers[row]}", match=match)
+    table.columns = {key: [row[i] for row in rows] for key, i in positions.items() if i < width}
+    return table
 
 
 def _is_row(text: str, least: int) -> bool:
@@ -152,13 +149,7 @@ def _is_row(text: str, least: int) -> bool:
     return not text.startswith(("<", "#")) and count >= min(least - 1, len(cells)) > 0
 
 
-def _separator(row: str, least: int) -> str:
-    if "," in row and (_SEPARATING_COMMA.search(row) or len(_split(row, "\t", 0)) < least):
-        return ","
-    return "\t" if "\t" in row else ";"
-
-
-def _split(text: str, separator: str, width: int) -> list[str]:
+def _split(text: str, separator: str = "\t", width: int = 0) -> list[str]:
     """Split at any white space, which may be padding; but keep a cell that is plainly empty."""
     cells = text.replace(separator, " ").replace(";", " ").replace("|", " ").split()
     if len(cells) < width:
@@ -170,7 +161,7 @@ def _split(text: str, separator: str, width: int) -> list[str]:
 
 def _find_header(lines: list[str], layout: Layout, chosen: Chosen) -> tuple[int, list[str]]:
     """The last line above the rows that names several fields."""
-    for line, text in islice(reversed(list(enumerate(lines, 1))), 200):
+    for line, text in list(enumerate(lines, 1))[:-200:-1]:
         text = re.sub(r"<[^<>]*>|[~#]", " ", text[:2000]).strip(" \t,;|")
         by_separator = [cell for cell in re.split(r"[\t,;|]", text) if cell.strip()]
         options = (by_separator, _PHRASES.sub("", text).split())
@@ -179,32 +170,6 @@ def _find_header(lines: list[str], layout: Layout, chosen: Chosen) -> tuple[int,
         if len(found) >= 3 and 2 * len(found) >= min(len(header), 10):
             return line, header
     return 1, []
-
-
-def _fitting(
-    header: list[str], layout: Layout, order: tuple[str, ...], chosen: Chosen
-) -> set[str] | None:
-    """The fields that a header names, if each is in its standard place."""
-    found = layout.candidates(header, chosen)
-    fits = all(field in order and order.index(field) in found[field] for field in found)
-    return set(found) if fits else None
-
-
-def _positions(
-    header: list[str],
-    layout: Layout,
-    order: tuple[str, ...],
-    chosen: Chosen,
-    place: str,
-) -> tuple[dict[str, int], Match]:
-    standard = {field: index for index, field in enumerate(order) if field in layout.names}
-    found = _fitting(header, layout, order, chosen)
-    if found is None or chosen.names.keys() & layout.names.keys():
-        match = layout.match(header, chosen, place)
-        return match.positions, match
-    if header and "toll" not in found:
-        standard.pop("toll", None)  # Sydney keeps a speed in that place.
-    return standard, Match()
 
 
 def read_trips(source: Source, tags: Mapping[str, Tag]) -> Table:
@@ -225,21 +190,18 @@ def read_trips(source: Source, tags: Mapping[str, Tag]) -> Table:
         raise ReadError(f"{source.name} has no line `Origin N`. Is the file cut short?")
     before, *blocks = text[len(preamble) :].split("origin")
     line = preamble.count("\n") + before.count("\n") + 1
-    origins: list[str] = []
-    destinations: list[str] = []
-    trips: list[str] = []
-    starts, block_lines = [], []
-    spellings: dict[str, str] = {}
+    columns: dict[str, list[str]] = {"origin": [], "destination": [], "trips": []}
+    starts, block_lines, spelt = [], [], dict[str, str]()
     for block in blocks:
         words = _words(block)
         count = len(words) // 3
         if len(words) % 3 != 1 or not words[2::3].count(":") == words.count(":") == count:
             raise _malformed_entry(source, block, line)
-        starts.append(len(trips))
+        starts.append(len(columns["trips"]))
         block_lines.append(line)
-        origins += words[:1] * count
-        destinations += map(spellings.setdefault, words[1::3], words[1::3])
-        trips += words[3::3]
+        columns["origin"] += words[:1] * count
+        columns["destination"] += map(spelt.setdefault, words[1::3], words[1::3])
+        columns["trips"] += words[3::3]
         line += block.count("\n")
 
     def position(row: int) -> str:
@@ -247,7 +209,6 @@ def read_trips(source: Source, tags: Mapping[str, Tag]) -> Table:
         word = 3 * (row - starts[index]) + 1
         return f"line {block_lines[index] + _line_of_word(blocks[index], word)[0]}"
 
-    columns: dict[str, Cells] = {"origin": origins, "destination": destinations, "trips": trips}
     return Table(source.name, columns, position)
 
 
@@ -277,12 +238,11 @@ def _malformed_entry(source: Source, block: str, line: int) -> ReadError:
 def check_total(source: Source, tags: Mapping[str, Tag], total: float) -> None:
     """Hold the trips to the declared total, the only sign of a file cut at the end of a line."""
     declared = tags.get("TOTAL OD FLOW")
-    if declared is not None:
-        # Some files print only the first digits of their total.
-        for value in numerals.readings(declared.text, None):
-            last_place = float(Decimal(1).scaleb(int(value.as_tuple().exponent)))
-            if abs(total - float(value)) <= min(last_place, 0.1 * total) / 2 + 1e-9 * total:
-                return
+    # Some files print only the first digits of their total.
+    for value in numerals.readings(declared.text, None) if declared else ():
+        last_place = float(Decimal(1).scaleb(int(value.as_tuple().exponent)))
+        if abs(total - float(value)) <= min(last_place, 0.1 * total) / 2 + 1e-9 * total:
+            return
     last_line = source.text[source.text.rfind("\n") + 1 :].partition("~")[0].rstrip()
     if ":" in last_line and last_line[-1] not in '";' and ";" in source.text:
         cause = "the last entry lacks its `;`. Is the file cut short?"

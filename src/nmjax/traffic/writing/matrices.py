@@ -4,10 +4,10 @@ import io
 import os
 from collections.abc import Iterable, Mapping, Sequence
 
+import h5py
 import numpy as np
 
 from nmjax.traffic.demand import Demand, Traffic, VehicleClass
-from nmjax.traffic.extras import require
 from nmjax.traffic.ids import find, number_ends
 from nmjax.traffic.result import Assignment
 from nmjax.traffic.skims import MEASURES, check_size
@@ -83,7 +83,6 @@ def matrix_format(path: str | os.PathLike[str], what: str, classes: Iterable[str
     """Return `.csv` or `.omx`, or raise whatever would stop such a file from being written."""
     suffix = format_of(path, what, [".csv", ".omx"])
     if suffix == ".omx":
-        require("h5py", "OMX files need")
         for name in classes:
             if "/" in name or "\0" in name or name in ("", "."):
                 raise ValueError(f"Cannot write {path}: OMX cannot name a matrix {name!r}.")
@@ -101,7 +100,7 @@ def _write_omx(
         ids = zones.astype(np.int32) if np.array_equal(zones.astype(np.int32), zones) else zones
     # In memory first: HDF5 does not recover from a failed write.
     content = io.BytesIO()
-    with require("h5py", "OMX files need").File(content, "w") as file:
+    with h5py.File(content, "w") as file:
         file.attrs["OMX_VERSION"] = np.bytes_("0.2")
         file.attrs["OMX_CREATED_WITH"] = np.bytes_("nmjax")
         file.attrs["SHAPE"] = np.array([zones.size] * 2, np.int32)
