@@ -54,6 +54,8 @@ nav:
       - sets.md
       - traffic.md
       - traffic-planning.md
+      - traffic-choice.md
+      - traffic-scenarios.md
       - traffic-files.md
       - traffic-projects.md
       - traffic-command.md
