@@ -1,4 +1,4 @@
-"""What elastic demand, logit route choice and proportional route flows cost beside a plain solve."""
+"""What elastic demand, logit and proportional route flows cost beside a plain solve."""
 
 import argparse
 import dataclasses

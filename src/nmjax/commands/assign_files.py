@@ -114,7 +114,10 @@ def _project(
     arguments: argparse.Namespace, path: str, demands: list[DemandFile]
 ) -> tuple[Request, bool]:
     """The files to read, and whether they are those of a project."""
-    given = {"columns": dict(arguments.column), "defaults": dict(arguments.defaults)}
+    given: dict[str, Any] = {
+        "columns": dict(arguments.column),
+        "defaults": dict(arguments.defaults),
+    }
     given |= {"links": path, "demands": demands, "classes": None}
     request = make_request((*NETWORK_LAYOUTS, TRIPS, COUNTS), vars(arguments) | given)
     request.has_class_factors = any("toll_factor" in own for _, own in arguments.class_values)

@@ -122,7 +122,7 @@ def _assign(arguments: argparse.Namespace) -> int:
             **limits,
         )
 
-    base = inputs.base and solve(inputs.base, inputs.classes)
+    base = solve(inputs.base, inputs.classes) if inputs.base else None
     if base and not base.success:
         _complain("error", f"On {arguments.base}: {base.message} Nothing was written.")
         return NOT_CONVERGED

@@ -139,7 +139,8 @@ def _result(
     link_time = fixed_time + links.delay
 
     od_costs = []
-    for fleet, routes in zip(model.fleets, logit.routes if logit else model.fleets, strict=True):
+    for index, fleet in enumerate(model.fleets):
+        routes = logit.routes[index] if logit else fleet
         if model.links.marginal:
             od_costs.append(
                 routes.mean_along(fleet.tariff.fixed + graph.to_arcs(links.delay), np.inf)

@@ -1,6 +1,6 @@
-"""Whether the values of a network are usable. Traced values are not looked at."""
+"""Whether the values of a `Network` are usable. Traced values are not looked at."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,14 +9,11 @@ from nmjax.traffic import delays, turns
 from nmjax.traffic.leaves import as_leaf, check_factor, refuse
 from nmjax.traffic.topology import Topology, Turns
 
-if TYPE_CHECKING:
-    from nmjax.traffic.network import Network
-
 LINK_VALUES = ("capacity", "free_flow_time", "b", "power", "length", "toll")
 FACTORS = ("toll_factor", "distance_factor")
 
 
-def check_network(network: "Network") -> None:
+def check_network(network: Any) -> None:
     """Raise `ValueError` if a value is unusable."""
     topology = network._topology
     link = topology.describe_link
@@ -43,7 +40,7 @@ def check_network(network: "Network") -> None:
         check_penalties(topology, topology.turns, penalty)
 
 
-def check_free_flow_cost(network: "Network", toll_factor: Any, distance_factor: Any) -> None:
+def check_free_flow_cost(network: Any, toll_factor: Any, distance_factor: Any) -> None:
     """Raise `EntryError` if a subsidy outweighs a link's cost."""
     kinds = network._topology.delay_kinds
     parts = [network.free_flow_time, network.toll, network.length, toll_factor, distance_factor]

@@ -56,8 +56,9 @@ def link_cost(network: Network, flow: ArrayLike) -> Array:
 
 
 def _link_time(network: Network, flow: Array) -> Array:
-    t0, capacity, b, power = network.free_flow_time, network.capacity, network.b, network.power
-    t0, kinds = jnp.where(t0 == jnp.inf, 0, t0), network._topology.delay_kinds
+    t0 = jnp.where(network.free_flow_time == jnp.inf, 0, network.free_flow_time)
+    capacity, b, power = network.capacity, network.b, network.power
+    kinds = network._topology.delay_kinds
     is_bpr = True if kinds is None else kinds == delays.BPR
     ratio = jnp.where(capacity > 0, flow / jnp.where(capacity > 0, capacity, 1), 0)
     loaded = (ratio > 0) & is_bpr
@@ -165,8 +166,8 @@ def _equilibrium(
     if is_traced(problem):
         ends = [ids for c in classes.values() for ids in (c.demand.origins, c.demand.destinations)]
         locate(network.node_ids, network._topology.zones, ends, settings.skip_unroutable)
-        values = jax.tree.map(lambda x: jnp.asarray(x, float), (_in_range(network), *values[1:]))
-        vector = _outcome(settings, Problem(*values, _held(warm_start, problem.ticket)))
+        floats = jax.tree.map(lambda x: jnp.asarray(x, float), (_in_range(network), *values[1:]))
+        vector = _outcome(settings, Problem._make([*floats, _held(warm_start, problem.ticket)]))
     else:
         vector = jnp.asarray(host.outcome(host.run(settings, problem), by_class), float)
 
@@ -211,7 +212,7 @@ def _outcome_jvp(settings: Settings, primals: Any, tangents: Any) -> tuple[Array
 def _causes(
     settings: Settings,
     flow: Array,
-    od_cost: Array,
+    od_cost: Any,
     solved_logit: Any,
     network: Network,
     classes: Any,

@@ -148,7 +148,7 @@ class Logit:
 
         def fall(cost: np.ndarray) -> np.ndarray:
             self._products += 1
-            values, lost = graph.to_arcs(self.dispersion * cost), 0
+            values, lost = graph.to_arcs(self.dispersion * cost), np.zeros(graph.link.size)
             for choice in self._choices:
                 lost += choice.load.covariance(values, choice.slope if elastic else None, team)
             return graph.to_links(lost)

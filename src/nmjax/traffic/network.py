@@ -241,10 +241,10 @@ class Network(eqx.Module):
         """
         if shared := sorted(values.keys() & {*FACTORS, "crs", "zones"}):
             raise TypeError(f"`{shared[0]}` is for the whole network. Use `replace` to change it.")
-        ends = (
+        start, end = (
             spelt_as(self.node_ids, ids) for ids in as_ends(from_node=from_node, to_node=to_node)
         )
-        more = Network(*ends, **values, **{name: getattr(self, name) for name in FACTORS})
+        more = Network(start, end, **values, **{name: getattr(self, name) for name in FACTORS})
         leaves = {name: _joined(getattr(self, name), getattr(more, name)) for name in LINK_VALUES}
         topology = relinking.with_links(self._topology, more._topology)
         network = with_fields(self, **leaves, _topology=topology, _faint=FaintValues(leaves["b"]))

@@ -101,7 +101,7 @@ class Assignment:
             for name, (fleet, member) in self._model.classes.items()
         ]
 
-    @cached_property
+    @property
     def class_flow(self) -> dict[str, np.ndarray]:
         """For each class, its vehicles on each link. A demand without a name is `"car"`."""
         classes, units = self._model.classes.items(), [self.flow]
@@ -109,7 +109,7 @@ class Assignment:
             units = [self._model.graph.to_links(load.flow) for load in self._loads]
         return {name: own / each.pce for (name, (_, each)), own in zip(classes, units, strict=True)}
 
-    @cached_property
+    @property
     def turn_flow(self) -> np.ndarray:
         """The car units that make each of `network.turns`."""
         graph = self._model.graph

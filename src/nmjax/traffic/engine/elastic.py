@@ -27,7 +27,7 @@ def adjust_trips(blocks: Sequence[Block], links: costs.Links, team: Team) -> flo
     Returns the cost of the trips that moved.
     """
 
-    def direct(block: Block, _: Any) -> tuple[Any, ...]:
+    def direct(block: Any, _: Any) -> tuple[Any, ...]:
         tariff, trie, paths = block.tariff, block.trie, block.paths
         cost = block.sum_along(tariff.fixed + arc_delays(tariff, links.delay))
         rise = block.sum_along(arc_delays(tariff, links.slope * links.flow))

@@ -112,7 +112,7 @@ class Layout(NamedTuple):
                 f"{place}: there is no column {names}; the columns are {seen}. Rename the column, "
                 f"or name it with {option('columns')}."
             )
-        positions = {}
+        positions: dict[str, int] = {}
         for name, (first, *rivals) in found.items():
             if rivals and name in self.ids:
                 raise rivalry(place, name, header[first], header[rivals[0]])

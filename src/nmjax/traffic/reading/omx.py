@@ -22,7 +22,7 @@ _LONGEST_ID = 1000  # Bytes.
 
 
 def read_matrices(
-    content: Path | bytes, name: str, pick: Callable[[list[str]], list[str]], lookup: str | None
+    content: Any, name: str, pick: Callable[[list[str]], list[str]], lookup: str | None
 ) -> dict[str, Demand]:
     """The matrices that `pick` chooses by name. Their sizes are checked before any is read."""
     try:

@@ -146,7 +146,7 @@ def load_project(request: Request, pick: Picker) -> tuple[Network, dict[str, Veh
 def check_uses(network: Network, classes: Mapping[str, VehicleClass]) -> None:
     """Refuse a class that the files do not tell whether it may go where only cars are listed."""
     topology = network._topology
-    lists = [*filter(None, (topology.uses, topology.turns and topology.turns.uses))]
+    lists = [own.uses for own in (topology, topology.turns) if own and own.uses]
     named = frozenset().union(*(uses.named() for uses in lists))
     for name, vehicles in classes.items():
         if vehicles.use or usual_name(name) in named or is_car(name):
