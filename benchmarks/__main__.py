@@ -19,7 +19,7 @@ UNTIMED = (
 )
 TIMED = (
     *("training layers", "batches", "training mixed", "training compiling", "games"),
-    *("dynamic_games speed", "constrained ipopt", "minimization"),
+    *("dynamic_games speed", "control", "constrained ipopt", "minimization"),
     *("sparse_models models", "sparse_models horizons", "scaling", "blocks", "minibatch"),
     *("traffic_speed", "traffic_rules", "traffic_large", "traffic_gradient"),
     *("traffic_planning", "traffic_estimation", "importing", "scoreboard times"),

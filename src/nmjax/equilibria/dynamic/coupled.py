@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from nmjax.core.loops import device_varying
+from nmjax.core.loops import apply_if, device_varying
 from nmjax.core.scale import default_tolerance, safe_divisor
+from nmjax.core.trees import frozen
 from nmjax.linear.elimination import invert, product
 from nmjax.linear.symmetric import eigh
 
@@ -33,7 +34,8 @@ class Model(NamedTuple):
     inverse: Array  # Of the agents' own rows in the controls.
     ahead: Array  # Each agent's curvature in the next states,
     curvatures: Array  # and in z.
-    concave: Scalar  # Whether an agent's model had to be made convex.
+    concave: Scalar  # Whether an agent's model had to be made convex in its controls.
+    free: Array | None  # The controls that no bound holds, if there are bounds.
 
 
 def local_model(
@@ -42,16 +44,25 @@ def local_model(
     owners: np.ndarray,
     given: Array,
     last: Array,
-    bent: Scalar | bool,
+    box: tuple[Array, Array] | None,
+    exact: Scalar | bool,
 ) -> Model:
-    """Unless `bent`, the dynamics count as linear, which is safer far from an equilibrium."""
+    """Unless `exact`, the dynamics count as linear and the costs are made convex.
+
+    That is safer far from an equilibrium. A control that a bound holds has no gain, and its slope
+    is replaced by a multiple of its distance from the bound.
+    """
     width, own = last.size, (owners, last.size + np.arange(owners.size))
     mine = owners == np.arange(owners.max() + 1)[:, None]
 
-    def step(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[Any, Model]:
-        (ahead, costates), (z, t) = carry, inputs
+    def modelled(hessians: Array) -> Array:
+        if exact is True:
+            return hessians
+        return apply_if(~jnp.bool_(exact), jax.vmap(_without_concavity), hessians)
 
-        counted = costates * bent
+    def step(carry: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[Any, Model]:
+        (ahead, costates), (z, t, box) = carry, inputs
+        counted = costates * exact
 
         def hamiltonians(z: Array) -> Array:
             costs, reached = stage(z, t)
@@ -64,24 +75,42 @@ def local_model(
 
         (hessians, motion), (gradients, reached) = jax.jacfwd(first_order, has_aux=True)(z)
         gradients += product(costates - counted, motion)
-        curvatures = hessians + product(motion.T, product(ahead, motion))
-        lift, concave = _convexifying(jax.lax.stop_gradient(curvatures[own][:, width:]), owners)
+        curvatures = modelled(hessians) + product(motion.T, product(ahead, motion))
+        slopes, block, free = gradients[own], frozen(curvatures[own][:, width:]), None
+        if box is not None:
+            stiffness = safe_divisor(jnp.abs(jnp.diagonal(block)))
+            below, above = (stiffness * (z[width:] - bound) for bound in box)
+            free = (above < slopes) & (slopes < below)
+            slopes = jnp.where(free, slopes, jnp.where(slopes >= below, below, above))
+            block = jnp.where(free & free[:, None], block, jnp.diag(stiffness))
+        lift, concave = _convexifying(block, owners)
         curvatures = curvatures.at[:, width:, width:].add(jnp.where(mine[:, None], lift, 0))
-        by_states, by_controls = jnp.split(rows := curvatures[own], [width], axis=1)
+        rows = curvatures[own]
+        if free is not None:
+            rows = jnp.where(free[:, None], rows, jnp.pad(block, ((0, 0), (width, 0))))
+        by_states, by_controls = jnp.split(rows, [width], axis=1)
         inverse, gains = _solved(by_controls, -by_states)
         policy = jnp.vstack([jnp.eye(width, dtype=z.dtype), gains])
 
         pulls = product(jnp.abs(costates), jnp.abs(motion))[own]
         floor = float(jnp.finfo(z.dtype).eps) ** 0.25
-        terms = jnp.abs(gradients[own]) + pulls + product(jnp.abs(rows), jnp.abs(z) + floor)
+        terms = jnp.abs(slopes) + pulls + product(jnp.abs(rows), jnp.abs(z) + floor)
         closed = product(policy.T, product(curvatures, policy))
         behind = (closed + closed.swapaxes(1, 2)) / 2, product(gradients, policy)
-        model = gradients[own], terms, reached, motion, gains, inverse, ahead, curvatures, concave
+        model = slopes, terms, reached, motion, gains, inverse, ahead, curvatures, concave, free
         return behind, Model(*model)
 
-    end = jax.hessian(final)(last), jax.jacrev(final)(last) + 0 * final(last)[:, None]
-    inputs = given, jnp.arange(len(given))
+    end = modelled(jax.hessian(final)(last)), jax.jacrev(final)(last) + 0 * final(last)[:, None]
+    inputs = given, jnp.arange(len(given)), box
     return jax.lax.scan(step, device_varying(end), inputs, reverse=True)[1]
+
+
+def _without_concavity(hessian: Array) -> Array:
+    """With its negative eigenvalues made zero, in units that balance its rows."""
+    units = jnp.sqrt(safe_divisor(jnp.max(jnp.abs(hessian), axis=1)))
+    values, vectors = eigh(hessian / units / units[:, None])
+    vectors *= units[:, None]
+    return hessian - product(vectors * jnp.minimum(values, 0), vectors.T)
 
 
 def _convexifying(block: Array, owners: np.ndarray) -> tuple[Array, Scalar]:
@@ -116,7 +145,8 @@ def offsets(model: Model, owners: np.ndarray, slopes: Array, drifts: Array) -> A
     def step(pulls: Array, inputs: tuple[Model, Array, Array]) -> tuple[Array, Array]:
         now, slope, drift = inputs
         gradients = product(pulls + product(now.ahead, drift), now.motion)
-        offset = product(now.inverse, slope - gradients[own])
+        pressed = gradients[own] if now.free is None else jnp.where(now.free, gradients[own], 0)
+        offset = product(now.inverse, slope - pressed)
         gradients += product(now.curvatures[:, :, width:], offset)
         return gradients[:, :width] + product(gradients[:, width:], now.gains), offset
 

@@ -21,6 +21,7 @@ from nmjax.linear.consistent import solve_consistent
 from nmjax.linear.elimination import LinearMap, product
 from nmjax.linear.matrix import Matrix, Operator
 from nmjax.linear.solver import Structured, apply
+from nmjax.sets.box import clip
 
 
 class StepNames(eqx.Module):
@@ -48,6 +49,7 @@ class FeedbackSystem(System):
     final: Callable[[Array], Array]
     initial: Array
     start: Array
+    box: tuple[Array, Array] | None  # Of the controls, with a row for each step.
     names: StepNames
     agents: Any = eqx.field(static=True)
     stacked: bool = eqx.field(static=True)
@@ -62,8 +64,12 @@ class FeedbackSystem(System):
             ravel(horizon.initial),
         )
         paths = horizon.controls, first_paths(horizon, warm)[1]
-        self.start = frozen(jax.vmap(ravel)(paths)).ravel()
-        agents = range(self.agents.num_leaves)
+        agents, self.box = range(self.agents.num_leaves), None
+        if jax.tree.leaves([(agent.lower, agent.upper) for agent in horizon.roster.members]):
+            lower, upper = zip(*map(horizon.bounds, agents), strict=True)
+            flat = jax.vmap(lambda bounds: ravel(bounds, horizon.dtype))
+            self.box = flat(lower), flat(upper)
+        self.start = frozen(self.project(jax.vmap(ravel)(paths).ravel()))
 
         def stage(z: Array, t: Array) -> tuple[Array, Array]:
             step = states.unravel(z[: states.size]), controls.unravel(z[states.size :]), t
@@ -90,9 +96,9 @@ class FeedbackSystem(System):
         controls, states = self.split(point)
         return jnp.hstack([jnp.vstack([self.initial, states[:-1]]), controls])
 
-    def model(self, point: Array, bent: Scalar | bool = True) -> Model:
-        last = self.split(point)[1][-1]
-        return local_model(self.stage, self.final, self.owners, self.given(point), last, bent)
+    def model(self, point: Array, exact: Scalar | bool = True) -> Model:
+        paths = self.given(point), self.split(point)[1][-1]
+        return local_model(self.stage, self.final, self.owners, *paths, self.box, exact)
 
     def rows(self, point: Array, model: Model) -> Array:
         return jnp.hstack([model.slopes, model.reached - self.split(point)[1]]).ravel()
@@ -114,7 +120,10 @@ class FeedbackSystem(System):
         return self.conditions(point)
 
     def project(self, point: Array) -> Array:
-        return point
+        if self.box is None:
+            return point
+        controls, states = self.split(point)
+        return jnp.hstack([clip(controls, *self.box), states]).ravel()
 
     def residual_at(self, point: Array) -> Scalar:
         return jnp.max(self.errors(point, self.model(point)))

@@ -4,127 +4,143 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.loops import device_varying, while_loop
+from nmjax.core.loops import device_varying
 from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
-from nmjax.equilibria.dynamic.coupled import Model, linear_paths, offsets
+from nmjax.equilibria.dynamic.coupled import offsets
 from nmjax.equilibria.dynamic.feedback import FeedbackSystem
 from nmjax.linear.elimination import product
 from nmjax.linear.probing import noise
+from nmjax.rules import MaxOfRecent, Progress, Rule
 
-_MAX_TRIALS = 20
-_NEARLY_SOLVED = 0.1  # The residual from which a test for a saddle can tell something.
-_SHAKE = 1e-2
-_NEAR = 1e-2  # Slopes this small beside their terms bring in the curvature of the dynamics.
-# After this many steps with no new least residual, the steps are halved: they may be circling.
-_PATIENCE = 12
-_LEAST_SIZE = 2.0**-6
+_FIRST_SIZE, _LEAST_SPECTRAL = 0.5, 0.25  # Of a step on convex models; of any first trial.
+_LEAST_SIZE = 1 / 8  # Below it, exact models are given up, and a step on convex ones is taken.
+_NEAR = 1e-2  # Slopes over their terms at which exact models are tried. Later ten times less.
+_MOST_RETURNS = 6
+_SHAKE = 1e-2  # Of the controls, where a model is concave: on a saddle it asks for no change.
+_UNSOLVED = 0.1  # Added to the residual of a convex model, which must not earn success.
+
+
+class _Policy(NamedTuple):
+    """The change that a model asks for."""
+
+    gains: Array
+    offsets: Array  # Of the controls.
+    gaps: Array  # Between the states and where the dynamics lead.
+
+    @property
+    def change(self) -> Array:
+        return jnp.hstack([self.offsets, self.gaps])
 
 
 class _State(NamedTuple):
     iterate: Iterate
-    model: Model
-    longest: Scalar
-    record: Scalar
-    idle: Scalar
+    trial: Array
+    exact: Scalar  # Whether the trial gets the exact model, or a convex one.
+    fresh: Scalar  # Whether that kind is new, so that there is nothing to compare it with.
+    returns: Scalar  # From exact models to convex ones.
+    size: Scalar
+    policy: _Policy
+    memory: PyTree
 
 
 class IteratedRiccati(Solver):
-    """Solves the local linear-quadratic game, and follows its policies as far as its model holds.
+    """Solves the local linear-quadratic game, and follows a part of its policies.
+
+    Exact models come first. When one fails, the dynamics count as linear and each agent's costs are
+    made convex, until the paths settle. A step's size is spectral, and it is accepted if the change
+    that the next model asks for passes the nonmonotone rule.
 
     After Fridovich-Keil and others (2020), "Efficient iterative linear-quadratic approximations for
     nonlinear multi-player general-sum differential games", ICRA.
     """
 
+    rule: Rule = MaxOfRecent(10)
+
     default_steps: ClassVar[int] = 500
 
     def begin(self, system: Any, point: Array) -> _State:
         self._require(system, FeedbackSystem, "dynamic games with `feedback=True`")
-        residual = jnp.max(system.errors(point, model := system.model(point)))
-        iterate = first_iterate(point, residual, residual, 1)._replace(
-            saddle=jnp.any(model.concave)
-        )
-        return _State(iterate, model, jnp.ones_like(residual), residual, jnp.int32(0))
+        (controls, states), one = system.split(jnp.zeros_like(point)), jnp.ones((), point.dtype)
+        iterate = first_iterate(point, jnp.finfo(point.dtype).max * one, one, derivatives=0)
+        yes, none = jnp.bool_(True), jnp.int32(0)
+        policy = _Policy(controls[:, :, None] * states[:, None], controls, states)
+        iterate = iterate._replace(evaluations=none, pending=yes)
+        return _State(iterate, point, yes, yes, none, one, policy, self.rule.init(one))
 
     def advance(self, system: FeedbackSystem, state: _State) -> _State:
-        old = state.iterate
-        point, size, trials = _search(system, state)
-        near = jnp.all(jnp.abs(state.model.slopes) <= _NEAR * jnp.max(state.model.terms, axis=0))
-        residual = jnp.max(system.errors(point, model := system.model(point, bent=near)))
-        # Only the full model's residual can earn success.
-        residual = jnp.where(near, residual, residual + _NEARLY_SOLVED)
-        moved = (size > 0) & (residual < jnp.inf)
-        point, residual, model = select(
-            moved, (point, residual, model), (old.point, old.residual, state.model)
-        )
-        saddle = jnp.any(model.concave)
-        idle = jnp.where((residual < state.record) | (saddle & near), 0, state.idle + 1)
-        tired = (idle >= _PATIENCE) | ~moved
-        longest = jnp.where(tired, state.longest / 2, state.longest)
+        old, trial, exact, fresh, returns, size = state[:6]
+        model = system.model(trial, exact)
+        gaps = model.reached - system.split(trial)[1]
+        policy = _Policy(model.gains, offsets(model, system.owners, -model.slopes, gaps), gaps)
+        residual, merit = jnp.max(system.errors(trial, model)), jnp.linalg.norm(policy.change)
+        defined, concave = (residual < jnp.inf) & (merit < jnp.inf), exact & jnp.any(model.concave)
+
+        slack = self.rule.slack(state.memory)
+        passes = (merit <= old.merit + slack) & ~concave
+        accepted = defined & (fresh | passes | (~exact & (size <= _LEAST_SIZE)))
+        # The first exact models get no second try, since the start may be far from any solution.
+        spent = ~accepted & (fresh | (returns == 0) | (size <= _LEAST_SIZE))
+        fails = exact & (spent | (accepted & concave))
+        near = _NEAR * 0.1 ** jnp.maximum(returns - 1, 0).astype(size.dtype)
+        settled = jnp.all(jnp.abs(model.slopes) <= near * jnp.max(model.terms, axis=0))
+        switches = fails | (~exact & accepted & settled)
+
+        memory = self.rule.update(state.memory, Progress(old.merit - merit, size, merit))
+        memory = select(fresh, self.rule.init(merit), memory)
+        new_size = jnp.where(accepted, _spectral(size, state.policy, policy), size / 2)
+        new_size = jnp.where(fresh, jnp.where(exact, 1, _FIRST_SIZE), new_size)
+        policy, memory = select(accepted, (policy, memory), (state.policy, state.memory))
+
+        starts = old.evaluations == 0
+        found = trial, jnp.where(exact, residual, residual + _UNSOLVED), merit, concave
+        point, residual, merit, saddle = select(accepted | starts, found, (*old[:3], old.saddle))
+        shaken = system.project(point + _shake(system, point, returns) * (fails & concave))
+        trial = jnp.where(switches, shaken, _follow(system, point, policy, new_size))
+
+        lost = ~exact & ~accepted & (fresh | (size < _LEAST_SIZE**3))
+        status = give_up((lost | (returns + fails > _MOST_RETURNS), Status.STALLED))
+        # A new kind of model at the same point is no step, unless it ends the solve.
+        is_step = starts | (accepted & (exact | ~fresh)) | (status == Status.STALLED)
+        count = old.evaluations + 1
         iterate = Iterate(
-            *(point, residual, residual, old.slack, size),
-            *(old.evaluations + trials, old.derivatives + 1),
-            give_up((longest < _LEAST_SIZE, Status.STALLED)),
-            saddle,
+            point, residual, merit, slack, size * ~fresh, count, count, status, saddle, ~is_step
         )
-        record = jnp.where(tired | (saddle & near), residual, jnp.minimum(residual, state.record))
-        return _State(iterate, model, longest, record, jnp.where(tired, 0, idle))
+        return _State(
+            iterate, trial, exact ^ switches, switches, returns + fails, new_size, policy, memory
+        )
 
     def at_saddle(self, system: Any, state: _State) -> Scalar:
         return jnp.asarray(state.iterate.saddle)
 
 
-def _search(system: FeedbackSystem, state: _State) -> tuple[Array, Scalar, Scalar]:
-    """The new point, the step's size or else 0, and the number of trials."""
-    now, model, given = state.iterate, state.model, system.given(state.iterate.point)
-    (controls, states), times = system.split(now.point), jnp.arange(len(given))
-    gaps = model.reached - states
-    pushes = offsets(model, system.owners, -model.slopes, gaps)
-    # On a saddle the model asks for no change, so the controls are shaken.
-    shake = _SHAKE * (now.saddle & (now.residual < 2 * _NEARLY_SOLVED)) * (1 + jnp.abs(controls))
-    pushes += shake * noise(now.derivatives, controls.ravel()).reshape(controls.shape)
+def _spectral(size: Scalar, old: _Policy, new: _Policy) -> Scalar:
+    """The size that would have removed most of the last change (Barzilai and Borwein 1988)."""
+    removed = old.change - new.change
+    best = size * jnp.sum(old.change * removed) / jnp.sum(removed**2)
+    return jnp.where(best > 0, jnp.clip(best, _LEAST_SPECTRAL, 1), _FIRST_SIZE)
 
-    def costs(point: Array) -> Array:
-        running = jax.vmap(system.stage)(system.given(point), times)[0]
-        return jnp.vstack([running, system.final(system.split(point)[1][-1])])
 
-    def follow(size: Scalar) -> Array:
-        def step(before: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-            old, gains, push, gap, t = inputs
-            control = old[before.size :] + size * push + product(gains, before - old[: before.size])
-            after = system.stage(jnp.concatenate([before, control]), t)[1] - (1 - size) * gap
-            return after, jnp.concatenate([control, after])
+def _shake(system: FeedbackSystem, point: Array, seed: Scalar) -> Array:
+    controls, states = system.split(_SHAKE * (1 + jnp.abs(point)) * noise(seed, point))
+    return jnp.hstack([controls, 0 * states]).ravel()
 
-        inputs = given, model.gains, pushes, gaps, times
-        return jax.lax.scan(step, device_varying(system.initial), inputs)[1].ravel()
 
-    change = linear_paths(model, pushes, gaps).ravel()
+def _follow(system: FeedbackSystem, point: Array, policy: _Policy, size: Scalar) -> Array:
+    """The paths under the policy, with this part of its offsets, and of its gaps closed."""
 
-    def along(point: Array) -> tuple[Array, Array]:
-        return jax.jvp(costs, (point,), (change,))
+    def step(before: Array, inputs: tuple[Any, ...]) -> tuple[Array, Array]:
+        old, gains, offset, gap, box, t = inputs
+        control = old[before.size :] + offset + product(gains, before - old[: before.size])
+        control = control if box is None else jnp.clip(control, *box)
+        after = system.stage(jnp.concatenate([before, control]), t)[1] - gap
+        return after, jnp.concatenate([control, after])
 
-    (level, slope), (_, bend) = jax.jvp(along, (now.point,), (change,))
-    rounding = 16 * jnp.finfo(level.dtype).eps * jnp.sum(jnp.abs(level), axis=0)
-
-    # An agent's cost may exceed the model's by most of what its own changes promise.
-    mine = system.owners == np.arange(level.shape[1])[:, None]
-    promised = jnp.sum(mine * jnp.sum(jnp.abs(model.slopes * pushes), axis=0), axis=1)
-
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        point = follow(size := carry[1] / 2)
-        parts = size * slope, size**2 / 2 * bend
-        error = jnp.maximum(jnp.sum(costs(point) - level - sum(parts), axis=0), 0)
-        stakes = jnp.sum(jnp.abs(parts[0]) + jnp.abs(parts[1]), axis=0)
-        allowed = 0.4 * size * promised + 0.05 * stakes + rounding
-        # An agent whose cost the step hardly touches has no say.
-        shares = jnp.where(allowed > rounding, error / allowed, 0 * error)
-        return point, size, carry[2] + 1, jnp.mean(shares) <= 1
-
-    first: tuple[Array, ...] = now.point, 2 * state.longest, jnp.int32(0), jnp.bool_(False)
-    point, size, trials, good = while_loop(lambda c: ~c[3] & (c[2] < _MAX_TRIALS), attempt, first)
-    return point, good * size, trials
+    given, (gains, changes, gaps) = system.given(point), policy
+    inputs = given, gains, size * changes, (1 - size) * gaps, system.box
+    steps = *inputs, jnp.arange(len(given))
+    return jax.lax.scan(step, device_varying(system.initial), steps)[1].ravel()
