@@ -9,9 +9,11 @@ from examples import (
     crossing_vehicles,
     learn_costs,
     learn_drivers,
+    race,
     ramp_merge,
     river_tax,
     sticky_prices,
+    swing_up,
     vehicle_charging,
 )
 
@@ -88,6 +90,20 @@ def test_the_car_on_the_ramp_merges_at_a_safe_distance(run):
     assert results["solved"].all()
     assert results["overlap"].max() == pytest.approx(0, abs=1e-6)
     assert all(abs(plan.y[-1, 0]) <= ramp_merge.LEEWAY for plan in results["plans"])
+
+
+def test_the_pole_comes_to_rest_upright(run):
+    results = run(swing_up)
+    np.testing.assert_allclose(results["states"][-1], swing_up.UPRIGHT, atol=1e-8)
+    assert 0.5 < results["duration"] < 4 and np.abs(results["force"]).max() <= swing_up.FORCE
+
+
+def test_the_faster_car_passes_within_the_limits(run):
+    results = run(race)
+    slow, fast = results["cars"]
+    assert results["solved"].all()
+    assert fast.along[0] < slow.along[0] < slow.along[-1] < fast.along[-1]
+    assert np.abs(np.diff(results["controls"][..., 0])).max() == pytest.approx(race.STEERING_RATE)
 
 
 def test_learning_recovers_the_drivers_goals_and_weights(run):

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from nmjax.core.binding import bound, hollow, in_a_problem
-from nmjax.core.compiled import compiled
+from nmjax.core.compiled import Blank, compiled
 from nmjax.core.driver import Settings, drive
 from nmjax.core.implicit import at_solution, gated, with_derivative
 from nmjax.core.packing import cut_on_host, join, join_on_host
@@ -89,7 +89,8 @@ def solve(
     def cold(inputs: Any, solver: Any) -> Any:
         return _system(packed, hollow(inputs), solver, None)._cold_start()
 
-    extra: Any = cold if warm is None and lazy and problem._carries_over else warm
+    blank = lazy and problem._carries_over and not isinstance(x0, Solution)
+    extra: Any = Blank(cold, warm) if blank else warm
     options = _Options(bool(history), max_steps if history else None, bool(verbose), lazy, packed)
 
     solution, clean, unused = (

@@ -249,7 +249,8 @@ def alone(**options):
         ),
         (alone(free_initial=1.0), None, "`free_initial` of agent 0 must hold booleans"),
         (alone(final_eq=lambda s, _: s[0] > 1), None, "`final_eq` of agent 0 returned booleans"),
-        (alone(), [np.zeros(7)], "after each of 3 steps"),
+        (alone(), [np.zeros((3, 2))], "The start has states of shape [(2,)]"),
+        (alone(), [np.zeros(7)], "Give both a leading axis"),
         (
             dataclasses.replace(alone(), previous=lambda _: [np.ones(2)]),
             None,

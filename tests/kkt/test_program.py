@@ -45,7 +45,8 @@ def pursuit():
 
 
 @pytest.mark.parametrize(
-    ("problem", "start"), [(market(), [0.0, 0.0]), (pursuit(), np.zeros((2, 4)))]
+    ("problem", "start"),
+    [(market(), [0.0, 0.0]), (pursuit(), pursuit().start(np.zeros((2, 4)), np.ones((2, 4))))],
 )
 def test_the_first_warm_start_compiles_no_solver(problem, start, caplog):
     def solvers_compiled(start, args):

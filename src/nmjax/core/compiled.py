@@ -4,7 +4,6 @@ import contextvars
 import functools
 import itertools
 from collections.abc import Callable, Hashable
-from types import FunctionType
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -29,6 +28,13 @@ QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ <
 
 _ARRAYS = (jax.Array, np.ndarray, jax.Ref)
 _FLOATS = (float, np.floating)
+
+
+class Blank(NamedTuple):
+    """Stands for an optional input, so that calls with and without it share a program."""
+
+    make: Callable[..., Any]  # From the other inputs, a named tuple of NumPy arrays.
+    known: Any = None  # A like tuple, whose fields replace those unless they are `None`.
 
 
 class _Signature(NamedTuple):
@@ -71,11 +77,15 @@ class _Program:
             _captured.reset(token)
 
     def _filled(self, name: str, value: Any, values: list[Any]) -> Any:
-        if not isinstance(value, FunctionType):
+        if not isinstance(value, Blank):
             return value
+        make, known = value
         if name not in self._blanks:
-            jax.eval_shape(lambda v: self._blanks.update({name: value(*self._trees(v))}), values)
-        return self._blanks[name]
+            jax.eval_shape(lambda v: self._blanks.update({name: make(*self._trees(v))}), values)
+        if known is None:
+            return self._blanks[name]
+        fields = {key: field for key, field in known._asdict().items() if field is not None}
+        return self._blanks[name]._replace(**fields)
 
 
 _programs: dict[_Signature, list[_Program]] = {}
@@ -87,8 +97,7 @@ def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
     """Compile `fn(options, *trees)`. `options` is static, as are all leaves but arrays and floats.
 
     With the keyword `replaces`, this program will answer like calls with those options too. Other
-    keywords are pytrees of arrays. A function of the trees may stand for one: it returns a blank of
-    NumPy arrays, so that calls with and without that input share a program.
+    keywords are pytrees of arrays, or else a `Blank`.
     """
 
     @usual_numerics()

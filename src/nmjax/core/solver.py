@@ -134,8 +134,8 @@ class Guess(NamedTuple):
 
 def split_start(x0: PyTree) -> tuple[PyTree, WarmStart | None]:
     if isinstance(x0, Guess):
-        warm = WarmStart(np.False_, None, as_floats(x0.states, "states"), None, np.True_)
-        return device_varying(as_floats(x0.controls)), warm
+        controls, states = as_floats(x0)
+        return device_varying(controls), WarmStart(np.False_, None, states, None, np.True_)
     if not isinstance(x0, Solution):
         return device_varying(as_floats(x0)), None
     bare = x0.multipliers is None and x0.states is None

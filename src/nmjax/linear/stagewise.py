@@ -202,7 +202,7 @@ class Stagewise(Structured):
             return _times(motion, given) + drift, given
 
         zeros = device_varying(jnp.zeros(width, rhs.dtype))
-        inputs = steps.pull, sweep.inverse, sweep.leak, on_states, on_controls
+        inputs: tuple[Array, ...] = steps.pull, sweep.inverse, sweep.leak, on_states, on_controls
         ahead, (offsets, costates) = jax.lax.scan(backwards, zeros, inputs, reverse=True)
         chosen, initial = zeros[:0], zeros
         if first is not None:

@@ -63,7 +63,7 @@ def _player(horizon: Horizon, i: int, warm: Any) -> Player:
         paths = course(strategies)
         own = ravel(horizon.each(paths.states)[i])
         lower, upper = map(ravel, horizon.bounds(i, "state_"))
-        values = [paths.private("ineq"), paths.shared("ineq")]
+        values: list[PyTree] = [paths.private("ineq"), paths.shared("ineq")]
         for bound, gap in (agent.state_lower, lower - own), (agent.state_upper, own - upper):
             values.append(None if bound is None else jnp.where(gap > -jnp.inf, gap, -1))
         return values
@@ -71,7 +71,7 @@ def _player(horizon: Horizon, i: int, warm: Any) -> Player:
     def eq(strategies: PyTree, _: Any) -> PyTree:
         return (paths := course(strategies)).private("eq"), paths.shared("eq")
 
-    bounds: Any = horizon.bounds(i)
+    lower, upper = horizon.bounds(i)
     if chooses:
-        bounds = zip(bounds, horizon.chosen_bounds(i), strict=True)
-    return Player(lambda strategies, _: course(strategies).cost(), *bounds, ineq=ineq, eq=eq)
+        lower, upper = zip((lower, upper), horizon.chosen_bounds(i), strict=True)
+    return Player(lambda strategies, _: course(strategies).cost(), lower, upper, ineq=ineq, eq=eq)

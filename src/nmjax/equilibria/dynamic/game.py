@@ -127,7 +127,18 @@ class DynamicGame(Problem):
         The states need not follow from the controls. A line from the initial states to the goal
         often leads to a better solution than where the controls go.
         """
-        return Guess(controls, states)
+        roster = Roster(self.agents, Agent)
+        structure, plans = roster.split(controls, "controls")
+        if self.dynamics is None:
+            states = structure.unflatten(roster.split(states, "states")[1])
+        if len({np.shape(path)[:1] for path in jax.tree.leaves((plans, states))}) > 1:
+            raise ValueError(
+                f"The states have shape {jax.tree.map(np.shape, states)}, and the controls "
+                f"{jax.tree.map(np.shape, controls)}. Give both a leading axis over the steps."
+            )
+        # With a row for the initial states, as a warm start has, the two share a program.
+        padded = jax.tree.map(lambda path: jnp.concatenate([path[:1], path]), states)
+        return Guess(controls, padded)
 
     def shift(self, solution: Solution) -> Solution:
         """The next warm start: controls, states and multipliers one step on, the last repeated."""

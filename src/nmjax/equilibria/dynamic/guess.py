@@ -11,7 +11,7 @@ from nmjax.core.loops import device_varying
 from nmjax.core.scale import largest
 from nmjax.core.solver import WarmStart
 from nmjax.core.trees import Layout, frozen, ravel, select
-from nmjax.equilibria.dynamic.horizon import Horizon, one_step, with_initial
+from nmjax.equilibria.dynamic.horizon import Horizon, one_step
 
 # States that grow this many times beyond the first ones are no guess to start from.
 _UNSTABLE = 1e3
@@ -25,7 +25,7 @@ def first_paths(horizon: Horizon, warm: WarmStart | None) -> tuple[PyTree, PyTre
     if warm is not None:
         known = _given_states(horizon, warm.states)
         chosen = horizon.free.of(jax.tree.map(lambda path: path[0], known))
-        initial = select(warm.given | warm.guessed, horizon.free.into(initial, chosen), initial)
+        initial = select(jnp.bool_(warm.given), horizon.free.into(initial, chosen), initial)
         known = jax.tree.map(lambda path: path[1:], known)
 
     def advance(states: PyTree, step: tuple[PyTree, Array, Any, PyTree]) -> tuple[PyTree, PyTree]:
@@ -60,20 +60,15 @@ def _resting(horizon: Horizon, controls: PyTree) -> PyTree:
 
 
 def _given_states(horizon: Horizon, states: PyTree) -> PyTree:
-    """With the initial ones, in the agents' container."""
-    if not horizon.common:
-        states = horizon.structure.unflatten(horizon.roster.split(states, "states")[1])
-    steps = len(horizon.times)
     lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(states)}
-    is_path = lengths in ({(steps,)}, {(steps + 1,)})
-    if not is_path or Layout(one_step(states)) != Layout(horizon.initial):
+    steps, shape = len(horizon.times), jax.tree.map(np.shape, one_step(states))
+    if lengths != {(steps + 1,)} or Layout(one_step(states)) != Layout(horizon.initial):
         raise ValueError(
-            f"The start has states of shape {jax.tree.map(np.shape, states)}, but this game has "
-            f"{jax.tree.map(np.shape, horizon.initial)} after each of {steps} steps. Pass states "
-            "like those, or the controls alone, as `x0`."
+            f"The start has states of shape {shape}, but this game has "
+            f"{jax.tree.map(np.shape, horizon.initial)}, over {steps} steps. Pass states like "
+            "those, or the controls alone, as `x0`."
         )
-    states = jax.tree.map(lambda path: jnp.asarray(path, horizon.dtype), states)
-    return with_initial(horizon.initial, states) if lengths == {(steps,)} else states
+    return jax.tree.map(lambda path: jnp.asarray(path, horizon.dtype), states)
 
 
 def _clipped(horizon: Horizon, values: PyTree, boxes: list[tuple[PyTree, PyTree]]) -> PyTree:

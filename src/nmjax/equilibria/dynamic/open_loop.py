@@ -83,16 +83,16 @@ _VARIABLES = {
 class _StageNames(Names):
     def __call__(self, row: int) -> Name:
         kind, path, index = self.locate(row)
-        group = "variable" if kind == "variable" else (path := list(path)).pop(0).name
-        agent, part, *path = [None, *path] if group == "shared" else path
+        group, path = ("variable", path) if kind == "variable" else (path[0].name, path[1:])
+        owner = "" if group == "shared" else f"agent {key_of(path[0])!r}"
+        part, *path = path[bool(owner) :]
         if group == "variable":
             label = _VARIABLES[part.name]
         elif group == "defects":
             label = "defect of dynamics" if part.name == "states" else _VARIABLES["last"]
         else:
-            label = {"steps": kind, "final": f"final_{kind}"}.get(part.name, part.name)
+            label = part.name.replace("final", f"final_{kind}").replace("steps", kind)
             label = "shared_" * (group != "private") + label
-        owner = "" if agent is None else f"agent {key_of(agent)!r}"
         if part.name in ("final", "chosen"):
             return Name(owner, label + entry_text(path, index), kind)
         moment = "after" if label == "state" else "at"
@@ -158,10 +158,10 @@ class OpenLoopSystem(KKTSystem):
         paths = [*map(Paths, plans, horizon.each(states), last, horizon.free.of(initial))]
 
         def box(i: int, side: int) -> Paths:
-            lower_or_upper = [horizon.bounds(i, of)[side] for of in ("", "state_")]
+            controls, states = (horizon.bounds(i, of)[side] for of in ("", "state_"))
             # The control's bounds hold its memory, and a second copy of them would be degenerate.
             endless = jax.tree.map(lambda a: np.full(a.shape, (-np.inf, np.inf)[side]), last[i])
-            return Paths(*lower_or_upper, endless, horizon.chosen_bounds(i)[side])
+            return Paths(controls, states, endless, horizon.chosen_bounds(i)[side])
 
         bounds: Any = None
         if jax.tree.leaves([(a.lower, a.upper, a.state_lower, a.state_upper) for a in agents]):
@@ -176,18 +176,17 @@ class OpenLoopSystem(KKTSystem):
         multipliers = DynamicMultipliers(cold.multipliers._flat, self.layout)
         return cold._replace(multipliers=multipliers, states=zeros_like(states))
 
-    def _paths(self, point: Array) -> Any:
-        """Each field holds a list over the agents."""
+    def _paths(self, point: Array) -> list[Paths]:
         layout = self.function.x
         joint = layout.unravel((point * self.scaling.unit)[: layout.size])
-        return Paths(*map(list, zip(*self.layout.players.flatten_up_to(joint), strict=True)))
+        return self.layout.players.flatten_up_to(joint)
 
     def unpack(self, point: Array) -> tuple[PyTree, DynamicMultipliers]:
-        plans, found = self._paths(point).controls, super().unpack(point)[1]
+        plans, found = [own.controls for own in self._paths(point)], super().unpack(point)[1]
         controls = jnp.stack(plans) if self.stacked else self.layout.players.unflatten(plans)
         return controls, DynamicMultipliers(found._flat, found._layout)
 
     def over_time(self, point: Array) -> tuple[PyTree, None]:
-        _, paths, _, chosen = self._paths(point)
+        _, paths, _, chosen = map(list, zip(*self._paths(point), strict=True))
         states = paths[0] if self.function.common else self.layout.players.unflatten(paths)
         return with_initial(self.function.free.into(self.first_states, chosen), states), None
