@@ -2,16 +2,8 @@
 
 from importlib.util import find_spec
 
-for _package in (
-    "numba",
-    "charset_normalizer",
-    "h5py",
-    "openpyxl",
-    "pandas",
-    "tqdm",
-    "xopen",
-    "yaml",
-):
+_NEEDED = "numba", "charset_normalizer", "h5py", "openpyxl", "pandas", "tqdm", "xopen", "yaml"
+for _package in _NEEDED:
     if find_spec(_package) is None:
         raise ModuleNotFoundError(
             f'nmjax.traffic needs {_package}. In a clone of nmjax, run: pip install ".[traffic]"',

@@ -139,14 +139,12 @@ def _result(
     link_time = fixed_time + links.delay
 
     od_costs = []
-    for index, fleet in enumerate(model.fleets):
-        routes = logit.routes[index] if logit else fleet
+    for name, (fleet, member) in model.classes.items():
+        od_cost = fleet.of_blocks("shortest")
         if model.links.marginal:
-            od_costs.append(
-                routes.mean_along(fleet.tariff.fixed + graph.to_arcs(links.delay), np.inf)
-            )
-        else:
-            od_costs.append(fleet.of_blocks("shortest"))
+            routes = logit.routes[model.fleet_of(name)] if logit else fleet
+            od_cost = routes.mean_along(fleet.tariff.fixed + graph.to_arcs(links.delay), np.inf)
+        od_costs.append(od_cost[member.pairs])
 
     charge = model.fleets[0].members[0].charge
     if len(model.classes) > 1:
@@ -155,9 +153,7 @@ def _result(
     return Assignment(
         flow,
         link_time + charge,
-        np.concatenate(
-            [od_costs[model.fleet_of(n)][m.pairs] for n, (_, m) in model.classes.items()]
-        ),
+        np.concatenate(od_costs),
         rounds[-1].relative_gap,
         rounds[-1].objective,
         status,

@@ -1,4 +1,4 @@
-"""Whether the values of a `Network` are usable. Traced values are not looked at."""
+"""Whether the values of a `Network`, or for its links, are usable. Traced ones are not checked."""
 
 from typing import Any
 
@@ -19,9 +19,7 @@ def check_network(network: Any) -> None:
     link = topology.describe_link
     for name in FACTORS:
         check_factor(getattr(network, name), name)
-    leaves = {
-        name: as_leaf(getattr(network, name), name, network.tail.shape) for name in LINK_VALUES
-    }
+    leaves = {key: as_leaf(getattr(network, key), key, network.tail.shape) for key in LINK_VALUES}
     values = {name: leaf for name, leaf in leaves.items() if isinstance(leaf, np.ndarray)}
     for name, value in values.items():
         closes = (value == np.inf) & (name == "free_flow_time")
@@ -64,3 +62,25 @@ def check_penalties(topology: Topology, listed: Turns, penalty: Any) -> None:
 
     if not is_traced(penalty):
         refuse(~(penalty >= 0), turn, "penalty", penalty, "It must be 0 or more; inf is a ban.")
+
+
+def link_positions(network: Any, links: Any, name: str) -> np.ndarray:
+    """Return one position of a link, or several, as a checked array."""
+    positions = np.ravel(list(links) if isinstance(links, set) else links)
+    is_whole = positions.dtype.kind in "iu" or positions.size == 0
+    if not is_whole or np.any((positions < 0) | (positions >= network.num_links)):
+        raise ValueError(
+            f"`{name}` must be positions from 0 to {network.num_links - 1}, not {links!r}. "
+            "`network.link_index(from_node, to_node)` finds a link's position."
+        )
+    return positions.astype(int)
+
+
+def link_values(network: Any, values: Any, name: str) -> np.ndarray:
+    """Return `values` as float64, having checked that there is one for each link."""
+    array = np.asarray(values, dtype=np.float64)
+    if array.shape != network.tail.shape:
+        raise ValueError(
+            f"`{name}` has shape {array.shape}, but the network has {network.num_links:,} links."
+        )
+    return array

@@ -11,6 +11,8 @@ from nmjax.traffic.result import Assignment
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+_STATUSES = np.array(["kept", "added", "removed"], object)
+
 
 def compare(before: Assignment, after: Assignment) -> "DataFrame":
     """A pandas table of two assignments, whose networks may differ.
@@ -32,18 +34,16 @@ def comparison(before: Assignment, after: Assignment) -> dict[str, np.ndarray]:
         if not isinstance(result, Assignment):
             raise TypeError(f"Expected two results of `assign`, not {type(result).__name__}.")
     old, new = before.network, after.network
-    match = _matches(old, new)
+    names = {"from_node": "from_node", "to_node": "to_node"}
+    if old.link_ids is not None and new.link_ids is not None:
+        names["link_id"] = "link_ids"
+    match = _matches(old, new, list(names.values()))
     added = np.setdiff1d(np.arange(new.num_links), match)
     first, second = np.append(np.arange(old.num_links), 0 * added - 1), np.append(match, added)
-    names = {"from_node": "from_node", "to_node": "to_node", "link_id": "link_ids"}
-    columns = {
-        column: np.append(getattr(old, name), getattr(new, name)[added])
-        for column, name in names.items()
-        if getattr(old, name) is not None and getattr(new, name) is not None
-    }
-    columns["status"] = np.select([first < 0, second < 0], ["added", "removed"], "kept").astype(
-        object
-    )
+    columns = {}
+    for column, name in names.items():
+        columns[column] = np.append(getattr(old, name), getattr(new, name)[added])
+    columns["status"] = _STATUSES[(first < 0) + 2 * (second < 0)]
     for name, missing in ("flow", 0.0), ("cost", np.nan):
         was = np.append(getattr(before, name), missing)[first]
         now = np.append(getattr(after, name), missing)[second]
@@ -51,21 +51,11 @@ def comparison(before: Assignment, after: Assignment) -> dict[str, np.ndarray]:
     return columns
 
 
-def _matches(old: Network, new: Network) -> np.ndarray:
+def _matches(old: Network, new: Network, names: list[str]) -> np.ndarray:
     """For each old link, the new one or -1. Among parallel links, equal values decide first."""
-    names = ["from_node", "to_node"]
-    names += ["link_ids"] * (old.link_ids is not None and new.link_ids is not None)
     match = np.full(old.num_links, -1)
     for values in ["free_flow_time", "length", "capacity"], ["free_flow_time", "length"], []:
-        was, now = (
-            list(
-                zip(
-                    *(map(str, getattr(each, name).tolist()) for name in names + values),
-                    strict=True,
-                )
-            )
-            for each in (old, new)
-        )
+        was, now = (_keys(each, [*names, *values]) for each in (old, new))
         free = defaultdict[tuple[str, ...], deque[int]](deque)
         for link in np.setdiff1d(np.arange(new.num_links), match).tolist():
             free[now[link]].append(link)
@@ -73,3 +63,7 @@ def _matches(old: Network, new: Network) -> np.ndarray:
             if free[was[link]]:
                 match[link] = free[was[link]].popleft()
     return match
+
+
+def _keys(network: Network, names: list[str]) -> list[tuple[str, ...]]:
+    return list(zip(*(map(str, getattr(network, name).tolist()) for name in names), strict=True))

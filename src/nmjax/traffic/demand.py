@@ -145,9 +145,8 @@ class Demand(eqx.Module):
 
     def __repr__(self) -> str:
         total = f", {self.trips.sum():,.10g} trips" if isinstance(self.trips, np.ndarray) else ""
-        return (
-            f"Demand({self.num_pairs:,} pairs{total}{', elastic' * (self.elasticity is not None)})"
-        )
+        kind = "" if self.elasticity is None else ", elastic"
+        return f"Demand({self.num_pairs:,} pairs{total}{kind})"
 
 
 class VehicleClass(eqx.Module):
@@ -274,9 +273,7 @@ def check_demand(demand: Demand) -> None:
     _check_own_factors(demand)
     if demand.elasticity is None or is_traced((trips, demand.elasticity, demand.base_cost)):
         return
-    elasticity, cost = (
-        np.full(trips.shape, v, float) for v in (demand.elasticity, demand.base_cost)
-    )
+    elasticity, cost = (np.full(trips.shape, v) for v in (demand.elasticity, demand.base_cost))
     cure = "It must be finite, and 0 or less: trips fall as their cost rises."
     refuse(~np.isfinite(elasticity) | (elasticity > 0), pair, "elasticity", elasticity, cure)
     responds = (demand.origins != demand.destinations) & (elasticity < 0)

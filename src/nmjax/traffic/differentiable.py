@@ -114,13 +114,9 @@ def equilibrium_flow(
         network: The roads. Use `network.replace(toll=...)` to put traced values in.
         demand: The trips: a `Demand`, a `VehicleClass`, or a dict of either by name.
         gap: The relative gap to reach. Derivatives need a tighter one than flows do.
-        system_optimum: Minimise the total cost of all trips instead.
         logit: The dispersion of logit route choice. It has a derivative too.
-        reference_time: As for `assign`.
-        warm_start: A result of `assign` for the same links, from which every solve starts.
-        max_rounds: The most rounds, each of shortest paths followed by flow shifts.
-        skip_unroutable: Leave out the trips that have no route.
-        threads: How many threads to use; by default, one for each core.
+
+    The other arguments are those of `assign`.
     """
     return _equilibrium(**locals(), by_class=False).flow
 
@@ -145,15 +141,8 @@ def equilibrium(
     return _equilibrium(**locals(), by_class=True)
 
 
-def _equilibrium(
-    network: Network,
-    demand: Traffic,
-    logit: Any,
-    reference_time: Any,
-    warm_start: Assignment | None,
-    by_class: bool,
-    **options: Any,
-) -> Equilibrium:
+def _equilibrium(network: Network, demand: Traffic, by_class: bool, **options: Any) -> Equilibrium:
+    logit, reference_time, warm_start = map(options.pop, ("logit", "reference_time", "warm_start"))
     classes = as_classes(network, demand)
     check_network(network)
     check_options(**{name: options[name] for name in ("gap", "max_rounds", "threads")})
@@ -186,9 +175,8 @@ def _held(warm_start: Assignment | None, ticket: np.int32) -> Any:
     """The ticket, in a form that makes a program which is being compiled keep its warm start."""
     if warm_start is None or not is_traced(jnp.add(ticket, 0)):
         return ticket
-    return jax.pure_callback(
-        lambda: host.ticket_for(warm_start), jax.ShapeDtypeStruct((), np.int32)
-    )
+    like = jax.ShapeDtypeStruct((), np.int32)
+    return jax.pure_callback(lambda: host.ticket_for(warm_start), like)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -203,28 +191,21 @@ def _outcome_jvp(settings: Settings, primals: Any, tangents: Any) -> tuple[Array
     vector = _call_solve(settings, True, problem)
     # After a failure the response is zero, and the transposed product must not make it NaN.
     flows, _, od_cost = problem.split(jnp.nan_to_num(vector, posinf=0))
-    causes = functools.partial(_causes, settings, jnp.sum(flows, axis=0), od_cost, problem.logit)
-    _, (change, stretch) = jax.jvp(causes, problem[:3], tangent[:3])
+    solved = settings.system_optimum, jnp.sum(flows, axis=0), od_cost, problem.logit
+    _, (change, stretch) = jax.jvp(functools.partial(_causes, solved), problem[:3], tangent[:3])
     response = _call_respond(settings, problem, vector, change)
     return vector, response - stretch * jnp.pad(od_cost, (vector.size - od_cost.size, 0))
 
 
-def _causes(
-    settings: Settings,
-    flow: Array,
-    od_cost: Any,
-    solved_logit: Any,
-    network: Network,
-    classes: Any,
-    logit: Any,
-) -> tuple[Array, Any]:
-    """The costs at these flows and the trips at these costs, laid out as a `Change`.
+def _causes(solved: Any, network: Network, classes: Any, logit: Any) -> tuple[Array, Any]:
+    """The costs at the `solved` flows and the trips at its costs, laid out as a `Change`.
 
     Another dispersion is the same as a stretch of all costs, which is returned as well.
     """
+    marginal, flow, od_cost, solved_logit = solved
     stretch = 1.0 if logit is None else logit / jnp.where(solved_logit > 0, solved_logit, 1)
     time = _link_time(network, flow)
-    if settings.system_optimum:
+    if marginal:
         time += jax.jvp(functools.partial(_link_time, network), (flow,), (flow,))[1]
     costs, trips = [], []
     for vehicles in classes:
@@ -255,7 +236,7 @@ def _call_solve(settings: Settings, keep: bool, problem: Problem) -> Array:
     text = jax.ShapeDtypeStruct((_MESSAGE_BYTES,), np.uint8)
 
     def on_host(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-        vector, message = host.solve(settings, jax.tree.map(np.asarray, problem), keep)
+        vector, _, message = host.solve(settings, jax.tree.map(np.asarray, problem), keep)
         letters = message.encode()[:_MESSAGE_BYTES].ljust(_MESSAGE_BYTES)
         return vector.astype(like.dtype), np.frombuffer(letters, np.uint8)
 

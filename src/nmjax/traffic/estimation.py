@@ -79,9 +79,7 @@ def estimate_demand(
         network, classes, _as_counts(network, counts), count_error, prior_error, options
     )
     if not _descend(misfit, max_steps):
-        complain(
-            f"The fit was still improving after {max_steps} steps. Raise {option('max_steps')}."
-        )
+        complain(f"The fit was still improving at step {max_steps}. Raise {option('max_steps')}.")
     estimate = misfit.classes_at(misfit.best)
 
     def like(given: Demand | VehicleClass, vehicles: VehicleClass) -> Any:
@@ -164,9 +162,7 @@ class _Misfit:
         by_units = Sensitivity(result)(change, transposed=True).pairs
         if not np.isfinite(value + by_units.sum()):
             raise ValueError(f"The fit has no finite derivative here. {result.message}")
-        units = np.concatenate(
-            [classes[name].pce * own for name, own in result.class_trips.items()]
-        )
+        units = np.concatenate([classes[key].pce * own for key, own in result.class_trips.items()])
         is_free = np.abs(self._log_factors(z)) < _LARGEST_LOG_FACTOR
         by_term = np.tile(self._spread * by_units * units * is_free, len(self._terms))
         return value, z + np.bincount(self._terms.ravel(), by_term, self.size)

@@ -28,7 +28,6 @@ class Exchanges(NamedTuple):
     links: csr_array
     turns: csr_array
     deciding: np.ndarray  # 1 for the class with the most flow on it, and 0 for the others.
-    moving: np.ndarray  # The classes' shares of the flow that moves.
 
 
 class _Found(NamedTuple):
@@ -47,12 +46,10 @@ def find_exchanges(model: Model, gap: float) -> Exchanges:
     is_usable = np.append((model.links.flow > 0) | (model.links.scale == 0), True)[graph.link]
 
     found = [_Found(tags[:0], np.zeros((0, len(names))), csr_array((0, tags.size)))]
-    fleet_of_class = np.zeros(len(names), int)
-    for index, fleet in enumerate(model.fleets):
+    for fleet in model.fleets:
         trips = np.zeros((fleet.keys.size, len(names)))
         for each in fleet.members:
             trips[:, names.index(each.name)] = fleet.trips_of(each, each.pce * each.demand.trips)
-            fleet_of_class[names.index(each.name)] = index
         for block in fleet.blocks:
             leaves, pair, share = _between_used_paths(block)
             found.append(distinct_exchanges(block.trie, leaves, share[:, None] * trips[pair], tags))
@@ -62,9 +59,7 @@ def find_exchanges(model: Model, gap: float) -> Exchanges:
 
     say = np.concatenate([part.say for part in found])
     distinct, which = np.unique(np.concatenate([part.tag for part in found]), return_inverse=True)
-    total = _sum_rows(say, which, distinct.size)
-    winner = total.argmax(axis=1)
-    moving = total * (fleet_of_class == fleet_of_class[winner, None])
+    winner = _sum_rows(say, which, distinct.size).argmax(axis=1)
     # Turns and links of constant cost may differ, so the winner's own exchange stands for all.
     by_say = np.lexsort((-say[np.arange(which.size), winner[which]], which))
     chosen = by_say[np.searchsorted(which[by_say], np.arange(distinct.size))]
@@ -73,7 +68,6 @@ def find_exchanges(model: Model, gap: float) -> Exchanges:
         _gathered(arcs, graph.link, graph.num_links),
         _gathered(arcs, graph.turn, graph.num_turns),
         np.eye(len(names))[winner],
-        moving / moving.sum(axis=1, keepdims=True),
     )
 
 

@@ -44,12 +44,8 @@ class Problem(NamedTuple):
 
     def sizes(self) -> tuple[int, int, int]:
         """The numbers in each part of a `Change`."""
-        turns = self.network._topology.turns
-        return (
-            len(self.classes) * self.network.num_links,
-            0 if turns is None else len(turns.nodes),
-            sum(vehicles.demand.num_pairs for vehicles in self.classes),
-        )
+        pairs = sum(vehicles.demand.num_pairs for vehicles in self.classes)
+        return len(self.classes) * self.network.num_links, len(self.network.turns), pairs
 
     def split(self, vector: Any) -> Change:
         """The parts of a `Change` that are joined end to end."""
@@ -75,10 +71,8 @@ def ticket_for(warm_start: Assignment | None) -> np.int32:
 
 def run(settings: Settings, problem: Problem) -> Assignment:
     """`assign`, which may raise."""
-    options = settings._asdict() | {
-        "logit": problem.logit,
-        "reference_time": problem.reference_time,
-    }
+    options = settings._asdict()
+    options.update(logit=problem.logit, reference_time=problem.reference_time)
     classes = dict(zip(options.pop("names"), problem.classes, strict=True))
     del options["by_class"]
     return assign(problem.network, classes, warm_start=_starts.get(int(problem.ticket)), **options)
@@ -87,23 +81,14 @@ def run(settings: Settings, problem: Problem) -> Assignment:
 def outcome(result: Assignment, by_class: bool) -> np.ndarray:
     """The flows in car units and the pairs' least costs, laid out as a `Change`."""
     classes = result._model.classes
-    flows, turn_flow = (
-        np.zeros((len(classes), result.flow.size)),
-        np.zeros(result._model.graph.num_turns),
-    )
+    flows = np.zeros((len(classes), result.flow.size))
+    turn_flow = result.turn_flow if by_class else np.zeros(result._model.graph.num_turns)
     if by_class:
         flows[:] = [member.pce * result.class_flow[name] for name, (_, member) in classes.items()]
-        turn_flow = result.turn_flow
     # The classes' flows add up to `flow` within a tolerance. The largest makes up the rest.
     flows[flows.argmax(axis=0), np.arange(result.flow.size)] += result.flow - flows.sum(axis=0)
     od_costs = [fleet.of_blocks("shortest")[member.pairs] for fleet, member in classes.values()]
     return np.concatenate([*flows, turn_flow, *od_costs])
-
-
-def solve(settings: Settings, problem: Problem, keep: bool) -> tuple[np.ndarray, str]:
-    """The `outcome` or NaN, and any warning. With `keep`, its sensitivity waits for `respond`."""
-    vector, _, message = _solve(settings, problem, keep)
-    return vector, message
 
 
 def respond(settings: Settings, problem: Problem, change: np.ndarray, transposed: bool) -> Any:
@@ -111,7 +96,7 @@ def respond(settings: Settings, problem: Problem, change: np.ndarray, transposed
     try:
         sensitivity = _recent.get(_key(settings, problem))
     except KeyError:
-        _, sensitivity, _ = _solve(settings, problem, keep=True)
+        _, sensitivity, _ = solve(settings, problem, keep=True)
         if sensitivity is None and problem.ticket and int(problem.ticket) not in _starts:
             return np.full(change.size, np.nan)  # From its warm start, it may have succeeded.
     if sensitivity is None:
@@ -120,7 +105,8 @@ def respond(settings: Settings, problem: Problem, change: np.ndarray, transposed
     return np.concatenate([part.ravel() for part in response])
 
 
-def _solve(settings: Settings, problem: Problem, keep: bool) -> tuple[np.ndarray, Any, str]:
+def solve(settings: Settings, problem: Problem, keep: bool) -> tuple[np.ndarray, Any, str]:
+    """The `outcome` or NaN; with `keep`, its sensitivity for `respond`; and any warning."""
     sensitivity, size = None, 0
     with collected() as messages:
         try:

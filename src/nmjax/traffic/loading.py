@@ -42,7 +42,10 @@ class Routes(NamedTuple):
             np.add.at(means, row, fraction * split.means(values)[split.end])
         return means
 
-    def load(self, trips: np.ndarray, team: Team | None = None) -> "Load":
+    def load(self, trips: np.ndarray) -> np.ndarray:
+        return self.carry(trips).flow
+
+    def carry(self, trips: np.ndarray, team: Team | None = None) -> "Load":
         """Put each pair's trips on its routes."""
 
         def load(part: Part) -> tuple[np.ndarray, np.ndarray]:

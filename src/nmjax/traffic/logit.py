@@ -41,13 +41,12 @@ _FIRST_DISPERSION, _GROWTH, _ROUGH_GAP, _MOST_ROUGH_STEPS = 5.0, 3.0, 0.02, 10
 _LEAST_COST = 1e-3  # As a share of the base cost. Below it, an elastic demand is held constant.
 
 
-def efficient_routes(fleet: Fleet, cost: np.ndarray, team: Team) -> Routes:
+def efficient_routes(fleet: Fleet, delay: np.ndarray, team: Team) -> Routes:
     """The routes of which each link leads away from the origin, or else lies on no cycle."""
-    hierarchy = fleet.tariff.hierarchy
+    hierarchy, cost = fleet.tariff.hierarchy, (fleet.tariff.fixed + delay).clip(0)
+    nodes = hierarchy.up.node.size
     tail, head, is_open = hierarchy.tail[: cost.size], hierarchy.head[: cost.size], cost < np.inf
-    graph = coo_array(
-        (cost[is_open] + 1, (tail[is_open], head[is_open])), (hierarchy.up.node.size,) * 2
-    )
+    graph = coo_array((cost[is_open] + 1, (tail[is_open], head[is_open])), (nodes, nodes))
     _, component = connected_components(graph, connection="strong")
     allowance = np.where(component[tail] == component[head], (1 - _PROGRESS) * cost, np.inf)
     rule = admission(hierarchy, cost, _ROUNDING, allowance)
@@ -85,10 +84,7 @@ class Logit:
         self._model, self.dispersion = model, dispersion
         fixed, empty = link_times(model.network, marginal=False)
         delay = model.graph.to_arcs(empty.delay if reference is None else reference - fixed)
-        self.routes = [
-            efficient_routes(fleet, (fleet.tariff.fixed + delay).clip(0), team)
-            for fleet in model.fleets
-        ]
+        self.routes = [efficient_routes(fleet, delay, team) for fleet in model.fleets]
         self._products = self._loadings = 0
 
     def iterate(
@@ -112,10 +108,9 @@ class Logit:
     def _rough_flow(self, limits: Limits, team: Team) -> np.ndarray:
         """A start, by continuation in the dispersion, with the demand held at its base."""
         flow, goal = np.zeros(self._model.links.flow.size), self.dispersion
-        trips = sum(fleet.trips.sum() for fleet in self._model.fleets)
-        spent = sum(
-            b.pairs.trips @ np.nan_to_num(b.pairs.shortest, posinf=0) for b in self._model.blocks()
-        )
+        fleets = self._model.fleets
+        trips = sum(fleet.trips.sum() for fleet in fleets)
+        spent = sum(f.trips @ np.nan_to_num(f.of_blocks("shortest"), posinf=0) for f in fleets)
         self.dispersion = _FIRST_DISPERSION * trips / spent if 0 < spent < np.inf else goal
         while self.dispersion < goal and time.perf_counter() < limits.deadline:
             point = self._evaluate(flow, team)
@@ -185,13 +180,12 @@ class Logit:
             slope = curve.slope(trips, cost) * (cost == logsum) / self.dispersion
             _, benefit = appraise(curve, trips, cost)
         objective = trips @ np.where(logsum == np.inf, 0, logsum) - benefit
-        return _Choice(routes.load(trips, team), logsum, trips, slope, objective)
+        return _Choice(routes.carry(trips, team), logsum, trips, slope, objective)
 
     def _publish(self, status: Status) -> None:
         """Leave the flows, trips and costs where a deterministic solve leaves its own."""
-        for fleet, (load, logsum, trips, slope, _) in zip(
-            self._model.fleets, self._choices, strict=True
-        ):
+        for fleet, choice in zip(self._model.fleets, self._choices, strict=True):
+            load, logsum, trips, slope, _ = choice
             if fleet.curve is not None and status == Status.SUCCESS:
                 is_held = (slope == 0) & (fleet.curve.slope(trips, np.abs(logsum)) > 0)
                 cure = f"An elastic pair needs a cost well above 0. Raise {option('logit')}."

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from nmjax.traffic.checks import link_values
 from nmjax.traffic.comparison import comparison
 from nmjax.traffic.ids import find, listing, number_ends
-from nmjax.traffic.network import Network, congestion, link_values
+from nmjax.traffic.network import Network, congestion
 from nmjax.traffic.options import option
 from nmjax.traffic.result import Assignment
 from nmjax.traffic.writing.files import replacing
@@ -96,9 +97,8 @@ def plot_difference(
     largest = np.abs(change).max() or 1
     colours = LinearSegmentedColormap.from_list("change", _CHANGE_COLOURS)
     scale = _Scale(colours, Normalize(-largest, largest), "change in flow", "neither")
-    return _draw(
-        node_ids, points, _Links(tail, head, np.abs(change), change), scale, path, ax, title
-    )
+    links = _Links(tail, head, np.abs(change), change)
+    return _draw(node_ids, points, links, scale, path, ax, title)
 
 
 def _draw(
@@ -182,14 +182,8 @@ def _draw_links(
     units_per_point = extent / (0.9 * 72 * min(ax.bbox.size) / ax.figure.dpi)
     segments += (right * (0.55 * widths * units_per_point)[:, None])[:, None]
 
-    lines = LineCollection(
-        list(segments / scale),
-        array=value[links],
-        cmap=legend.colours,
-        norm=legend.norm,
-        linewidths=widths,
-        capstyle="round",
-    )
+    style = {"cmap": legend.colours, "norm": legend.norm, "linewidths": widths, "capstyle": "round"}
+    lines = LineCollection(list(segments / scale), array=value[links], **style)
     ax.add_collection(lines)
     if links.size <= _MOST_ARROWS:
         _draw_arrows(ax, segments / scale)

@@ -65,7 +65,7 @@ class Fleet(NamedTuple):
     def load(self, trips: np.ndarray) -> np.ndarray:
         """The flow on each arc if every pair had these trips, in its present shares."""
         flow = np.zeros(self.tariff.fixed.size)
-        for block in self.blocks:
+        for block in self.blocks if trips.any() else ():
             block.load(block.shares() * trips[block.path_rows()], flow)
         return flow
 

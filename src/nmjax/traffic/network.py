@@ -11,7 +11,13 @@ from jax.typing import ArrayLike
 
 from nmjax.core.trees import is_traced
 from nmjax.traffic import delays, relinking, turns
-from nmjax.traffic.checks import FACTORS, LINK_VALUES, check_network, check_penalties
+from nmjax.traffic.checks import (
+    FACTORS,
+    LINK_VALUES,
+    check_network,
+    check_penalties,
+    link_positions,
+)
 from nmjax.traffic.ids import as_ends, as_ids, find, index_of, spelt_as
 from nmjax.traffic.leaves import as_leaf, with_fields, with_leaves
 from nmjax.traffic.precision import FaintValues, is_single
@@ -241,16 +247,14 @@ class Network(eqx.Module):
         """
         if shared := sorted(values.keys() & {*FACTORS, "crs", "zones"}):
             raise TypeError(f"`{shared[0]}` is for the whole network. Use `replace` to change it.")
-        start, end = (
-            spelt_as(self.node_ids, ids) for ids in as_ends(from_node=from_node, to_node=to_node)
-        )
+        ends = as_ends(from_node=from_node, to_node=to_node)
+        start, end = (spelt_as(self.node_ids, ids) for ids in ends)
         more = Network(start, end, **values, **{name: getattr(self, name) for name in FACTORS})
         leaves = {name: _joined(getattr(self, name), getattr(more, name)) for name in LINK_VALUES}
         topology = relinking.with_links(self._topology, more._topology)
-        network = with_fields(self, **leaves, _topology=topology, _faint=FaintValues(leaves["b"]))
         if "toll" in values:
             _warn_if_tolls_are_ignored(more)
-        return network
+        return with_fields(self, **leaves, _topology=topology, _faint=FaintValues(leaves["b"]))
 
     def without_links(self, indices: Any) -> "Network":
         """Return a copy without the links at some positions, and without the turns that need them.
@@ -347,9 +351,8 @@ def _rebuilt(old: Network, changes: dict[str, Any]) -> Network:
     penalty = changes.pop("turn_penalty", old.turn_penalty)
     names = ("from_node", "to_node", *LINK_VALUES, *FACTORS, "crs", "allowed_uses")
     kept = {name: getattr(old, name) for name in names}
-    kept["no_through"] = old.node_ids[
-        np.intersect1d(np.flatnonzero(~old.through), [old.tail, old.head])
-    ]
+    is_touched = np.isin(np.arange(old.num_nodes), [old.tail, old.head])
+    kept["no_through"] = old.node_ids[is_touched & ~old.through]
     if old.coordinates is not None:
         kept["coordinates"] = dict(zip(old.node_ids.tolist(), old.coordinates, strict=True))
     if old._topology.delay_kinds is not None:
@@ -366,33 +369,9 @@ def _rebuilt(old: Network, changes: dict[str, Any]) -> Network:
     if old._topology.turns is None:
         return new
     if not all(np.array_equal(getattr(old, name), getattr(new, name)) for name in names[:2]):
-        raise ValueError(
-            "This network has turns. Change its links by `with_links` and `without_links`."
-        )
+        raise ValueError("To change the links of a network with turns, use `with_links`.")
     nodes = find(new.node_ids, old.node_ids)[old._topology.turns.nodes]
     return add_turns(new, dataclasses.replace(old._topology.turns, nodes=nodes), penalty)
-
-
-def link_positions(network: Network, links: Any, name: str) -> np.ndarray:
-    """Return one position of a link, or several, as a checked array."""
-    positions = np.ravel(list(links) if isinstance(links, set) else links)
-    is_whole = positions.dtype.kind in "iu" or positions.size == 0
-    if not is_whole or np.any((positions < 0) | (positions >= network.num_links)):
-        raise ValueError(
-            f"`{name}` must be positions from 0 to {network.num_links - 1}, not {links!r}. "
-            "`network.link_index(from_node, to_node)` finds a link's position."
-        )
-    return positions.astype(int)
-
-
-def link_values(network: Network, values: Any, name: str) -> np.ndarray:
-    """Return `values` as float64, having checked that there is one for each link."""
-    array = np.asarray(values, dtype=np.float64)
-    if array.shape != network.tail.shape:
-        raise ValueError(
-            f"`{name}` has shape {array.shape}, but the network has {network.num_links:,} links."
-        )
-    return array
 
 
 def congestion(network: Network, flow: np.ndarray) -> np.ndarray:

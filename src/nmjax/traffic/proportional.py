@@ -62,7 +62,7 @@ class Proportional:
         for routes, fleet in zip(self.routes, model.fleets, strict=True):
             routes.weight[:] = weight[graph.link]
             routes.choose()
-            for part, through in zip(routes.parts, routes.load(fleet.trips).through, strict=True):
+            for part, through in zip(routes.parts, routes.carry(fleet.trips).through, strict=True):
                 _drop_traces(part.split, through, flow[graph.link])
 
     def solve(self, change: np.ndarray) -> np.ndarray:

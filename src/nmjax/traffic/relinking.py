@@ -33,9 +33,8 @@ def with_links(old: Topology, more: Topology) -> Topology:
     for part, nodes in (old, first), (more, second):
         through[nodes] &= part.through
         if part.coordinates is not None:
-            coordinates[nodes] = np.where(
-                np.isnan(part.coordinates), coordinates[nodes], part.coordinates
-            )
+            is_placed = np.isfinite(part.coordinates).all(axis=1)
+            coordinates[nodes[is_placed]] = part.coordinates[is_placed]
         kinds.append(np.zeros_like(part.tail) if part.delay_kinds is None else part.delay_kinds)
     new = Topology(
         node_ids,

@@ -9,12 +9,13 @@ import numpy as np
 
 from nmjax.core.solution import Status
 from nmjax.traffic import routes, skims
+from nmjax.traffic.checks import link_positions
 from nmjax.traffic.demand import Demand
 from nmjax.traffic.ids import listing
 from nmjax.traffic.loading import Load, Routes
 from nmjax.traffic.logit import Logit
 from nmjax.traffic.model import Model
-from nmjax.traffic.network import Network, link_positions
+from nmjax.traffic.network import Network
 from nmjax.traffic.options import option, speaks_python
 from nmjax.traffic.proportional import Proportional
 from nmjax.traffic.routes import PathFlows, SelectLink, TurnFlows
@@ -95,7 +96,7 @@ class Assignment:
     def _loads(self) -> list[Load]:
         """Each class's car units on its routes."""
         return [
-            self._routes[self._model.fleet_of(name)].load(
+            self._routes[self._model.fleet_of(name)].carry(
                 fleet.trips_of(member, member.pce * fleet.vehicles(member))
             )
             for name, (fleet, member) in self._model.classes.items()
@@ -187,13 +188,11 @@ class Assignment:
                 Cost and time include turn penalties.
             vehicle_class: Whose routes to follow; needed if there are several classes.
         """
-        model, name = self._model, vehicle_class
-        if name is None and len(model.classes) == 1:
-            [name] = model.classes
-        if name not in model.classes:
-            raise ValueError(
-                f"`vehicle_class` must be one of {listing(model.classes)}, not {name!r}."
-            )
+        model, classes, name = self._model, self._model.classes, vehicle_class
+        if name is None and len(classes) == 1:
+            [name] = classes
+        if name not in classes:
+            raise ValueError(f"`vehicle_class` must be one of {listing(classes)}, not {name!r}.")
         summed, logit = skims.arc_values(model, self.time, values), self._logit
         if summed is None and (logit is None or model.links.marginal):
             return skims.skim(model, skims.least_cost(model, name, self.time), self._threads)

@@ -77,10 +77,8 @@ def _listed(
 ) -> PathFlows:
     """A fleet's paths by its own pairs, in any order, each with its share in place of its flow."""
     labels = np.where(model.graph.link < model.graph.num_links, model.graph.link, -1)
-    parts, room = (
-        [[np.zeros(0, kind) for kind in (int, float, float, int, np.int32)]],
-        MOST_PATH_LINKS,
-    )
+    parts = [[np.zeros(0, kind) for kind in (int, float, float, int, np.int32)]]
+    room = MOST_PATH_LINKS
     for split, row, fraction in routes.parts:
         found = list_routes(split, fraction * has_trips[row], least_share, labels, cost, room)
         if found is None:
@@ -113,7 +111,7 @@ def turn_flows(model: Model, routes: Sequence[Routes]) -> TurnFlows:
     link, count = model.graph.link, model.graph.num_links
     turns = csr_array((count + 1, count + 1))
     for fleet, own in zip(model.fleets, routes, strict=True):
-        for (split, _, _), through in zip(own.parts, own.load(fleet.trips).through, strict=True):
+        for (split, _, _), through in zip(own.parts, own.carry(fleet.trips).through, strict=True):
             (tail, head, arc), share, _ = split
             # Whichever way it leaves a state, a trip has come by each edge with that edge's share.
             coming = csr_array((share, (link[arc], head)), (count + 1, through.size))

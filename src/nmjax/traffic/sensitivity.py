@@ -5,18 +5,17 @@ slopes of the delays, those routes stay equally dear if a cost change $a$ moves 
 where $S = N (N^T D N)^+ N^T$. New trips first follow the shares of their pair's paths.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.linalg import LinearOperator, gmres, lsqr
+from scipy.sparse.linalg import LinearOperator, cg, lsqr
 
 from nmjax.traffic.exchanges import find_exchanges
 from nmjax.traffic.loading import Load
-from nmjax.traffic.model import Model
 from nmjax.traffic.result import Assignment
 
-_TOLERANCE, _OUTER_TOLERANCE = 1e-11, 1e-8
+_TOLERANCE, _OUTER_TOLERANCE, _MOST_OUTER_STEPS = 1e-11, 1e-8, 500
 _ITERATIONS_PER_UNKNOWN = 50
 _OUT_OF_ITERATIONS = 7  # LSQR's code.
 
@@ -40,13 +39,10 @@ class Sensitivity:
     """
 
     def __init__(self, result: Assignment, by_class: bool = False) -> None:
-        model, logit = result._model, result._logit
-        self._respond = (
-            _Deterministic(model, result.relative_gap) if logit is None else _Logit(result)
-        )
-        self._sharing = _Sharing(result) if by_class and logit is None else None
+        self._respond = _Logit(result) if result._logit else _Deterministic(result)
+        self._sharing = _Sharing(result) if by_class and not result._logit else None
         slopes = []
-        for fleet, member in model.classes.values():
+        for fleet, member in result._model.classes.values():
             slopes.append(np.zeros(member.demand.num_pairs))
             if fleet.curve is not None:
                 slopes[-1] = fleet.curve.slope(fleet.trips, fleet.of_blocks("shortest"))
@@ -60,44 +56,60 @@ class Sensitivity:
         root, none = np.sqrt(self._demand_slope), Change(*map(np.zeros_like, change))
 
         def product(x: np.ndarray) -> np.ndarray:
-            return x + root * self._respond(none._replace(pairs=root * x), transposed).pairs
+            return x + root * self._respond(none._replace(pairs=root * x)).pairs
 
         matrix = LinearOperator((root.size,) * 2, product, dtype=float)
-        lost, failure = gmres(matrix, root * response.pairs, rtol=_OUTER_TOLERANCE, maxiter=20)
+        options = {"rtol": _OUTER_TOLERANCE, "maxiter": _MOST_OUTER_STEPS}
+        lost, failure = cg(matrix, root * response.pairs, **options)
         trips = change.pairs - root * (np.nan if failure else lost)
         return self._with_trips_given(change._replace(pairs=trips), transposed)
 
     def _with_trips_given(self, change: Change, transposed: bool) -> Change:
         if self._sharing is None:
-            return self._respond(change, transposed)
+            return self._respond(change)  # That map is symmetric.
         if transposed:
             by_flow, by_trips = self._sharing.transposed(change)
             links = np.broadcast_to(by_flow, change.links.shape)
-            response = self._respond(Change(links, 0 * change.turns, change.pairs), True)
+            response = self._respond(Change(links, 0 * change.turns, change.pairs))
             return response._replace(pairs=response.pairs + by_trips)
-        flow, _, pair_costs = self._respond(change, False)
+        flow, _, pair_costs = self._respond(change)
         return Change(*self._sharing(flow.sum(axis=0), change.pairs), pair_costs)
 
 
-def _by_class(model: Model, pairs: np.ndarray) -> list[np.ndarray]:
-    """From a number for each row of each class's demand to one for each pair of its fleet."""
-    classes = model.classes.values()
-    parts = np.split(pairs, np.cumsum([member.demand.num_pairs for _, member in classes])[:-1])
-    return [
-        fleet.trips_of(member, own) for (fleet, member), own in zip(classes, parts, strict=True)
-    ]
+class _Classes:
+    """Each class with its `routes`: the solver's own paths, or bushes."""
+
+    def __init__(self, result: Assignment, routes: list[Any]) -> None:
+        self._result = result
+        self._graph, self._slope = result._model.graph, result._model.links.slope
+        self._classes = [*zip(routes, result._model.classes.values(), strict=True)]
+
+    def _loaded(self, pairs: np.ndarray) -> list[np.ndarray]:
+        """Each class's flow on the arcs, of some trips for each row of its demand."""
+        rows = zip(self._classes, self._result._by_class(pairs).values(), strict=True)
+        return [routes.load(fleet.trips_of(member, own)) for (routes, (fleet, member)), own in rows]
+
+    def _means(self, values: list[np.ndarray]) -> np.ndarray:
+        rows = zip(self._classes, values, strict=True)
+        return np.concatenate([x.mean_along(own, 0.0)[each.pairs] for (x, (_, each)), own in rows])
+
+    def _on_links_and_turns(self, arcs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([*map(self._graph.to_links, arcs)]), self._graph.to_turns(np.sum(arcs, 0))
+
+    def _costs(self, change: Change, flow: Any) -> list[np.ndarray]:
+        """Each class's change in the arcs' costs, if the links' flows change too."""
+        return [self._graph.to_arcs(own + self._slope * flow, change.turns) for own in change.links]
 
 
-class _Deterministic:
+class _Deterministic(_Classes):
     """With one class this is the Hessian of the optimal objective.
 
-    With several it is symmetric but for one thing: the costs of the class that dominates an
-    exchange decide how much flow moves, and all classes that are routed with it move in proportion.
+    With several, the costs of the class that dominates an exchange decide how much flow moves.
     """
 
-    def __init__(self, model: Model, gap: float) -> None:
-        self._model, self._slope = model, model.links.slope
-        links, turns, self._deciding, self._moving = find_exchanges(model, gap)
+    def __init__(self, result: Assignment) -> None:
+        super().__init__(result, [fleet for fleet, _ in result._model.classes.values()])
+        links, turns, self._deciding = find_exchanges(result._model, result.relative_gap)
         # Each exchange is scaled to unit curvature.
         unit = (abs(links) @ self._slope)[:, None] ** -0.5
         self._links, self._turns = csr_array(links * unit), csr_array(turns * unit)
@@ -105,28 +117,13 @@ class _Deterministic:
         rows = csr_array(self._links[:, steep] * np.sqrt(self._slope[steep]))
         self._root = LinearOperator(rows.shape, rows.dot, rows.T.tocsr().dot, dtype=float)
 
-    def __call__(self, change: Change, transposed: bool) -> Change:
-        graph, classes = self._model.graph, list(self._model.classes.values())
-        flow, turn_flow = np.zeros(change.links.shape), np.zeros(change.turns.size)
-        for index, trips in enumerate(_by_class(self._model, change.pairs)):
-            if trips.any():
-                load = classes[index][0].load(trips)
-                flow[index] = graph.to_links(load)
-                turn_flow += graph.to_turns(load)
-
-        reads, writes = (self._deciding, self._moving)[:: -1 if transposed else 1]
-        cost = change.links + self._slope * flow.sum(axis=0)
-        imbalance = np.sum(reads * (self._links @ cost.T), axis=1) + self._turns @ change.turns
-        shift = self._solve(imbalance)
-        flow -= (self._links.T @ (writes * shift[:, None])).T
-        turn_flow -= self._turns.T @ shift
-
-        cost = change.links + self._slope * flow.sum(axis=0)
-        pair_costs = [
-            fleet.mean_along(graph.to_arcs(own, change.turns), missing=0.0)[member.pairs]
-            for own, (fleet, member) in zip(cost, classes, strict=True)
-        ]
-        return Change(flow, turn_flow, np.concatenate(pair_costs))
+    def __call__(self, change: Change) -> Change:
+        flow, turn_flow = self._on_links_and_turns(self._loaded(change.pairs))
+        cost = self._links @ (change.links + self._slope * flow.sum(axis=0)).T
+        shift = self._solve(np.sum(self._deciding * cost, axis=1) + self._turns @ change.turns)
+        flow -= (self._links.T @ (self._deciding * shift[:, None])).T
+        pair_costs = self._means(self._costs(change, flow.sum(axis=0)))
+        return Change(flow, turn_flow - self._turns.T @ shift, pair_costs)
 
     def _solve(self, vector: np.ndarray) -> np.ndarray:
         """Multiply by $(N^T D N)^+$; NaN if that does not converge.
@@ -145,52 +142,32 @@ class _Deterministic:
         return solved * size
 
 
-class _Classes:
-    """Each class's trips on its routes."""
-
-    def __init__(self, result: Assignment) -> None:
-        self._model, self._graph, self._loads = result._model, result._model.graph, result._loads
-
-    def _loaded(self, pairs: np.ndarray) -> list[np.ndarray]:
-        both = zip(self._loads, _by_class(self._model, pairs), strict=True)
-        return [load.routes.load(trips).flow for load, trips in both]
-
-    def _means(self, values: list[np.ndarray]) -> np.ndarray:
-        rows = zip(self._loads, values, self._model.classes.values(), strict=True)
-        return np.concatenate([x.routes.mean_along(own, 0.0)[m.pairs] for x, own, (_, m) in rows])
-
-    def _on_links_and_turns(self, arcs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        return np.array([*map(self._graph.to_links, arcs)]), self._graph.to_turns(np.sum(arcs, 0))
-
-
 class _Logit(_Classes):
-    """A symmetric map: the loading responds to costs and trips, and the costs to the loading."""
+    """The loading responds to costs and trips, and the costs to the loading."""
 
     def __init__(self, result: Assignment) -> None:
-        super().__init__(result)
-        assert result._logit is not None
-        self._logit = result._logit
+        super().__init__(result, [load.routes for load in result._loads])
 
-    def __call__(self, change: Change, transposed: bool) -> Change:
+    def __call__(self, change: Change) -> Change:
+        logit: Any = self._result._logit
         loaded = self._loaded(change.pairs)
 
-        def respond(delay: np.ndarray | float) -> tuple[list[np.ndarray], list[np.ndarray]]:
-            costs = [self._graph.to_arcs(own + delay, change.turns) for own in change.links]
-            rows = zip(loaded, self._loads, costs, strict=True)
-            return [x - self._logit.dispersion * load.covariance(a) for x, load, a in rows], costs
+        def flows(costs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+            rows = zip(loaded, map(Load.covariance, self._result._loads, costs), strict=True)
+            return self._on_links_and_turns([x - logit.dispersion * lost for x, lost in rows])
 
-        direct = self._graph.to_links(np.sum(respond(0.0)[0], axis=0))
-        flow, converged = self._logit.respond(direct, _TOLERANCE, elastic=False)
-        arcs, costs = respond(self._model.links.slope * flow if converged else np.nan)
-        return Change(*self._on_links_and_turns(arcs), self._means(costs))
+        direct = flows(self._costs(change, 0.0))[0].sum(axis=0)
+        flow, converged = logit.respond(direct, _TOLERANCE, elastic=False)
+        costs = self._costs(change, flow if converged else np.nan)
+        return Change(*flows(costs), self._means(costs))
 
 
 class _Sharing(_Classes):
     """How the proportional flows of classes and turns follow from those of links and pairs."""
 
     def __init__(self, result: Assignment) -> None:
-        super().__init__(result)
-        self._fall = result._proportional.solve
+        super().__init__(result, [load.routes for load in result._loads])
+        self._loads, self._fall = result._loads, result._proportional.solve
         # On routes that are only coming into use, the classes keep their shares of each link.
         flows = self._on_links_and_turns([load.flow for load in self._loads])[0] + 1e-300
         self._shares = flows / flows.sum(axis=0)

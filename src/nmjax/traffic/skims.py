@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from nmjax.traffic.checks import link_values
 from nmjax.traffic.engine.bushes import grow_bushes
 from nmjax.traffic.engine.columns import BlockPairs
 from nmjax.traffic.engine.compiler import NONE, Index
@@ -14,7 +15,6 @@ from nmjax.traffic.engine.team import Team, team_size
 from nmjax.traffic.engine.trees import LANES, empty_trees, least_costs
 from nmjax.traffic.loading import Routes
 from nmjax.traffic.model import Model
-from nmjax.traffic.network import link_values
 
 MEASURES = ("cost", "time", "distance", "toll")
 MOST_ZONES = 30_000
@@ -40,9 +40,8 @@ def least_cost(model: Model, name: str, time: np.ndarray) -> Filler:
     cost = model.graph.to_arcs(time + member.charge, model.network.turn_penalty).clip(0)
     hierarchy = reweighted(fleet.tariff.hierarchy)
     customize(hierarchy, np.where(np.isfinite(fleet.tariff.fixed), cost, np.inf))
-    return lambda sources, sinks, rows: least_costs(
-        hierarchy, sources, sinks, empty_trees(model.rank.size), rows
-    )
+    nodes = model.rank.size
+    return lambda starts, ends, rows: least_costs(hierarchy, starts, ends, empty_trees(nodes), rows)
 
 
 def along(routes: Routes, values: np.ndarray | None) -> Filler:

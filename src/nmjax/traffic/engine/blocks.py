@@ -104,9 +104,8 @@ class Block:
         self._compact_size = self._compact_size or int(self.trie.size[0])
         self._adapt_thrift()
         if self.curve is not None:
-            self.imbalance, self.benefit = appraise(
-                self.curve, self.pairs.trips, self.pairs.shortest
-            )
+            trips, cost = self.pairs.trips, self.pairs.shortest
+            self.imbalance, self.benefit = appraise(self.curve, trips, cost)
 
     def take_flows(self, flow: np.ndarray) -> np.ndarray:
         """Take the flows of this block's latest choices from the front; return the rest."""

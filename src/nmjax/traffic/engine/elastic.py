@@ -31,11 +31,7 @@ def adjust_trips(blocks: Sequence[Block], links: costs.Links, team: Team) -> flo
         tariff, trie, paths = block.tariff, block.trie, block.paths
         cost = block.sum_along(tariff.fixed + arc_delays(tariff, links.delay))
         rise = block.sum_along(arc_delays(tariff, links.slope * links.flow))
-        rate, change, arcs = (
-            np.zeros(block.rows.size),
-            np.zeros(cost.size),
-            np.zeros(tariff.link.size),
-        )
+        rate, change, arcs = map(np.zeros, (block.rows.size, cost.size, tariff.link.size))
         sums = _direction(block.curve, block.pairs.trips, paths, cost, rise, rate, change)
         store.load(trie, paths.leaf, change, np.empty(trie.size[0]), arcs)
         return rate, change, np.bincount(tariff.link, arcs, links.flow.size + 1)[:-1], sums

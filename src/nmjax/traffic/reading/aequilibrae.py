@@ -104,6 +104,7 @@ def _restrictions(
 ) -> Any:
     """A table of turns. Here no penalty is a ban, and `modes` are those that a row applies to."""
     motorised = {letter for letter, name in names.items() if usual_name(name) not in UNPOWERED}
+    car = {mode for mode in [*names, "c"] if usual_name(names.get(mode, mode)) == CAR}
     by_turn: dict[tuple[Any, ...], list[tuple[set[str], Any]]] = {}
     for row in rows.to_dict("records"):
         entry = set(_letters(row.get("modes")) or names), row["penalty"]
@@ -116,11 +117,7 @@ def _restrictions(
         if ban_u_turns and turn[0] == turn[2]:  # Only a penalty opens it to a mode.
             banned |= set(names).difference(*(modes for modes, _ in charged))
         users = [name for letter, name in names.items() if letter not in banned]
-        cars = [
-            p
-            for own, p in charged
-            if not names or CAR in {usual_name(names.get(m, m)) for m in own}
-        ]
+        cars = [p for modes, p in charged if not names or modes & car]
         penalty = cars[-1] if cars else 0.0 if users else np.inf
         turns.append((*turn, penalty, ", ".join(users) * (len(users) < len(names))))
     if partial:

@@ -119,12 +119,7 @@ class Layout(NamedTuple):
             positions |= {name: first} | {f"{name}:{index}": index for index in rivals}
         for index, cell in enumerate(cell.strip().casefold() for cell in header):
             may_matter = re.search(self.watched, cell) or not re.search(self.harmless, cell)
-            if (
-                may_matter
-                and cell
-                and cell not in chosen.ignored
-                and index not in positions.values()
-            ):
+            if may_matter and cell not in {"", *chosen.ignored} and index not in positions.values():
                 positions[f"?:{index}"] = index
         return positions
 
@@ -132,9 +127,7 @@ class Layout(NamedTuple):
 def _other_periods(header: Sequence[str], chosen: Chosen, place: str) -> frozenset[str]:
     """The numbered columns that belong to other periods than the chosen one."""
     cells = [cell.strip().casefold() for cell in header]
-    found = {
-        cell: _OF_A_PERIOD.match(normalise(cell)) for cell in cells if cell not in chosen.ignored
-    }
+    found = {c: _OF_A_PERIOD.match(normalise(c)) for c in cells if c not in chosen.ignored}
     numbers = {cell: str(int(numbered[2])) for cell, numbered in found.items() if numbered}
     periods, wanted = sorted(set(numbers.values()), key=int), chosen.period_number or ""
     if len(periods) == 1 and wanted.isdigit() and wanted != periods[0]:

@@ -37,9 +37,7 @@ def counts_on(network: Network, given: Any, request: Request) -> np.ndarray:
     table = open_table(given, COUNTS, request, errors.MAX_LINKS)
     table.report("counts", table.telling(COUNTS))
     values, counts = table.numbers("count", blank=np.nan), np.full(network.num_links, np.nan)
-    table.refuse(
-        (values < 0) | np.isinf(values), "the count is {:g}; it must be 0 or more.", values
-    )
+    table.refuse((values < 0) | np.isinf(values), "the count is {:g}, not 0 or more.", values)
     for row, links in enumerate(_links(network, table)):
         if np.isnan(values[row]):
             continue

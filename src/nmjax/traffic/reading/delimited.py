@@ -69,9 +69,8 @@ def from_frame(frame: Any, layout: Layout, chosen: Chosen, name: str) -> Table:
         columns[key] = values if values.dtype.kind in "iuf" else as_text(np.asarray(column, object))
     if len({*(lengths := {key: len(cells) for key, cells in columns.items()}).values()}) > 1:
         raise ReadError(f"{name} has columns of different lengths: {lengths}.")
-    return Table(
-        name, columns, "row {} (counting from 0)".format, ".", False, heading, name, positions
-    )
+    position = "row {} (counting from 0)".format
+    return Table(name, columns, position, heading=heading, heading_place=name, positions=positions)
 
 
 def _read_geojson(source: Source, layout: Layout, chosen: Chosen) -> Table:
@@ -85,9 +84,7 @@ def _read_geojson(source: Source, layout: Layout, chosen: Chosen) -> Table:
         names = dict.fromkeys(name for row in rows for name in row)
         frame = {name: np.fromiter((row.get(name) for row in rows), object) for name in names}
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-        raise ReadError(
-            f"{source.name} is not a GeoJSON collection of features: {error!r}"
-        ) from None
+        raise ReadError(f"{source.name} is not a GeoJSON collection: {error!r}") from None
     return from_frame(frame, layout, chosen, source.name)
 
 
@@ -109,9 +106,7 @@ def _rows(source: Source, separator: str, after: int = 0) -> Rows:
                     raise csv.Error
             yield (line := after + reader.line_num), row
     except csv.Error:
-        raise source.error(
-            line + 1, "a quotation mark is left open, or a cell is too long."
-        ) from None
+        raise source.error(line + 1, "a quotation mark is left open, or a cell too long.") from None
 
 
 def heads(source: Source) -> Iterator[tuple[str, list[tuple[int, list[str]]]]]:
@@ -120,9 +115,7 @@ def heads(source: Source) -> Iterator[tuple[str, list[tuple[int, list[str]]]]]:
     for separator in "\t;,| " if source.sheet is None else "\t":
         head: list[tuple[int, list[str]]] = []
         with suppress(ReadError):  # The separator is wrong, or the body meets the same fault.
-            head.extend(
-                islice((row for row in _rows(source, separator) if any(row[1])), _HEAD_ROWS)
-            )
+            head.extend(islice((r for r in _rows(source, separator) if any(r[1])), _HEAD_ROWS))
         yield separator, head
 
 
@@ -144,9 +137,8 @@ def find_header(source: Source, layout: Layout, chosen: Chosen) -> tuple[Header 
 def table_at(source: Source, header: Header, columns: dict[str, Any], position: Any) -> Table:
     # Semicolons go with decimal commas so often that `1.500` is in doubt among them.
     mark, place = None if header.separator == ";" else ".", f"{source.name}, line {header.line}"
-    return Table(
-        source.name, columns, position, mark, source.encoding_is_guess, header.cells, place
-    )
+    name, guessed = source.name, source.encoding_is_guess
+    return Table(name, columns, position, mark, guessed, header.cells, place)
 
 
 def read_table(source: Source, layout: Layout, chosen: Chosen) -> Table:
@@ -167,12 +159,8 @@ def read_table(source: Source, layout: Layout, chosen: Chosen) -> Table:
     table.columns = {key: [] for key in positions}
     ids = [positions[key] for key in layout.ids if key in positions] or [min(positions.values())]
     # Programs leave off the empty cells at the end of a row, but a cut file must not lose a value.
-    vital = positions.keys() & layout.names.keys() - {
-        *layout.texts.split(),
-        "speed",
-        "speed_ab",
-        "speed_ba",
-    }
+    vital = positions.keys() & layout.names.keys() - set(layout.texts.split())
+    vital -= {"speed", "speed_ab", "speed_ba"}
     rows = data_rows(source, header, ids, 1 + max(map(positions.__getitem__, vital), default=0))
     spelt: dict[str, str] = {}  # One copy of each id keeps the memory small.
     while batch := list(islice(rows, 256)):  # Short batches keep the garbage collector idle.

@@ -57,12 +57,8 @@ def open_folder(path: str | os.PathLike[str]) -> Folder:
         file.stat()  # Raises if there is no such file.
         raise ReadError(f"{root} is a single table, not a project, so it needs a file of trips.")
     paths = [*map(PurePosixPath, names)]
-    networks = [
-        p
-        for p in paths
-        if p.name == DATABASE or (_stem(p.name) and kind_named(p.name) == "network")
-    ]
-    homes = {path.parent for path in networks}
+    tables = [path for path in paths if _stem(path.name) and kind_named(path.name) == "network"]
+    homes = {path.parent for path in paths if path.name == DATABASE} | {t.parent for t in tables}
     top = sorted(home for home in homes if len(home.parts) == min(len(h.parts) for h in homes))
     if not top:
         held = listing(sorted(names)) or "nothing"

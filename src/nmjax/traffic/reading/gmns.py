@@ -24,6 +24,7 @@ from nmjax.traffic.uses import label, usual_name
 _UNREAD = ("link_tod", "movement_tod", "segment", "segment_tod", "lane_tod", "segment_lane_tod")
 _OTHER_TURNS = re.compile("_tod|flow|volume|count|performance")  # Not penalties, nor bans.
 _TRIPS = re.compile(r"demand|trips|\.omx$")
+_MATRICES = re.compile(r"(?!.*skim).*\.omx$", re.IGNORECASE)
 _MOST_YAML = 1_000_000  # Characters.
 
 
@@ -61,9 +62,7 @@ def complete(request: Request, folder: Folder) -> None:
         for table in tables(layouts.CLASSES, "use_definition", "mode_type"):
             _read_classes(request, folder, table, has_demand)
     if not request.demands:
-        matrices = [
-            folder.root / n for n in folder.names if re.match(r"(?!.*skim).*\.omx$", n.casefold())
-        ]
+        matrices = [folder.root / name for name in folder.names if _MATRICES.match(name)]
         found = folder.of_kind("demand", "demand") or matrices
         trips = folder.only(found, f"Choose with {option('demand')}.")
         request.demands = [DemandFile(trips)] if trips else []
@@ -115,7 +114,7 @@ def _read_classes(request: Request, folder: Folder, table: Table, has_demand: bo
 def _read_settings(request: Request, folder: Folder, path: Path) -> None:
     """Path4GMNS's `settings.yml`: its classes, periods and files of demand."""
     agents, periods, listed = _parse(request, path, ("agents", "demand_periods", "demand_files"))
-    files, names = listed, [label(_text(each, "period")) for each in periods]
+    files, names = listed, [*map(_period, periods)]
     if periods:
         wanted = label(request.period or "1" * (len(periods) == 1))
         numbers = [n for n, name in enumerate(names, 1) if wanted and wanted in (name, str(n))]
@@ -125,11 +124,9 @@ def _read_settings(request: Request, folder: Folder, path: Path) -> None:
         period = periods[numbers[0] - 1]
         request.period = _text(period, "period")
         request.chosen = request.chosen._replace(period_number=str(numbers[0]))
-        for name in (
-            _text(f, "period") for f in listed if label(_text(f, "period")) not in ("", *names)
-        ):
+        for name in {_text(f, "period") for f in listed if _period(f) not in ("", *names)}:
             raise ReadError(f"{path} has demand for the period {name!r}, but does not list it.")
-        files = [f for f in listed if label(_text(f, "period")) in ("", label(request.period))]
+        files = [f for f in listed if _period(f) in ("", _period(period))]
         if clock := re.findall(r"(\d\d?):?(\d\d)(?!\d)", _text(period, "time_period")):
             minutes = [60 * int(hour) + int(minute) for hour, minute in clock]
             request.project_hours = (minutes[-1] - minutes[0]) % 1440 / 60 or 24
@@ -137,20 +134,18 @@ def _read_settings(request: Request, folder: Folder, path: Path) -> None:
             warn(f"{path}: the special event of this period is not applied. Change the capacities.")
     if listed and not (files or request.demands):
         raise ReadError(f"{path} has no demand for this period. Give {option('demand')}.")
-    kinds = {}
+    kinds, own_speed = {}, []
     for agent in reversed(agents):
         name = kinds[_text(agent, "type")] = _text(agent, "name") or _text(agent, "type")
         kinds[name] = name
+        own_speed += [name] * (agent.get("use_link_ffs") is False)
         _add_class(request, name, _text(agent, "pce"), _text(agent, "vot"), str(path))
     for entry in [] if request.demands else files:
         name, kind = _text(entry, "file_name"), _text(entry, "agent_type")
         if (file := folder.path(name)) is None or (kind and kind not in kinds):
             missing = f"the file {name!r}" if file is None else f"the agent type {kind!r}"
             raise ReadError(f"{path} names {missing}, which the project does not have.")
-        if any(
-            a.get("use_link_ffs") is False and kind in (a.get("type"), a.get("name"))
-            for a in agents
-        ):
+        if kinds.get(kind) in own_speed:
             warn(f"{path}: the class {kinds[kind]!r} is given the links' speeds, not its own.")
         request.demands.append(DemandFile(file, kinds.get(kind)))
     note(f"{path}: Path4GMNS's classes. A unit of toll is worth 60 / vot minutes.")
@@ -174,3 +169,7 @@ def _parse(request: Request, path: Path, keys: tuple[str, ...]) -> list[list[dic
 
 def _text(entry: dict[str, Any], key: str) -> str:
     return str(value).strip() if isinstance(value := entry.get(key), str | int | float) else ""
+
+
+def _period(entry: dict[str, Any]) -> str:
+    return label(_text(entry, "period"))

@@ -16,6 +16,7 @@ from nmjax.traffic.reading.table import Table
 from nmjax.traffic.reading.units import LENGTHS, SPEEDS, TIMES, doubt, unit_in
 
 _GMNS_BLANKS = {"capacity": 1999.0, "speed": 60.0}  # What Path4GMNS puts into them.
+_METRIC_COLUMNS = {"osmwayid", "frombiway", "vdflength"}
 _BPR_B, _BPR_POWER, _CONICAL_ALPHA = 0.15, 4.0, 4.0
 _AKCELIK_ALPHA, _AKCELIK_TAU = 0.25, 0.8  # AequilibraE's.
 
@@ -68,13 +69,9 @@ class LinkValues:
         values = _filled(self._sides.pick(*sided), plain[self._sides.rows])
         values = _filled(values, self._request.defaults.get(name, np.nan))
         if (guessed := np.isnan(values) & self._is_road & needed & self._is_gmns).any():
-            values[guessed], unless = (
-                _GMNS_BLANKS[name],
-                f"unless {option('defaults')} gives another",
-            )
-            self._warn(
-                guessed, f"the {name} is empty, and is taken as {values[guessed][0]:g} {unless}"
-            )
+            values[guessed] = usual = _GMNS_BLANKS[name]
+            unless = f"unless {option('defaults')} gives another"
+            self._warn(guessed, f"the {name} is empty, and is taken as {usual:g} {unless}")
         return values
 
     def _refuse(self, links: np.ndarray, cause: str) -> None:
@@ -112,15 +109,9 @@ class LinkValues:
             self._refuse(unknown & (speed < 0), "the speed is negative.")
             self._warn(unknown & (speed == 0) & self._is_road, "a speed of 0 closes the link")
             real = unknown & (length > 0) & (speed > 0)
-            if (
-                self._request.is_aequilibrae
-                and not self._request.time_unit
-                and real.any()
-                and np.any(time > 0)
-            ):
-                raise self._ask(
-                    f"some times come from speeds. Give the others' {option('time_unit')}."
-                )
+            is_unstated = self._request.is_aequilibrae and not self._request.time_unit
+            if is_unstated and real.any() and np.any(time > 0):
+                raise self._ask(f"some times come from speeds. Give the {option('time_unit')}.")
             hours = self._hours_per_unit(length[real], speed[real], ends[real])
             with np.errstate(divide="ignore", invalid="ignore"):
                 derived = 3600 / TIMES[self.time_unit][0] * hours * length / speed
@@ -146,17 +137,11 @@ class LinkValues:
             )
         ]
         # osm2gmns and GMNS_Plus document metres and km/h, and Path4GMNS miles and mph.
-        is_metric = (
-            stated[0] in ("m", "km")
-            if stated[0]
-            else self._heading & {"osmwayid", "frombiway", "vdflength"}
-        )
+        is_metric = stated[0] in ("m", "km") if stated[0] else self._heading & _METRIC_COLUMNS
         usual = ("m", "km/h") if is_metric else ("mi", "mph")
         if None in stated and not self._is_gmns:
             cure = f"Give them with {option('length_unit')} and {option('speed_unit')}."
-            raise self._ask(
-                f"the units of {' and '.join(map(quoted, headers))} are not stated. {cure}"
-            )
+            raise self._ask(f"the units of {listing(headers)} are not stated. {cure}")
         units = [own or other for own, other in zip(stated, usual, strict=True)]
         note("{}: times come from lengths in {} and speeds in {}.".format(self._table.name, *units))
         if length.size and (cause := doubt(np.median(length), np.median(speed), units, ends)):
@@ -179,9 +164,8 @@ class LinkValues:
                 f"capacities are per hour, and the period lasts {lasts:g} hours. Scale them with "
                 f"{option('period_hours', lasts)}, or give 1 if the trips are per hour too."
             )
-        capacity = _filled(total, capacity * (hours or 1)) * _filled(
-            self._column("peak_load_factor"), 1
-        )
+        capacity = _filled(total, capacity * (hours or 1))
+        capacity *= _filled(self._column("peak_load_factor"), 1)
         self._require(capacity, "capacity")
         # Elsewhere a capacity of 0 is more likely a slip, which `Network` points out.
         shut = (capacity == 0) & (b > 0) & (self._is_gmns | (time == 0) | ~self._is_road)
@@ -191,10 +175,8 @@ class LinkValues:
 
     def _is_per_lane(self) -> bool:
         header, stated = self._header("capacity"), self._request.capacity_per_lane
-        stated, no = (
-            is_per_lane(header) or None if stated is None else stated,
-            option("capacity_per_lane", False),
-        )
+        no = option("capacity_per_lane", False)
+        stated = True if stated is None and is_per_lane(header) else stated
         if stated and not self._keys("lanes"):
             cure = f"Name one with {option('columns')}, or pass {no}."
             raise self._ask(f"{quoted(header)} is per lane, but no column gives the lanes. {cure}")
@@ -217,28 +199,22 @@ class LinkValues:
         b, power = self._column("b"), self._column("power")
         is_theirs = (names == "akcelik") & bool(request.is_aequilibrae or self._keys("tau"))
         if is_theirs.any():  # In AequilibraE's form, b is alpha times a length, and the power tau.
-            is_named = (
-                normalise(self._header("length")) == "length" or "length" in request.chosen.names
-            )
+            is_named = "length" in (normalise(self._header("length")), *request.chosen.names)
             if request.b is None and not (is_named and self._keys("length")):
-                raise self._ask(
-                    f"AequilibraE's Akcelik delay needs a length. Name it with {option('columns')}."
-                )
+                raise self._ask(f"Akcelik's delay needs a length; see {option('columns')}.")
             b = np.where(is_theirs, _filled(b, _AKCELIK_ALPHA) * length, b)
             power = np.where(is_theirs, _filled(self._column("tau"), _AKCELIK_TAU), power)
 
         def settled(name: str, values: np.ndarray, given: float | None, usual: Any) -> np.ndarray:
             if given is not None:
                 return np.full(names.size, float(given))
-            may_lack = (
-                self._is_gmns or not self._keys(name) or is_conical | ~self._is_road | self._closed
-            )
+            may_lack = is_conical | ~self._is_road | self._closed
+            may_lack |= self._is_gmns or not self._keys(name)
             self._require(values := _filled(values, np.where(may_lack, usual, np.nan)), name)
             return _filled(values, 0.0)
 
-        b = settled(
-            "b", b, request.b, np.select([is_bpr, is_conical], [_BPR_B, _CONICAL_ALPHA], np.nan)
-        )
+        usual = np.select([is_bpr, is_conical], [_BPR_B, _CONICAL_ALPHA], np.nan)
+        b = settled("b", b, request.b, usual)
         if request.b is not None and is_conical.all():  # A file's beta does not fit another alpha.
             power[:] = np.nan
         beta = delays.conical_beta(np.where(b > 1, b, 2))
@@ -253,9 +229,8 @@ class LinkValues:
                 names[cell] = delays.NAMES[delays.kind_of(cell or "bpr")]
             except ValueError as error:
                 cure = f"Rename it, or give one for all links with {option('delay_function')}."
-                raise (
-                    error if given else table.error(cells.index(cell), f"{error} {cure}")
-                ) from None
+                cause = f"{error} {cure}"
+                raise error if given else table.error(cells.index(cell), cause) from None
         if set(names.values()) != {"bpr"}:
             note(f"{table.name}: the delay functions are {listing(sorted(set(names.values())))}.")
         return np.array([names[cell] for cell in cells])[self._sides.rows]

@@ -113,12 +113,10 @@ def build_network(request: Request) -> Network:
     values = reader.read(np.full((len(ends), 2, 2), np.nan) if points is None else points[ends])
     factors = {}
     for name in FACTORS:
-        tag = name.upper().replace("_", " ")
-        if getattr(request, name) is None and tag in declared:
+        tag, given = name.upper().replace("_", " "), getattr(request, name)
+        if given is None and tag in declared:
             note(f"{table.name}: the {tag.lower()} is {declared[tag]}.")
-        factors[name] = (
-            declared.get(tag) if getattr(request, name) is None else getattr(request, name)
-        )
+        factors[name] = declared.get(tag) if given is None else given
     if factors["toll_factor"] is None and values["toll"].any() and not request.has_class_factors:
         cure = f"until {option('toll_factor')} gives the time that a unit of toll is worth"
         warn(f"{table.name} has tolls, but they do not count {cure}.")

@@ -23,9 +23,7 @@ _TRANSPOSED_CORNER = re.compile(r"(to|destinations?|dest|d)(from|origins?|o)?")
 def find_header(source: Source) -> tuple[Header, int] | None:
     """The row of destinations and the position of the column of origins, if there are such."""
     for separator, rows in delimited.heads(source):
-        head = [
-            (n, r) for n, r in rows if len(r) > 1 and not r[0].startswith(delimited.COMMENT_MARKS)
-        ]
+        head = [(n, r) for n, r in rows if r[1:] and not r[0].startswith(delimited.COMMENT_MARKS)]
         for index, ((line, cells), (_, below)) in enumerate(pairwise(head)):
             column = next((i for i, cell in enumerate(below) if cell.strip()), 0)
             origins = [row[column] for _, row in head[index + 1 :] if len(row) > column]
@@ -84,9 +82,8 @@ def read_matrix(
     destinations, origins = ids[:width], ids[width:]
     for what, own, offset in ("column", destinations, 0), ("row", origins, width):
         for again in np.setdiff1d(np.arange(own.size), np.unique(own, return_index=True)[1])[:1]:
-            raise zones.error(
-                offset + again, f"the matrix has a second {what} for {own.item(again)!r}."
-            )
+            cause = f"the matrix has a second {what} for {own.item(again)!r}."
+            raise zones.error(offset + again, cause)
     is_short = 0 < origins.size < width and np.array_equal(origins, destinations[: origins.size])
     if is_short and not ends_with_total:
         warn(

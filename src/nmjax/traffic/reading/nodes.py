@@ -38,12 +38,8 @@ def _read_table(request: Request, node_ids: np.ndarray) -> tuple[Any, ...]:
     """The coordinates, zones, barred nodes and centroids, of the nodes that links touch."""
     given = tntp.as_nodes(request.load(request.nodes, NODES.kind), request.chosen)
     table = open_table(given, NODES, request, errors.MAX_NODES)
-    if ("x" in table) != ("y" in table) or not table.columns.keys() & {
-        "x",
-        "through",
-        "zone",
-        "centroid",
-    }:
+    is_of_use = any(field in table for field in ("x", "through", "zone", "centroid"))
+    if ("x" in table) != ("y" in table) or not is_of_use:
         raise ReadError(f"{table.name} needs the columns x and y, or through, or zone_id.")
     table.report("nodes", (key for key in table.telling(NODES) if not _is_moot(table, key)))
     [ids] = table.ids("node")
@@ -109,9 +105,7 @@ def _zones(table: Table, nodes: list[Any], by_id: bool | None) -> tuple[list[Any
     own = {row: nodes[row] for row in np.flatnonzero(centroid).tolist()} | own
     with_centroid = {zone for row, zone in own.items() if centroid[row]}
     own = {row: zone for row, zone in own.items() if centroid[row] or zone not in with_centroid}
-    position = {
-        z: index for index, z in enumerate(dict.fromkeys([*zone_ids.values(), *own.values()]))
-    }
+    position = {z: i for i, z in enumerate(dict.fromkeys([*zone_ids.values(), *own.values()]))}
     if position:
         note(f"{table.name}: {len(position):,} zones, with {centroid.sum():,} centroids.")
     zone = np.array([position.get(own.get(row), -1) for row in range(len(nodes))])

@@ -49,9 +49,7 @@ def _datasets(file: Any, group: str, name: str) -> dict[str, Any]:
         item = parent[key] if isinstance(parent.get(key, getlink=True), h5py.HardLink) else None
         if item is None or (isinstance(item, h5py.Dataset) and (item.is_virtual or item.external)):
             raise ReadError(f"{name}: {key!r} only points to data elsewhere. Save it in the file.")
-        if (chunks := getattr(item, "chunks", ())) and math.prod(
-            chunks
-        ) * item.dtype.itemsize > most:
+        if getattr(item, "chunks", None) and math.prod(item.chunks) * item.dtype.itemsize > most:
             raise ReadError(f"{name} has chunks past the limit of {most:,} bytes.")
         return item
 

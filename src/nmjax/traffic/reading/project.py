@@ -79,9 +79,7 @@ def read_project(
     if len(classes) != 1:
         return network, classes or None
     [(name, only)] = classes.items()
-    is_plain = only.pce == 1 and np.array_equal(
-        network.open_to(only.use or name), network.open_to(CAR)
-    )
+    is_plain = only.pce == 1 and np.all(network.open_to(only.use or name) == network.open_to(CAR))
     if not is_plain:
         return network, classes
     if only.toll_factor is not None:
@@ -190,7 +188,6 @@ def _vehicles(request: Request, name: str, demand: Demand) -> VehicleClass:
 def _joined(first: Demand, second: Demand) -> Demand:
     if (first.toll_factor, first.distance_factor) != (second.toll_factor, second.distance_factor):
         raise ValueError("Two files for one vehicle class state different factors.")
-    both = {
-        n: [getattr(first, n), getattr(second, n)] for n in ("origins", "destinations", "trips")
-    }
+    names = "origins", "destinations", "trips"
+    both = {name: [getattr(first, name), getattr(second, name)] for name in names}
     return first.replace(**{name: np.concatenate(parts) for name, parts in both.items()})

@@ -70,11 +70,9 @@ def make_request(layouts: Iterable[Layout], arguments: Mapping[str, Any]) -> Req
     if request.decimal not in (None, ".", ","):
         raise ValueError(f"{option('decimal')} is {request.decimal!r}, but it must be '.' or ','.")
     try:
-        request.encoding = request.encoding and codecs.lookup(request.encoding).name
+        request.encoding = (encoding := request.encoding) and codecs.lookup(encoding).name
     except LookupError:
-        raise ValueError(
-            f"{option('encoding')} is {request.encoding!r}, which is unknown."
-        ) from None
+        raise ValueError(f"{option('encoding')} is {encoding!r}, which is unknown.") from None
     if not (request.period_hours is None or 0 < request.period_hours < 1e9):
         raise ValueError(f"{option('period_hours')} must be above 0, not {request.period_hours}.")
     for name, value in request.defaults.items():

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from decimal import Decimal
 from functools import lru_cache
-from itertools import chain
+from itertools import chain, filterfalse
 from typing import Any
 
 import numpy as np
@@ -106,11 +106,8 @@ class Table:
     def report(self, kind: str, telling: Iterable[str], read: Container[str] | None = None) -> None:
         """Say which columns were `read`, by default those of all fields; warn of `telling` ones."""
         keys = [key for key in self.columns if (":" not in key if read is None else key in read)]
-        own = [
-            f"{key} is {quoted(self.header(key))}"
-            for key in keys
-            if self.header(key) != key and ":" not in key
-        ]
+        fields = [key for key in keys if ":" not in key and self.header(key) != key]
+        own = [f"{key} is {quoted(self.header(key))}" for key in fields]
         used = {"", *map(self.header, keys)}
         left = listing(cell for cell in map(str.strip, self.heading) if cell not in used)
         text = f"{self.name}: {len(self):,} rows of {kind}" + "; " * bool(own) + ", ".join(own)
@@ -204,18 +201,15 @@ class Table:
         for cell, count in cells.items():
             counts[cell.strip()] += count
         usual = spellings.usual_spellings(counts)
-        for name, cause in spellings.unusable(
-            usual, lambda n: self.position(_first_row(columns, n))
-        ):
+        unusable = spellings.unusable(usual, lambda name: self.position(_first_row(columns, name)))
+        for name, cause in unusable:
             raise self.error(_first_row(columns, name), cause)
         self._warn_of_code_page(counts, columns)
         names = {cell: usual[cell.strip()] for cell in cells}
         return [_look_up(names, own, object) for own in columns]
 
     def _warn_of_code_page(self, names: Iterable[str], columns: list[list[str]]) -> None:
-        for guessed in [name for name in names if self.encoding_is_guess and not name.isascii()][
-            :1
-        ]:
+        if self.encoding_is_guess and (guessed := next(filterfalse(str.isascii, names), None)):
             warn(
                 f"{self.place(_first_row(columns, guessed))}: the file is not Unicode, and was "
                 f"read as Windows-1252, which gives {quoted(guessed)}. Confirm it as cp1252, "

@@ -78,11 +78,9 @@ def read_links(source: Source, tags: Mapping[str, Tag], chosen: Chosen) -> Table
     if "TOTAL OD FLOW" in tags or _TRIPS_START.search(source.text, 0, _HEAD):
         raise ReadError(f"{source.name} is a trips file, not a network file. {SWAPPED}")
     table = _read_rows(source, BASIC_LINKS, _LINK_ORDER.split(), chosen)
-    if (declared := tags.get("NUMBER OF LINKS")) and declared.value != len(table):
-        guess = (
-            "Is the file cut short? If not, correct" if len(table) < declared.value else "Correct"
-        )
-        cause = f"<NUMBER OF LINKS> is {declared.text}, but the file has {len(table)}."
+    if (declared := tags.get("NUMBER OF LINKS")) and declared.value != (count := len(table)):
+        guess = "Is the file cut short? If not, correct" if declared.value > count else "Correct"
+        cause = f"<NUMBER OF LINKS> is {declared.text}, but the file has {count}."
         raise source.error(declared.line, f"{cause} {guess} this line.")
     return table
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -113,9 +114,8 @@ def read_trips(given: Any, request: Request, pick: Picker) -> dict[str, Demand]:
     if not is_path(given):
         return _from_rows(given, request, pick)
     file = Path(given).expanduser()  # A plain OMX file is opened in place, whatever its size.
-    name, content = (
-        (str(given), file) if starts_with(file, omx.SIGNATURE) else unpack(given, TRIPS.kind)
-    )
+    is_omx = starts_with(file, omx.SIGNATURE)
+    name, content = (str(given), file) if is_omx else unpack(given, TRIPS.kind)
     if isinstance(content, Path) or content[:8] == omx.SIGNATURE:
         return omx.read_matrices(content, name, lambda names: pick(name, names), request.lookup)
     source = decode(name, content, request.encoding)
@@ -138,10 +138,8 @@ def _check_size(source: Source, after_id: str) -> None:
     if len(source.text) > 2 * errors.MAX_PAIRS:
         # Without zeros and marks, each number other than 0 is one run of digits.
         digits = source.text.encode().translate(_DIGITS_AS_ONES, b"0.")
-        if (
-            digits.count(b" 1") - source.text.count(after_id)
-            > errors.MAX_PAIRS + len(digits) ** 0.5
-        ):
+        count = digits.count(b" 1") - source.text.count(after_id)
+        if count > errors.MAX_PAIRS + len(digits) ** 0.5:
             raise ReadError(f"{source.name} has more pairs than the limit of {errors.MAX_PAIRS:,}.")
 
 
@@ -170,11 +168,7 @@ def _from_rows(given: Any, request: Request, pick: Picker) -> dict[str, Demand]:
     blank = 0.0 if normalise(table.header("origin")) == "ozoneid" else None
     telling = [] if "trips" in request.chosen.names else table.telling(TRIPS)
     named = [key for key in telling if TRIP_WORDS.search(table.header(key).casefold())]
-    rivals = [
-        key
-        for key in table.spare("trips")
-        if any(type(v) is not str and v for v in table.values_of(key))
-    ]
+    rivals = [k for k in table.spare("trips") if Decimal in map(type, table.values_of(k) - {0})]
     sets, demands = _sets_of_trips(table, ["trips", *rivals, *named]), {}
     for name in pick(table.name, list(sets)):
         key, rows = sets[name]
@@ -187,10 +181,8 @@ def _from_rows(given: Any, request: Request, pick: Picker) -> dict[str, Demand]:
 
 def _sets_of_trips(table: Table, keys: list[str]) -> dict[str, tuple[str, np.ndarray]]:
     """The column and the rows of each set, by its name."""
-    cells, first = (
-        table.texts("vehicle_class") if "vehicle_class" in table else [],
-        dict[str, str](),
-    )
+    cells = table.texts("vehicle_class") if "vehicle_class" in table else []
+    first: dict[str, str] = {}
     usual = {cell: first.setdefault(label(cell), cell) for cell in dict.fromkeys(cells)}
     headers = [*map(table.header, keys)]
     if len(keys) > 1 and (len(first) > 1 or len(set(headers)) < len(keys)):

@@ -111,6 +111,7 @@ def with_restricted_nodes(network: Network, table: Table) -> Network:
     """DTALite's bans: on the link from i to j, the nodes k for which i-j-k is banned."""
     marks = r"[;,|]" if network.node_ids.dtype == object else r"[;,|\s]"
     cells = enumerate(table.texts("restricted_turn_nodes"))
+    header = table.header("restricted_turn_nodes")
     listed = [(row, n.strip()) for row, c in cells if c for n in re.split(marks, c) if n.strip()]
     if not listed:
         return network
@@ -122,9 +123,7 @@ def with_restricted_nodes(network: Network, table: Table) -> Network:
     for entry in np.setdiff1d(np.arange(len(listed)), known[found]).tolist():
         if names[entry] != "0":  # Written for no node.
             cause = f"has {quoted(names[entry])}, but no link leads there from the end of this one."
-            raise table.error(
-                in_link[entry], f"{quoted(table.header('restricted_turn_nodes'))} {cause}"
-            )
+            raise table.error(in_link[entry], f"{quoted(header)} {cause}")
     in_link, out_link = np.unique([in_link[known[found]], out_link], axis=1)
     note(f"{table.name}: {in_link.size:,} turns are banned.")
     return _with(network, in_link, out_link, np.inf)

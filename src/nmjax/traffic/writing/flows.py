@@ -10,7 +10,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from nmjax.traffic.network import Network, congestion, link_values
+from nmjax.traffic.checks import link_values
+from nmjax.traffic.network import Network, congestion
 from nmjax.traffic.options import option
 from nmjax.traffic.result import Assignment
 from nmjax.traffic.writing.files import format_of, write_csv, write_text
