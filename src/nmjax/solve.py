@@ -16,6 +16,7 @@ from nmjax.core.binding import bound, hollow, in_a_problem
 from nmjax.core.compiled import Blank, compiled
 from nmjax.core.driver import Settings, drive
 from nmjax.core.implicit import at_solution, gated, with_derivative
+from nmjax.core.interrupts import interrupt_flag
 from nmjax.core.packing import cut_on_host, join, join_on_host
 from nmjax.core.problem import Problem, check_problem
 from nmjax.core.scale import default_tolerance
@@ -41,6 +42,15 @@ class _Options(NamedTuple):
     packed: Layout | None  # That of `x`, if it goes in and comes out as one vector.
 
 
+class _Inputs(NamedTuple):
+    problem: Problem  # With `args` bound.
+    x0: PyTree
+    solver: Solver | None
+    linear_solver: LinearSolver | None
+    tol: Any
+    max_steps: Any
+
+
 def solve(
     problem: Problem,
     x0: PyTree,
@@ -56,8 +66,9 @@ def solve(
 ) -> Solution:
     """Solve a game, QVI, complementarity problem, system of equations or minimisation.
 
-    The call is compiled, and works under `jit`, `vmap`, `scan`, `grad` and `jvp`. Derivatives
-    come from the optimality conditions; those of a failed solve are zero.
+    Each call traces the problem's functions, and compiles only if their structure is new. It works
+    under `jit`, `vmap`, `scan`, `grad` and `jvp`. Derivatives come from the optimality conditions;
+    those of a failed solve are zero.
 
     Args:
         problem: What to solve.
@@ -79,49 +90,52 @@ def solve(
     if solver is not None and not isinstance(solver, Solver):
         solver = Chain(*(solver if isinstance(solver, list | tuple) else [solver]))
     start, warm = split_start(x0)
-    # Outside a trace, what follows a failure is compiled only for a problem that fails.
-    lazy = not verbose and not tracing()
+    plain = not tracing()
+    # In a plain call, what follows a failure is compiled only for a problem that fails.
+    lazy = plain and not verbose
     packed = Layout(start) if lazy and len(jax.tree.leaves(start)) > _MANY_LEAVES else None
-    joined = start if packed is None else join_on_host(start)
-    limits = _as_array(tol, float), _as_array(max_steps, np.int32)
-    inputs = bound(problem, start, args), joined, *limits, linear_solver
-
-    def cold(inputs: Any, solver: Any) -> Any:
-        return _system(packed, hollow(inputs), solver, None)._cold_start()
-
-    blank = lazy and problem._carries_over and not isinstance(x0, Solution)
-    extra: Any = Blank(cold, warm) if blank else warm
+    inputs = _Inputs(
+        bound(problem, start, args),
+        start if packed is None else join_on_host(start),
+        solver,
+        linear_solver,
+        tol if tol is None or isinstance(tol, jax.Array) else float(tol),
+        max_steps if max_steps is None or is_traced(max_steps) else np.asarray(max_steps, np.int32),
+    )
     options = _Options(bool(history), max_steps if history else None, bool(verbose), lazy, packed)
 
-    solution, clean, unused = (
-        _solve(options, inputs, solver, warm=extra) if lazy else (None, False, [])
-    )
-    clean = np.asarray(clean)
-    if solution is None or not clean:
+    def cold(inputs: _Inputs) -> Any:
+        return _system(packed, hollow(inputs), None)._cold_start()
+
+    # With a blank in place of a warm start, one program serves both kinds.
+    blank = lazy and problem._carries_over and not isinstance(x0, Solution)
+    extra: Any = Blank(cold, warm) if blank else warm
+
+    def run(options: _Options, replaces: _Options | None = None) -> tuple[Solution, Any, list]:
+        if not plain:
+            return _solve(options, inputs, warm=extra, interrupt=None)
+        with interrupt_flag() as flag:
+            found = _solve(options, inputs, warm=extra, interrupt=flag, replaces=replaces)
+            return found[0], bool(found[1]), found[2]
+
+    if not lazy:
         problem.check_values(start)
-        if solution is None or (unused and int(solution.status) != Status.NONFINITE):
-            whole = options._replace(first_stage_only=False)
-            solution = _solve(
-                whole, inputs, solver, warm=extra, replaces=options if lazy else None
-            )[0]
+    solution, success, cut = run(options)
+    if lazy and not success:
+        problem.check_values(start)
+        if cut and int(solution.status) != Status.NONFINITE:
+            solution = run(options._replace(first_stage_only=False), replaces=options)[0]
     if packed is not None:
         solution = dataclasses.replace(solution, x=cut_on_host(*solution.x))
-    if not clean:
+    if not (plain and success):
         solution = _report_failure(problem, solution, args, throw)
     if in_a_problem.value:
         solution = _undefined_after_failure(solution)
     return _without_padding(solution) if history else solution
 
 
-def _as_array(number: Any, kind: type) -> Any:
-    """So that a new value compiles nothing."""
-    if number is None or isinstance(number, jax.Array):
-        return number
-    return float(number) if kind is float else np.asarray(number, kind)
-
-
-def _system(packed: Layout | None, inputs: Any, solver: Solver | None, warm: Any) -> Any:
-    problem, x0, _, _, linear_solver = inputs
+def _system(packed: Layout | None, inputs: _Inputs, warm: Any) -> Any:
+    problem, x0, solver, linear_solver, *_ = inputs
     if linear_solver is None and solver is not None:
         linear_solver = solver.linear_solver
     return problem.system(x0 if packed is None else packed.unravel(x0), None, warm, linear_solver)
@@ -129,11 +143,11 @@ def _system(packed: Layout | None, inputs: Any, solver: Solver | None, warm: Any
 
 @compiled
 def _solve(
-    options: _Options, inputs: Any, solver: Solver | None, warm: Any
+    options: _Options, inputs: _Inputs, warm: Any, interrupt: Any
 ) -> tuple[Solution, Any, list]:
-    """The solution, whether it needs no warning, and a list that is empty if no stage was cut."""
-    problem, _, tol, max_steps, _ = inputs
-    system = _system(options.packed, inputs, solver, warm)
+    """The solution, whether it is a success, and a list that is empty if no stage was cut."""
+    problem, _, solver, _, tol, max_steps = inputs
+    system = _system(options.packed, inputs, warm)
     still = frozen(system._analysed())
     stages = stages_of(default_solver(still) if solver is None else frozen(solver))
     steps = options.history_steps
@@ -144,6 +158,7 @@ def _solve(
         max_steps,
         steps + 1 if options.history else 0,
         options.verbose,
+        interrupt,
     )
     partly = options.first_stage_only and (len(stages) > 1 or system._may_be_infeasible)
     outcome = drive(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.batching import retiring, unless_straggling, where_needed
+from nmjax.core.interrupts import is_raised
 from nmjax.core.loops import apply_if, long_loop
 from nmjax.core.scale import largest
 from nmjax.core.solution import History, Status
@@ -47,6 +48,7 @@ class Settings(NamedTuple):
     max_steps: Any  # None leaves each stage its own limit.
     history_length: int
     verbose: bool
+    interrupt: Array | None = None  # A flag that Ctrl-C raises.
 
 
 class _Loop(NamedTuple):
@@ -200,6 +202,8 @@ def _run_stage(
         further = (loop.extra_steps < _EXTRA_STEPS) & (unsettled | ~solved(now))
         wanted = further | ~solved(loop.best)
         able = (now.residual < jnp.inf) & (now.status == RUNNING) & (loop.steps < limit)
+        if settings.interrupt is not None:
+            able &= ~is_raised(settings.interrupt, loop.steps)
         return (wanted & able & patient(loop)) | (loop.steps < before.steps)
 
     def advance(loop: _Loop) -> _Loop:
