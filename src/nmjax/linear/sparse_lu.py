@@ -20,7 +20,7 @@ from nmjax.linear.ordering import band
 from nmjax.linear.pattern import Pattern
 from nmjax.linear.solver import LinearSolver
 from nmjax.linear.sparse import SparseMatrix, as_sparse
-from nmjax.linear.superlu import Host
+from nmjax.linear.superlu import MOST_NONZEROS, Host
 
 
 class SparseLU(LinearSolver):
@@ -40,6 +40,11 @@ class SparseLU(LinearSolver):
     def factor(self, matrix: Matrix) -> Any:
         # The host factors when it first solves. XLA drops the substitute's work from a CPU's code.
         matrix = as_sparse(matrix)
+        if matrix.pattern.size > MOST_NONZEROS:
+            raise ValueError(
+                f"The Jacobian has {matrix.pattern.size:,} entries, and SuperLU can factor at most "
+                f"{MOST_NONZEROS:,}. Pass nm.linear.Banded() or nm.linear.Krylov()."
+            )
         other = substitute(matrix.pattern)
         return matrix, other.factor(matrix) if isinstance(other, Krylov) else _elsewhere(matrix)
 

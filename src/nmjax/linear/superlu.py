@@ -1,9 +1,13 @@
 """The host's side of `SparseLU`. Nothing here calls JAX."""
 
+import atexit
 import contextlib
 import functools
 import os
-from concurrent.futures import ThreadPoolExecutor
+import queue
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from typing import Any
 
 import numpy as np
@@ -19,14 +23,69 @@ _MAX_REFINEMENTS = 6
 _GOOD = 1e-12
 _TINY_PIVOT = 1e-11
 
-# The factors of the last call, of any pattern, by member of its batch: a step's solves share them.
-_kept: dict[tuple[int, ...], "_Factored"] = {}
+MOST_NONZEROS = 2**31 // 30
+"""Of a matrix. SuperLU first reserves 30 times as many, which it counts in 32 bits."""
+
+
+class _Worker:
+    """A thread, with the factors of its last call by member of the batch.
+
+    A step's solves share them. SciPy frees a factorisation only on the thread that made it, and
+    XLA's threads take turns. An executor of Python's would refuse work once the main thread ends.
+    """
+
+    def __init__(self) -> None:
+        self.kept: dict[tuple[int, ...], _Factored] = {}
+        self._jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        threading.Thread(target=self._serve, name="nmjax-superlu", daemon=True).start()
+
+    def run(self, job: Callable[[], Any]) -> Any:
+        self._jobs.put((job, future := Future[Any]()))
+        return future.result()
+
+    def _serve(self) -> None:
+        while True:
+            job, future = self._jobs.get()
+            try:
+                future.set_result(job())
+            except Exception as error:
+                future.set_exception(error)
+            del job, future  # They hold XLA's buffers.
+
+    def holds(self, host: "Host", values: np.ndarray) -> bool:
+        first = (0,) * (values.ndim - 1)
+        return first in self.kept and self.kept[first].is_of(host, values[first])
+
+
+class _Pool:
+    """One worker serves solves that follow each other. Those that overlap get more."""
+
+    def __init__(self) -> None:
+        self._idle, self._lock = [_Worker()], threading.Lock()
+        atexit.register(self._release, os.getpid())
+
+    def _release(self, process: int) -> None:
+        for worker in self._idle if process == os.getpid() else ():  # A fork has no workers.
+            worker.run(worker.kept.clear)
+
+    @contextlib.contextmanager
+    def worker(self, host: "Host", values: np.ndarray) -> Iterator[_Worker]:
+        """The one that has these factors, or else the one that has been idle for longest."""
+        with self._lock:
+            # The spare one keeps a solve's next factors from replacing those of another solve.
+            idle = self._idle = self._idle or [_Worker(), _Worker()]
+            chosen = next((worker for worker in idle if worker.holds(host, values)), idle[0])
+            idle.remove(chosen)
+        try:
+            yield chosen
+        finally:
+            with self._lock:
+                self._idle.append(chosen)
 
 
 @functools.cache
-def _worker(process: int) -> ThreadPoolExecutor:
-    """SciPy frees a factorisation only on the thread that made it, and XLA's threads take turns."""
-    return ThreadPoolExecutor(1, "nmjax-superlu")
+def _pool(process: int) -> _Pool:
+    return _Pool()
 
 
 class Host:
@@ -45,11 +104,14 @@ class Host:
 
     def solve(self, values: np.ndarray, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         """Both arrays may have leading axes, which broadcast."""
-        return _worker(os.getpid()).submit(self._solve, values, rhs, transposed).result()
+        with _pool(os.getpid()).worker(self, values) as worker:
+            return worker.run(lambda: self._solve(worker.kept, values, rhs, transposed))
 
-    def _solve(self, values: np.ndarray, rhs: np.ndarray, transposed: bool) -> np.ndarray:
-        batch, old = np.broadcast_shapes(values.shape[:-1], rhs.shape[:-1]), _kept.copy()
-        _kept.clear()
+    def _solve(
+        self, kept: Any, values: np.ndarray, rhs: np.ndarray, transposed: bool
+    ) -> np.ndarray:
+        batch, old = np.broadcast_shapes(values.shape[:-1], rhs.shape[:-1]), kept.copy()
+        kept.clear()
         rhs = np.broadcast_to(rhs, (*batch, rhs.shape[-1]))
         found = np.empty(rhs.shape, rhs.dtype)
         if not self.fits:
@@ -59,8 +121,8 @@ class Host:
             if factored is None or not factored.is_of(self, values[member]):
                 del factored  # Before its successor takes as much memory again.
                 factored = _Factored(self, values[member])
-            if len(_kept) < self.capacity:
-                _kept[member] = factored
+            if len(kept) < self.capacity:
+                kept[member] = factored
             shared = zip(member, values.shape, strict=False)
             part = tuple(slice(None) if length == 1 else index for index, length in shared)
             columns = rhs[part].reshape(-1, rhs.shape[-1]).T[self.order].astype(float)
