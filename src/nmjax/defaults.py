@@ -64,7 +64,7 @@ def _for_equations(system: EquationSystem) -> Solver:
 
 
 def _for_objective(system: Objective) -> Solver:
-    first_order = (SpectralGradient if system.curved else LBFGS)(leave_saddles=True)
+    first_order = (SpectralGradient if system.curved else LBFGS)()
     if isinstance(system, BlockObjective):
         # Sweeps crawl where blocks are strongly coupled; moving all of them at once does not.
         return Chain(BlockGradient(), first_order)

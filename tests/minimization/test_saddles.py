@@ -54,7 +54,7 @@ def test_newton_leaves_an_exact_saddle_or_maximum_that_lbfgs_reports(dtype, seed
     eigenvalues = np.sort(random.uniform(0.2, 5, SIZE) * np.where(np.arange(SIZE) < down, -1, 1))
     matrix, centre = with_eigenvalues(random, eigenvalues), random.normal(size=SIZE)
     options = {"start": centre, "centre": centre, "wall": scale}
-    stays = solve_quartic(nm.LBFGS(), dtype, scale * matrix, **options)
+    stays = solve_quartic(nm.LBFGS(leave_saddles=False), dtype, scale * matrix, **options)
     assert (stays.success, stays.saddle, stays.steps) == (False, True, 0)
     left = solve_quartic(nm.NewtonCG(), dtype, scale * matrix, **options)
     assert left.success and not left.saddle
@@ -67,7 +67,7 @@ def test_the_units_of_the_variables_hide_no_saddle(seed):
     random = np.random.default_rng(seed)
     units = 10 ** random.uniform(-1, 5, SIZE)
     matrix = np.diag(random.permutation([-1.0, 1, 2, 3, 4, 5]))
-    assert solve_quartic(nm.LBFGS(), np.float64, matrix, 0, units=units).saddle
+    assert solve_quartic(nm.LBFGS(leave_saddles=False), np.float64, matrix, 0, units=units).saddle
     left = solve_quartic(nm.NewtonCG(), np.float64, matrix, 0, units=units)
     assert_allclose(np.abs(left.x / units), np.diag(matrix) < 0, atol=1e-3)
 
@@ -79,7 +79,7 @@ def test_no_false_alarm_on_a_singular_convex_problem(dtype, seed, rank, scale, e
     eigenvalues = scale * 10 ** random.uniform(-3, 0, SIZE) * (np.arange(SIZE) < rank)
     matrix, centre = with_eigenvalues(random, eigenvalues), 10 * random.normal(size=SIZE)
     start = centre if exact else centre + random.normal(size=SIZE)
-    for solver in nm.LBFGS(), nm.NewtonCG():
+    for solver in nm.LBFGS(leave_saddles=False), nm.NewtonCG():
         solution = solve_quartic(solver, dtype, matrix, start, centre=centre, wall=scale)
         assert solution.success and not solution.saddle
 
@@ -88,7 +88,7 @@ def test_no_false_alarm_on_a_singular_convex_problem(dtype, seed, rank, scale, e
 @given(SEEDS, st.sampled_from([1e-2, 1.0, 1e2]))
 def test_no_false_alarm_on_a_sphere_of_minima(dtype, seed, radius):
     start = radius * np.random.default_rng(seed).normal(size=SIZE) / 9
-    for solver in nm.LBFGS(), nm.NewtonCG():
+    for solver in nm.LBFGS(leave_saddles=False), nm.NewtonCG():
         solution = solve_quartic(solver, dtype, -np.eye(SIZE), start, units=radius)
         assert solution.success and not solution.saddle
         assert_allclose(np.linalg.norm(solution.x), radius, rtol=1e-2)
@@ -108,7 +108,9 @@ def test_a_corner_with_no_multipliers_is_a_saddle_only_if_a_feasible_direction_f
     for _ in range(100):
         matrix = np.triu(random.normal(size=(SIZE, SIZE)) + 0.6, 1)
         matrix += matrix.T + np.diag(random.uniform(0.2, 2, SIZE))
-        found = solve_quartic(nm.LBFGS(), np.float64, matrix, 0, box=(0, np.inf)).saddle
+        found = solve_quartic(
+            nm.LBFGS(leave_saddles=False), np.float64, matrix, 0, box=(0, np.inf)
+        ).saddle
         verdicts.append((not is_copositive(matrix), bool(found)))
     assert (False, True) not in verdicts and verdicts.count((False, False)) > 10
     # The question is NP-hard, so a few may be missed.
@@ -143,7 +145,9 @@ def double_well(x, args):
 def test_a_saddle_that_the_iterates_reach_is_reported_or_left_and_differentiated():
     problem, start = nm.Minimization(double_well), np.array([0.0, 5.0])
     with pytest.warns(nm.SolveWarning, match="saddle"):
-        assert_allclose(nm.solve(problem, start, 2.0, solver=nm.SpectralGradient()).x, [0, 2])
+        assert_allclose(
+            nm.solve(problem, start, 2.0, solver=nm.SpectralGradient(leave_saddles=False)).x, [0, 2]
+        )
 
     def minimum(target):
         solution = nm.solve(problem, start, target)
@@ -174,7 +178,10 @@ def test_on_a_ball_only_the_lowest_eigenvector_is_no_saddle(dtype):
     # Along the surface, the concave form falls only towards lower eigenvalues.
     matrix, problem = np.diag(dtype([-3, -2, -1, 1])), nm.Minimization(form, nm.Ball(2.0))
     starts = dtype([*(2 * np.eye(4)[:3]), np.zeros(4)])
-    found = [solve(problem, x, matrix, solver=nm.SpectralGradient()).saddle for x in starts]
+    found = [
+        solve(problem, x, matrix, solver=nm.SpectralGradient(leave_saddles=False)).saddle
+        for x in starts
+    ]
     assert found == [False, True, True, True]
     for start in starts:
         assert_allclose(np.abs(nm.solve(problem, start, matrix).x), [2, 0, 0, 0], atol=1e-3)
@@ -183,7 +190,9 @@ def test_on_a_ball_only_the_lowest_eigenvector_is_no_saddle(dtype):
 def test_on_a_simplex_curvature_across_it_does_not_count():
     def saddle(matrix, start):
         problem = nm.Minimization(form, nm.Simplex())
-        solution = solve(problem, np.array(start), matrix, solver=nm.SpectralGradient())
+        solution = solve(
+            problem, np.array(start), matrix, solver=nm.SpectralGradient(leave_saddles=False)
+        )
         assert solution.steps == 0
         return solution.saddle
 
@@ -193,11 +202,25 @@ def test_on_a_simplex_curvature_across_it_does_not_count():
     assert saddle(np.diag([0.0, -1, -1]), [1.0, 0, 0])
 
 
-def test_blocks_report_a_saddle_that_no_single_block_shows_and_the_default_goes_on():
+@pytest.mark.parametrize("solver", [nm.LBFGS(), nm.SpectralGradient()], ids=lambda s: s.name)
+def test_first_order_methods_leave_a_saddle_as_the_default_does(solver):
+    for start in [0.0, 5.0], [0.0, 2.0]:
+        solution = nm.solve(nm.Minimization(double_well), np.array(start), 2.0, solver=solver)
+        assert_allclose(np.abs(solution.x), [1, 2], atol=1e-7)
+
+
+@pytest.mark.parametrize("solver", [nm.FrankWolfe(), nm.GaussSouthwell()], ids=lambda s: s.name)
+def test_block_methods_leave_a_saddle_that_no_single_block_shows(solver):
+    problem = nm.BlockMinimization(lambda x, _: x[0] @ x[1], [nm.Box(-1, 1), nm.Box(-2, 2)])
+    solution = nm.solve(problem, [np.zeros(2)] * 2, solver=solver)
+    assert_allclose(problem.fn(solution.x, None), -4)
+
+
+def test_blocks_leave_a_saddle_on_curved_sets():
     problem = nm.BlockMinimization(lambda x, _: x[0] @ x[1], [nm.Ball(1.0), nm.Ball(2.0)])
-    start = [np.zeros(2)] * 2
-    assert solve(problem, start, solver=nm.BlockGradient()).saddle
-    assert_allclose(problem.fn(nm.solve(problem, start).x, None), -2)
+    solution = nm.solve(problem, [np.zeros(2)] * 2)
+    assert solution.solver == "BlockGradient"
+    assert_allclose(problem.fn(solution.x, None), -2)
 
 
 def test_no_second_derivative_means_no_saddle():

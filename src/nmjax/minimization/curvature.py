@@ -100,24 +100,24 @@ def way_down(bend: Bend, attempt: Scalar) -> Direction:
     return Direction(jnp.zeros_like(vector), zero, zero + 1, 0, bend._replace(vector=vector))
 
 
-def confirms_saddle(
+def below_saddle(
     system: Landscape, at: Evaluation, verdict: Verdict, effort: Scalar | int = 0
-) -> Scalar:
-    """Whether there is negative curvature, and the objective really falls along it."""
+) -> tuple[Scalar, Evaluation]:
+    """Whether there is negative curvature along which the objective really falls, and to where."""
     if not can_bend(system):
-        return jnp.bool_(False)
+        return jnp.bool_(False), at
     bend, _ = find_bend(system, at, verdict, effort)
 
-    def going(carry: tuple[Scalar, Scalar]) -> Scalar:
+    def going(carry: tuple[Scalar, Scalar, Evaluation]) -> Scalar:
         return (bend.curvature < 0) & (carry[0] < 2) & ~carry[1]
 
-    def attempt(carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+    def attempt(carry: tuple[Scalar, Scalar, Evaluation]) -> tuple[Scalar, Scalar, Evaluation]:
         search, no_slack = Armijo(interpolate=False, shrink=0.1), jnp.zeros_like(at.value)
         step = search_along(search, system, at, way_down(bend, carry[0]), no_slack)
         # A step that underflows to zero passes any test.
-        return carry[0] + 1, step.decrease > 0
+        return carry[0] + 1, step.decrease > 0, step.aux
 
-    return while_loop(going, attempt, (jnp.int32(0), jnp.bool_(False)))[1]
+    return while_loop(going, attempt, (jnp.int32(0), jnp.bool_(False), at))[1:]
 
 
 def _in_a_box(system: Landscape, at: Evaluation, sizes: Array) -> _Model:

@@ -12,7 +12,7 @@ from nmjax.core.solution import Status
 from nmjax.core.solver import Solver
 from nmjax.core.system import Iterate, first_iterate, give_up
 from nmjax.core.trees import select
-from nmjax.minimization.curvature import can_bend, confirms_saddle, find_bend, no_bend, way_down
+from nmjax.minimization.curvature import below_saddle, can_bend, find_bend, no_bend, way_down
 from nmjax.minimization.evaluation import Evaluation, inner
 from nmjax.minimization.line_search import LineSearch, check_search
 from nmjax.minimization.objective import Objective
@@ -221,7 +221,7 @@ class Descent(Solver):
         if self._leaves_saddles:
             return jnp.asarray(now.saddle)
         at = Evaluation(now.point, now.merit, state.gradient)
-        return confirms_saddle(system, at, state.verdict, now.derivatives)
+        return below_saddle(system, at, state.verdict, now.derivatives)[0]
 
 
 def _look_for_a_way_down(system: Objective, state: _State) -> _State:

@@ -42,14 +42,14 @@ class LBFGS(NewtonLike):
         rule: The nonmonotone rule.
         search: The line search.
         watchdog: A `Watchdog`, to take short steps with no search.
-        leave_saddles: Whether to go on from a saddle, as `NewtonCG` does, or only to report it.
+        leave_saddles: Whether to go on from a saddle. If not, it ends there with `SADDLE`.
     """
 
     pairs: int = eqx.field(static=True, default=10, kw_only=True)
     rule: Rule = eqx.field(default=Monotone(), kw_only=True)
     search: LineSearch = eqx.field(default=Wolfe(), kw_only=True)
     watchdog: Watchdog | None = eqx.field(default=None, kw_only=True)
-    leave_saddles: bool = eqx.field(static=True, default=False, kw_only=True)
+    leave_saddles: bool = eqx.field(static=True, default=True, kw_only=True)
 
     def __check_init__(self) -> None:
         check_count("pairs", self.pairs)

@@ -14,7 +14,7 @@ from nmjax.linear.algebra import Algebra
 from nmjax.linear.consistent import solve_consistent
 from nmjax.linear.probing import probe
 from nmjax.linear.solver import LinearSolver
-from nmjax.minimization.curvature import confirms_saddle
+from nmjax.minimization.curvature import below_saddle
 from nmjax.minimization.landscape import Landscape, gradient_of
 from nmjax.minimization.verdict import judge
 from nmjax.sets.base import ConvexSet
@@ -51,7 +51,7 @@ class Objective(Landscape):
 
     def is_saddle(self, point: Array) -> Scalar:
         at = self.evaluate(point)
-        return confirms_saddle(self, at, judge(self, at))
+        return below_saddle(self, at, judge(self, at))[0]
 
     def solve_tangent(self, point: Array, rhs: Array) -> Array:
         still, at = frozen((self, point))

@@ -26,13 +26,13 @@ class SpectralGradient(Descent):
         rule: The nonmonotone rule.
         search: The line search.
         watchdog: A `Watchdog`, to take short steps with no search.
-        leave_saddles: Whether to go on from a saddle, as `NewtonCG` does, or only to report it.
+        leave_saddles: Whether to go on from a saddle. If not, it ends there with `SADDLE`.
     """
 
     rule: Rule = eqx.field(default=MaxOfRecent(10), kw_only=True)
     search: LineSearch = eqx.field(default=Armijo(), kw_only=True)
     watchdog: Watchdog | None = eqx.field(default=None, kw_only=True)
-    leave_saddles: bool = eqx.field(static=True, default=False, kw_only=True)
+    leave_saddles: bool = eqx.field(static=True, default=True, kw_only=True)
 
     @property
     def _leaves_saddles(self) -> bool:

@@ -19,7 +19,7 @@ from nmjax.minimization.blocks.moves import Move
 from nmjax.minimization.blocks.product import BlockSet
 from nmjax.minimization.blocks.system import BlockObjective, Run
 from nmjax.minimization.blocks.views import TermsView, View, WholeView
-from nmjax.minimization.curvature import confirms_saddle
+from nmjax.minimization.curvature import below_saddle
 from nmjax.minimization.descent import Records
 from nmjax.minimization.evaluation import Evaluation, decrease_between, inner, radius_of
 from nmjax.minimization.line_search import LineSearch, Step, check_count, check_search
@@ -51,12 +51,12 @@ class _Visit(NamedTuple):
 
 class _State(NamedTuple):
     iterate: Iterate
-    gradient: Array
     gradient_steps: tuple[Array, ...]  # An inverse curvature for each block of each run.
     memory: PyTree
     sweeps: Scalar
     records: Records
     verdict: Verdict
+    onward: Evaluation  # Where the next sweep begins: the iterate, or a point below a saddle.
 
 
 class BlockDescent(Solver):
@@ -96,11 +96,12 @@ class BlockDescent(Solver):
         steps = tuple(jnp.full(len(run.members), system.first_step) for run in system.runs)
         iterate = first_iterate(point, verdict.residual, at.value, derivatives=1)
         records = Records(at.value, system.plain_residual(at), zero)
-        return _State(iterate, at.gradient, steps, self.rule.init(at.value), zero, records, verdict)
+        state = _State(iterate, steps, self.rule.init(at.value), zero, records, verdict, at)
+        return self._past_any_saddle(system, state)
 
     def advance(self, system: BlockObjective, state: _State) -> _State:
         now = state.iterate
-        whole = old = Evaluation(now.point, now.merit, state.gradient)
+        whole = old = state.onward
         zero = jnp.zeros_like(now.merit)
         tally = _Tally(state.memory, zero, zero, zero, jnp.int32(0), jnp.int32(0))
         learned = []
@@ -115,8 +116,9 @@ class BlockDescent(Solver):
         records = state.records.update(whole.value, system.plain_residual(whole), sweeps)
         curvature = safe_divisor(tally.curvature, jnp.inf)
         verdict = judge(system, whole, state.verdict, curvature, records.stuck(sweeps))
-        whole, residual = select(verdict.faded, (old, now.residual), (whole, verdict.residual))
-        stalled = records.stalled(sweeps) | verdict.faded
+        faded = verdict.faded & ~jnp.bool_(now.saddle)
+        whole, residual = select(faded, (old, now.residual), (whole, verdict.residual))
+        stalled = records.stalled(sweeps) | faded
         tally = tally._replace(evaluations=tally.evaluations + verdict.evaluations)
         iterate = Iterate(
             whole.point,
@@ -128,13 +130,21 @@ class BlockDescent(Solver):
             now.derivatives + tally.evaluations + tally.products,
             give_up((system.unbounded(whole), Status.UNBOUNDED), (stalled, Status.STALLED)),
         )
-        return _State(
-            iterate, whole.gradient, tuple(learned), tally.memory, sweeps, records, verdict
+        state = _State(iterate, tuple(learned), tally.memory, sweeps, records, verdict, whole)
+        return self._past_any_saddle(system, state)
+
+    def _past_any_saddle(self, system: BlockObjective, state: _State) -> _State:
+        """No single block need show the way down, so it is sought for all of them at once."""
+        saddle, below = below_saddle(system, state.onward, state.verdict, state.sweeps)
+        # With no slack left, the iterates cannot climb back to the saddle.
+        memory, onward = select(
+            saddle, (self.rule.init(below.value), below), (state.memory, state.onward)
         )
+        iterate = state.iterate._replace(saddle=saddle)
+        return state._replace(iterate=iterate, memory=memory, onward=onward)
 
     def at_saddle(self, system: BlockObjective, state: _State) -> Scalar:
-        at = Evaluation(state.iterate.point, state.iterate.merit, state.gradient)
-        return confirms_saddle(system, at, state.verdict, state.sweeps)
+        return jnp.asarray(state.iterate.saddle)
 
     def _sweep(
         self,
