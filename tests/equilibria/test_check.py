@@ -1,4 +1,5 @@
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -32,6 +33,35 @@ def test_a_player_at_a_maximum_or_a_local_minimum_is_found_out():
         check = nm.check_equilibrium(game, [0.0, 1.0, jnp.zeros(2)], scale)
         assert not check.is_equilibrium
         assert_allclose(check.gain, [4 * scale, 27 * scale, 0], rtol=1e-6, atol=1e-18)
+
+
+def test_the_price_of_a_market_that_clears_gains_nothing_by_going_far():
+    game = nm.Game(
+        [
+            nm.Player(lambda x, demand: x[0] * (x[1] - demand), lower=0.0),
+            nm.Player(lambda x, demand: x[1] ** 2 / 2 - x[0] * x[1]),
+        ]
+    )
+    assert nm.check_equilibrium(game, [3.0, 3.0], 3 + 1e-12)
+    short = nm.check_equilibrium(game, [3.0, 3.0], 3.001)
+    assert not short and short.gain[0] > 1
+
+
+def test_many_players_with_long_strategies_are_checked_together():
+    count, hours = 12, 24
+    prices = 5 + np.sin(np.arange(hours))
+
+    def firm(i):
+        return nm.Player(lambda x, _: x[i] @ (x[i] * (1 + i) / 2 - x[-1]), lower=0.0)
+
+    supplies = [prices / (1 + i) for i in range(count)]
+    market = nm.Player(lambda x, demand: x[-1] @ (sum(x[:-1]) - demand), lower=0.0)
+    game = nm.Game([*map(firm, range(count)), market])
+    assert nm.check_equilibrium(game, [*supplies, prices], sum(supplies))
+    supplies[3] = supplies[3] + 0.1
+    check = nm.check_equilibrium(game, [*supplies, prices], sum(supplies))
+    assert not check
+    assert_allclose(check.gain[:-1], (np.arange(count) == 3) * hours * 0.02, atol=1e-7)
 
 
 def test_only_games_can_be_checked():

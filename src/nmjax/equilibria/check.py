@@ -82,67 +82,52 @@ def check_equilibrium(
         raise TypeError(f"Only a game has players to check, but this is a {type(game).__name__}.")
     x, warm = split_start(x)
     game.check_values(x)
-    warm = warm if isinstance(game, DynamicGame) else None
-    return _check(None, bound(game, x, args), x, tol, warm)
+    inputs = bound(game, x, args), x, tol, warm if isinstance(game, DynamicGame) else None
+    return _check(None, *jax.tree.map(lambda v: frozen(v) if is_traced(v) else v, inputs))
 
 
 @compiled
-def _check(_: None, *inputs: Any) -> EquilibriumCheck:
-    (game, x, tol, warm), args = frozen(inputs), None
+def _check(_: None, game: Any, x: PyTree, tol: Any, warm: Any) -> EquilibriumCheck:
     if isinstance(game, DynamicGame):
-        game, x = over_controls(game, x, warm, args)
+        game, x = over_controls(game, x, warm, None)
     if tol is None:
         tol = default_tolerance(ravel(x).dtype) ** 0.75
-    return (_check_players if isinstance(game, Game) else _check_population)(game, x, args, tol)
+    return (_check_players if isinstance(game, Game) else _check_population)(game, x, tol)
 
 
-def _check_players(game: Game, x: PyTree, args: PyTree, tol: float) -> EquilibriumCheck:
-    """Every player's problem is padded to one size, so that one search is compiled for all."""
+def _check_players(game: Game, x: PyTree, tol: float) -> EquilibriumCheck:
     structure, strategies = game._roster.split(x, "x")
     x = x if eqx.is_array(x) else structure.unflatten(strategies)
     point, layout = ravel(x), Layout(x)
+    parts: list[Flat] = []
+
+    def outcomes(y: Array, others: Array) -> list[Array]:
+        moves = game._moves(layout, y, others, None)
+        for kind in "ineq", "eq":
+            parts.extend([moves.private(kind), moves.shared(f"shared_{kind}")])
+        ineq, eq = (ravel([part.vector for part in pair]) for pair in (parts[:2], parts[2:]))
+        return [moves.costs().vector, ineq, eq]
+
+    def owners(entries: list[PyTree]) -> np.ndarray:
+        return np.repeat(np.arange(len(entries)), [Layout(entry).size for entry in entries])
+
+    functions = trace(outcomes, point, point)
     lower, upper = game._bounds(strategies) or Box()._flat(x)
-
-    kinds: list[list[Flat]] = []
-
-    def outcomes(y: Array) -> list[Array]:
-        moves = game._moves(layout, y, point, args)
-        kinds.extend([moves.private(k), moves.shared(f"shared_{k}")] for k in ("ineq", "eq"))
-        return [moves.costs().vector, *(ravel([part.vector for part in kind]) for kind in kinds)]
-
-    def rows(*parts: PyTree) -> np.ndarray:
-        sizes = [[Layout(entry).size for entry in by_player(structure, part)] for part in parts]
-        table = np.sort(np.hstack(np.split(_padded_indices(np.ravel(sizes)), len(parts))))
-        return table[:, : np.sum(sizes, axis=0).max()]
-
-    traced = trace(outcomes, point)
-    own = rows(x)
-    ineq_rows, eq_rows = (rows(*(part.like for part in kind)) for kind in kinds)
-
-    def respond(indices: tuple[Array, ...]) -> Response:
-        player, own, ineq_rows, eq_rows = indices
-
-        def functions(y: Array) -> tuple[Array, Array, Array]:
-            costs, ineq, eq = traced(point.at[own].set(y, mode="drop"))
-            return costs[player], _take(ineq, ineq_rows, -1), _take(eq, eq_rows, 0)
-
-        return best_response(
-            Deviation(functions, *(_take(v, own, 0) for v in (point, lower, upper))), tol
-        )
-
-    found = jax.lax.map(respond, (np.arange(len(own)), own, ineq_rows, eq_rows))
+    rows = np.concatenate([owners(by_player(structure, part.like)) for part in parts])
+    found = best_response(
+        Deviation(functions, point, point, lower, upper, owners(strategies), rows, len(strategies)),
+        tol,
+    )
     return EquilibriumCheck(
         jnp.all(found.content),
         structure.unflatten(found.gain),
         structure.unflatten(found.violation),
-        layout.unravel(point.at[own].set(found.strategy, mode="drop")),
+        layout.unravel(found.strategy),
     )
 
 
-def _check_population(
-    game: AggregativeGame, x: PyTree, args: PyTree, tol: float
-) -> EquilibriumCheck:
-    function = game._function(x, args)
+def _check_population(game: AggregativeGame, x: PyTree, tol: float) -> EquilibriumCheck:
+    function = game._function(x, None)
     layout = Layout(x)
     bounds = game._bounds(x) or Box()._flat(x)
     rows, lower, upper = (jax.vmap(ravel)(layout.unravel(v)) for v in (ravel(x), *bounds))
@@ -151,13 +136,15 @@ def _check_population(
     def respond(player: tuple[PyTree, ...]) -> Response:
         own, lower, upper, trait = player
 
-        def functions(y: Array) -> tuple[Array, Array, Array]:
+        def functions(y: Array, total: Array) -> tuple[Array, Array, Array]:
             moved = total + (y - own)
             cost, *private = function.player(y, moved, trait)
             ineq, eq = map(jnp.concatenate, zip(private, function.shared(moved), strict=True))
-            return cost, ineq, eq
+            return cost[None], ineq, eq
 
-        return best_response(Deviation(functions, own, lower, upper), tol)
+        constraints = Layout(jax.eval_shape(functions, own, total)[1:]).size
+        owners = np.zeros(own.size, int), np.zeros(constraints, int)
+        return best_response(Deviation(functions, total, own, lower, upper, *owners, 1), tol)
 
     # Filled up to whole chunks with repeats, since a remainder would be compiled apart.
     chunk = min(_CHUNK, len(rows))
@@ -165,15 +152,5 @@ def _check_population(
     players = jax.tree.map(lambda v: v[order], (rows, lower, upper, function.traits))
     found = jax.tree.map(lambda v: v[: len(rows)], jax.lax.map(respond, players, batch_size=chunk))
     strategies = Layout(jax.tree.map(lambda leaf: leaf[0], x)).unravel(found.strategy)
-    return EquilibriumCheck(jnp.all(found.content), found.gain, found.violation, strategies)
-
-
-def _padded_indices(sizes: Any) -> np.ndarray:
-    """Row i indexes the i-th of consecutive pieces, and is filled with an index past the end."""
-    sizes = np.array(sizes)[:, None]
-    offsets = np.arange(sizes.max())
-    return np.where(offsets < sizes, np.cumsum(sizes, axis=0) - sizes + offsets, sizes.sum())
-
-
-def _take(vector: Array, indices: Array, fill: float) -> Array:
-    return vector.at[indices].get(mode="fill", fill_value=fill)
+    gain, violation = found.gain[:, 0], found.violation[:, 0]
+    return EquilibriumCheck(jnp.all(found.content), gain, violation, strategies)
