@@ -1,3 +1,4 @@
+import itertools
 import os
 import subprocess
 import sys
@@ -18,6 +19,59 @@ def test_multistart_finds_the_five_equilibria_of_a3():
     assert all(solution.success for solution in found)
     points = sorted(np.hstack(solution.x).tolist() for solution in found)
     assert_allclose(points, sorted(np.hstack(x).tolist() for x in case.solutions), atol=2e-6)
+
+
+def matrix_game(**bounds):
+    def player(i):
+        def cost(x, payoffs):
+            return -x[0] @ payoffs[i] @ x[1]
+
+        return nm.Player(cost, 0.0, eq=lambda x, _: x[i].sum() - 1, **bounds)
+
+    return nm.Game([player(0), player(1)])
+
+
+def by_support_enumeration(payoffs):
+    def mixture(matrix, own, other):
+        """Over `other`, which makes the rows in `own` the best, if there is one."""
+        size, found = len(own), np.zeros(matrix.shape[1])
+        system = np.block([[matrix[np.ix_(own, other)], -np.ones((size, 1))], [np.ones(size), 0]])
+        *shares, value = np.linalg.solve(system, np.eye(size + 1)[-1])
+        found[list(other)] = shares
+        return found if min(shares) > 0 and (matrix @ found).max() <= value + 1e-9 else None
+
+    rows, columns = map(range, payoffs[0].shape)
+    for size in range(1, len(rows) + 1):
+        for first in itertools.combinations(rows, size):
+            for second in itertools.combinations(columns, size):
+                x = mixture(payoffs[1].T, second, first), mixture(payoffs[0], first, second)
+                if x[0] is not None and x[1] is not None:
+                    yield np.hstack(x)
+
+
+def assert_same_points(solutions, expected):
+    found = np.array([np.hstack(solution.x) for solution in solutions])
+    distances = np.abs(found[:, None] - np.array(expected)).max(axis=2)
+    assert len(found) == len(expected) and distances.min(axis=0).max() < 1e-6
+
+
+def test_multistart_finds_all_15_equilibria_of_a_coordination_game():
+    payoff = np.diag([1.0, 2, 3, 4])
+    supports = np.array([*itertools.product([0, 1], repeat=4)][1:]) / np.diag(payoff)
+    shares = supports / supports.sum(axis=1, keepdims=True)
+    found = nm.multistart(matrix_game(upper=1.0), [np.full(4, 0.25)] * 2, (payoff, payoff))
+    assert_same_points(found, np.hstack([shares, shares]))
+
+
+def test_multistart_finds_all_that_support_enumeration_finds():
+    game, counts = matrix_game(), []
+    for seed in range(6):
+        payoffs = np.random.default_rng(seed).normal(size=(2, 5, 5))
+        payoffs[1] += 3 * payoffs[0] * (seed % 2)  # Common interests make for more equilibria.
+        expected = [*by_support_enumeration(payoffs)]
+        assert_same_points(nm.multistart(game, [np.full(5, 0.2)] * 2, payoffs), expected)
+        counts.append(len(expected))
+    assert max(counts) >= 5
 
 
 def test_multistart_takes_ones_own_starts_and_drops_failures():
@@ -62,6 +116,9 @@ bowl = nm.Minimization(lambda x, a: (x - a[2]) ** 2)
 lowest = jax.vmap(lambda a: nm.solve(bowl, 0.0, a).x)
 found = jax.shard_map(lowest, mesh=mesh, in_specs=split, out_specs=split)
 np.testing.assert_allclose(jax.jit(found)(args), args[:, 2])
+ring = nm.Equations(lambda x, a: x**3 + 2 * x - jax.numpy.roll(x, 1) - a)
+found = nm.shard_batch(lambda a: nm.solve(ring, np.zeros(300), a).x)(np.array([2.0, 10.0]))
+np.testing.assert_allclose(found, np.outer([1, 2], np.ones(300)), atol=1e-7)
 try:
     nm.shard_batch(solve)(args[:7])
 except ValueError as error:

@@ -1,6 +1,7 @@
 """Many solves at once: from many starts, and over many devices."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,10 @@ from nmjax.core.problem import Problem
 from nmjax.core.scale import default_tolerance
 from nmjax.core.solution import Solution
 from nmjax.core.trees import Layout, as_floats, is_traced, ravel
+from nmjax.equilibria.faces import starts_on_faces
 from nmjax.solve import solve
+
+_BATCH = 32  # Of the warm starts.
 
 
 def multistart(
@@ -31,6 +35,9 @@ def multistart(
 ) -> list[Solution]:
     """Solve from many starts in one batch, and return the distinct solutions, commonest first.
 
+    For an equilibrium problem it also searches the faces of the bounds and inequalities, up to 16
+    for each start. So it finds the equilibria of a small matrix game that no start is drawn to.
+
     The list is empty if no start succeeds. Its length depends on the results, so this cannot be
     traced; to differentiate one of the solutions, pass it to `solve` as a warm start.
 
@@ -38,7 +45,8 @@ def multistart(
         problem: What to solve.
         x0: The first start, around which the others are drawn.
         args: As for `solve`.
-        count: The number of starts. With `None`, `x0` holds your own along a leading axis.
+        count: The number of starts. With `None`, `x0` holds your own along a leading axis, and
+            no face is searched.
         spread: The largest standard deviation of the draws; by default 10 times the size of `x0`,
             and at least 10. Others are up to 30 times smaller.
         seed: Seeds the draws.
@@ -52,14 +60,44 @@ def multistart(
     if count is not None:
         check_count("count", count)
         starts = _drawn_around(starts, count, spread, seed)
-    solutions = jax.device_get(jax.vmap(lambda x: solve(problem, x, args, **options))(starts))
 
+    def solve_all(starts: PyTree) -> Solution:
+        return jax.device_get(jax.vmap(lambda x: solve(problem, x, args, **options))(starts))
+
+    solutions = solve_all(starts)
+    clusters = _clusters(_points(solutions), _successes(solutions), distance)
+    warm = None if count is None else starts_on_faces(problem, args, starts, solutions, seed)
+    if warm is not None:
+        # Those that are new are still to be judged: each could be a saddle.
+        known = [cluster[0] for cluster in clusters]
+        points = np.vstack([_points(solutions)[known], _points(warm)])
+        found = _clusters(points, np.arange(len(points)), distance)
+        if new := [cluster[0] - len(known) for cluster in found if cluster[0] >= len(known)]:
+            # Repeats fill the batch up, so that fewer sizes are compiled.
+            chosen = np.resize(new, -(-len(new) // _BATCH) * _BATCH)
+            more = solve_all(jax.tree.map(lambda leaf: leaf[chosen], warm))
+            solutions = jax.tree.map(
+                lambda a, b: np.concatenate([a, b[: len(new)]]), solutions, more
+            )
+            clusters = _clusters(_points(solutions), _successes(solutions), distance)
+    return [jax.device_put(jax.tree.map(lambda v, i=c[0]: v[i], solutions)) for c in clusters]
+
+
+def _points(solutions: Solution) -> np.ndarray:
     leaves = jax.tree.leaves(solutions.x)
-    points = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
+    return np.hstack([leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in leaves])
+
+
+def _successes(solutions: Solution) -> np.ndarray:
+    """Their places, the most accurate first."""
+    order = np.argsort(solutions.residual, kind="stable")
+    return order[solutions.success[order]]
+
+
+def _clusters(points: np.ndarray, left: np.ndarray, distance: float | None) -> list[np.ndarray]:
+    """Of the places in `left`, those that are close to the first, and so on. The largest lead."""
     if distance is None:
         distance = default_tolerance(points.dtype) ** 0.5
-    order = np.argsort(solutions.residual, kind="stable")
-    left = order[solutions.success[order]]
     clusters = []
     while left.size:
         centre = points[left[0]]
@@ -70,8 +108,7 @@ def multistart(
         same[0] = True
         clusters.append(left[same])
         left = left[~same]
-    clusters.sort(key=len, reverse=True)
-    return [jax.device_put(jax.tree.map(lambda v, i=c[0]: v[i], solutions)) for c in clusters]
+    return sorted(clusters, key=len, reverse=True)
 
 
 def _drawn_around(x0: PyTree, count: int, spread: float | None, seed: int) -> PyTree:
