@@ -94,6 +94,12 @@ def hollow(problem: Node) -> Node:
     return jax.tree.map(emptied, problem, is_leaf=lambda node: isinstance(node, Bound))
 
 
+def cuts_slopes(tree: PyTree) -> bool:
+    """Whether a function in it has a `stop_gradient`, so that its gradient is not its slope."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Bound))
+    return any(isinstance(node, Bound) and node.function.form.stops_gradients for node in nodes)
+
+
 def replaced(node: Node, **fields: Any) -> Node:
     """A copy of a module with other fields, which are not checked again."""
     changed = object.__new__(type(node))  # Equinox would keep a `copy.copy` alive for ever.

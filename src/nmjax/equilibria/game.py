@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
-from nmjax.core.binding import Binder, as_inputs, replaced, shapes_of
+from nmjax.core.binding import Binder, as_inputs, cuts_slopes, replaced, shapes_of
 from nmjax.core.constraints import check_constraints, evaluate
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.trees import Layout, is_traced, ravel
@@ -120,9 +120,10 @@ class Game(Problem):
                 Constraints(eq, evaluate(self.shared_eq, "`shared_eq`", joint, args)),
             )
 
-        function = ModelFunction(
-            model, x0, costs=True, players=structure, weighted=self.weights is not None
-        )
+        private = [(player.ineq, player.eq) for player in self._roster.members]
+        cut = cuts_slopes((private, self.shared_ineq, self.shared_eq))
+        weighted = self.weights is not None or cut
+        function = ModelFunction(model, x0, costs=True, players=structure, weighted=weighted)
         return KKTSystem(
             function, x0, self._bounds(strategies), multipliers, linear_solver, structure
         )

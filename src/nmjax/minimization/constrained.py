@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
+from nmjax.core.binding import cuts_slopes
 from nmjax.core.constraints import evaluate
 from nmjax.core.problem import as_scalar
 from nmjax.core.trees import Layout
@@ -48,4 +49,5 @@ def constrained_system(
         )
 
     bounds = None if knapsack is None else (knapsack.lower, knapsack.upper)
-    return KKTSystem(ModelFunction(model, x0, costs=True), x0, bounds, multipliers, linear_solver)
+    function = ModelFunction(model, x0, costs=True, weighted=cuts_slopes((ineq, eq)))
+    return KKTSystem(function, x0, bounds, multipliers, linear_solver)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
+from nmjax.core.binding import cuts_slopes
 from nmjax.core.solver import WarmStart
 from nmjax.core.trees import Layout, entry_text, ravel, zeros_like
 from nmjax.equilibria.dynamic.course import Course, Rows
@@ -106,7 +107,8 @@ class _StagedFunction(ModelFunction):
     def __init__(self, horizon: Horizon, x0: PyTree) -> None:
         model = functools.partial(_model, horizon, Layout(x0))
         self.free, self.common = horizon.free, horizon.common
-        super().__init__(model, x0, True, horizon.structure, weighted=horizon.common)
+        weighted = horizon.common or cuts_slopes(horizon.game)
+        super().__init__(model, x0, True, horizon.structure, weighted=weighted)
 
     @property
     def names(self) -> Names:
