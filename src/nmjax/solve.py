@@ -99,7 +99,7 @@ def solve(
         start if packed is None else join_on_host(start),
         solver,
         linear_solver,
-        tol if tol is None or isinstance(tol, jax.Array) else float(tol),
+        tol if tol is None or isinstance(tol, jax.Array) else np.asarray(tol, float).item(),
         max_steps if max_steps is None or is_traced(max_steps) else np.asarray(max_steps, np.int32),
     )
     options = _Options(bool(history), max_steps if history else None, bool(verbose), lazy, packed)

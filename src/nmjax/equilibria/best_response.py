@@ -40,7 +40,7 @@ class Deviation(NamedTuple):
     upper: Array
     owners: np.ndarray  # The player of each variable, in rising order,
     bound: np.ndarray  # and that of each constraint.
-    count: int
+    players: int
 
 
 class Response(NamedTuple):
@@ -64,7 +64,7 @@ class _Players:
     """Sums and products that stay within each player."""
 
     def __init__(self, deviation: Deviation) -> None:
-        self.owners, self.count = deviation.owners, deviation.count
+        self.owners, self.count = deviation.owners, deviation.players
         self.places = np.arange(self.owners.size) - np.searchsorted(self.owners, self.owners)
         self.width = int(self.places.max()) + 1
 

@@ -107,7 +107,7 @@ def _faces(lower: Any, upper: Any, most: int, random: np.random.Generator) -> np
     ]
     # A free unknown may end on a bound too, as a share does on 1. So the second bounds come last.
     fewer = [choice[:2] for choice in choices]
-    listed = next((c for c in (choices, fewer) if math.prod(map(len, c)) <= most), [[]])
+    listed: Any = next((c for c in (choices, fewer) if math.prod(map(len, c)) <= most), [[]])
     rows = [*itertools.product(*listed)]
     drawn = 0 if listed is choices else most - len(rows)
     columns = [random.choice(choice, drawn) for choice in choices]
