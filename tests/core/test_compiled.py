@@ -88,6 +88,13 @@ def test_an_integer_in_args_may_pick_data_without_compiling():
         assert call(fn, (np.arange(9.0), 5)) == 22
 
 
+def test_an_array_that_is_passed_twice_shares_the_program_of_two_arrays():
+    ones, twos = jnp.ones(()), jnp.full((), 2.0, float)
+    assert call(lambda x, a: a[0] + 3 * a[1], (ones, ones)) == 4
+    with compiling_nothing():
+        assert call(lambda x, a: a[0] + 3 * a[1], (ones, twos)) == 7
+
+
 TAX = 0.0
 
 
@@ -212,6 +219,7 @@ NESTED = {
     "checkpoint": lambda x, a: jax.checkpoint(lambda v: jnp.sin(a * v))(x),
     "custom rules": lambda x, a: jax.nn.relu(a * x) + jax.nn.softplus(x - a),
     "callback": lambda x, a: a * jax.pure_callback(lambda v: np.sin(v), x, x),
+    "debugging": lambda x, a: (jax.debug.callback(lambda v: None, x), a * x)[1],
     "error": lambda x, a: a * eqx.error_if(x, x > 100, "Too large."),
     "fresh jit": lambda x, a: jax.jit(lambda v, a: 2 * v * a)(x, a),
     "random": lambda x, a: a * x * jax.random.normal(jax.random.key(0)),

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from nmjax.core.loops import device_varying
 from nmjax.core.numerics import usual_numerics
-from nmjax.tracing.jaxprs import staging, untraced
+from nmjax.tracing.jaxprs import is_tracer, staging, untraced
 from nmjax.tracing.lifting import Lifted
 from nmjax.tracing.stop_gradient import seen_through
 from nmjax.tracing.traced import program_of
@@ -53,8 +53,8 @@ class Binder:
 
     def __call__(self, fn: Any, *examples: PyTree, differentiated: bool = True) -> Bound | None:
         """`fn(*inputs, args)`, for inputs of the shapes and types of `examples`."""
-        if fn is None:
-            return None
+        if fn is None or isinstance(fn, Bound):
+            return fn
         fn = self._with_jax_arrays(fn)
         if jax.sharding.get_abstract_mesh().manual_axes:
             examples = device_varying(jax.tree.map(jnp.zeros_like, examples))
@@ -67,16 +67,23 @@ class Binder:
         return replaced(node, **{name: self(getattr(node, name), *examples) for name in names})
 
     def _with_jax_arrays(self, tree: PyTree) -> PyTree:
+        arrays: dict[int, Any] = {}
+
         def convert(leaf: Any) -> Any:
             if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc":
                 _check_range(leaf)
                 with untraced():
                     leaf = jax.device_put(leaf)
-            if isinstance(leaf, jax.Array):
-                self._given[id(leaf)] = leaf
+            elif id(leaf) in arrays:  # As one input, it would make for another structure.
+                with untraced():
+                    leaf = jax.device_put(leaf, may_alias=False)
+            if isinstance(leaf, jax.Array) and not is_tracer(leaf):
+                arrays[id(leaf)] = leaf
             return leaf
 
-        return jax.tree.map(convert, tree)
+        converted = jax.tree.map(convert, tree)
+        self._given |= arrays
+        return converted
 
 
 @usual_numerics()

@@ -10,10 +10,11 @@ from typing import Any, Literal, NamedTuple, get_args
 import jax
 import numpy as np
 
+from nmjax.core.binding import bound
 from nmjax.core.checks import check_choice
 from nmjax.core.problem import Problem
 from nmjax.core.solution import Solution, SolveWarning, Status
-from nmjax.core.solver import Solver
+from nmjax.core.solver import Solver, split_start
 from nmjax.report import markdown
 from nmjax.rules.base import Rule, check_rule
 from nmjax.solve import solve
@@ -185,12 +186,14 @@ def _tasks(problems: Any) -> dict[str, tuple[Any, ...]]:
     return tasks
 
 
-def _run(*task: Any, **options: Any) -> Run:
-    solution = jax.block_until_ready(solve(*task, **options))
+def _run(problem: Problem, x0: Any, args: Any = None, **options: Any) -> Run:
+    # Traced once, since that may take longer than the solve that is timed.
+    traced = bound(problem, split_start(x0)[0], args)
+    solution = jax.block_until_ready(solve(traced, x0, **options))
     times: list[float] = []
     while sum(times) < _TIMING_BUDGET:
         start = time.perf_counter()
-        jax.block_until_ready(solve(*task, **options))
+        jax.block_until_ready(solve(traced, x0, **options))
         times.append(time.perf_counter() - start)
     return Run(solution, statistics.median(times))
 

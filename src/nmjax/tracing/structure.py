@@ -169,6 +169,8 @@ def _parts(value: Any) -> Sequence[Any] | None:
             cells = [cell.cell_contents for cell in value.__closure__ or ()]
         except ValueError:  # A variable is not assigned yet.
             return None
+        if str(value.__module__).startswith("jax."):  # Its wrappers of callbacks make new dicts.
+            cells = [tuple(cell.items()) if type(cell) is dict else cell for cell in cells]
         keywords = tuple((value.__kwdefaults__ or {}).items())
         return value.__code__, value.__globals__, value.__defaults__, keywords, *cells
     if isinstance(value, types.MethodType):

@@ -52,10 +52,12 @@ def detect(
     point: Any,
     most: int,
     outlines: Sequence[np.ndarray | None] = (),
+    checked: bool = True,
 ) -> scipy.sparse.csr_array | None:
     """Where the Jacobian of `fn(data, point)` can be nonzero; `None` for more than `most` entries.
 
     It holds for every point, and all data of these types that fit their leaves' outlines.
+    If `checked`, it is compared with the function, which takes a small compilation.
     """
 
     def change(data: Any, point: Array, tangent: Array) -> Array:
@@ -71,7 +73,7 @@ def detect(
         pattern = graph.reach(result.nodes, most)
     except TooDense:
         return None
-    return pattern if _covers(pattern, program, given) else None
+    return pattern if not checked or _covers(pattern, program, given) else None
 
 
 def _covers(pattern: scipy.sparse.csr_array, program: Any, given: Sequence[Fact]) -> bool:

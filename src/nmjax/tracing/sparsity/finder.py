@@ -25,14 +25,14 @@ class PatternFinder:
 
     def __call__(self, most: int) -> Any:
         """A SciPy matrix of the entries that can be nonzero; `None` for more than `most`."""
-        if (pattern := self._detect(self._outlines, most)) is not None:
+        if (pattern := self._detect(self._outlines, most, checked=True)) is not None:
             self._found.append((most, pattern))
         return pattern
 
-    def _detect(self, outlines: Sequence[Outline], most: int) -> Any:
+    def _detect(self, outlines: Sequence[Outline], most: int, checked: bool) -> Any:
         from nmjax.tracing.sparsity.detection import detect  # It brings SciPy, which is slow.
 
-        return detect(self._fn, self._types[0], self._types[1], most, outlines)
+        return detect(self._fn, self._types[0], self._types[1], most, outlines, checked)
 
     def _serves(self, values: Sequence[Any]) -> bool:
         if self._final and not self._found:
@@ -43,7 +43,7 @@ class PatternFinder:
         if not self._final:
             return False
         for most, old in self._found:
-            if (new := self._detect(outlines, most)) is None or (new > old).nnz:
+            if (new := self._detect(outlines, most, checked=False)) is None or (new > old).nnz:
                 return False
         self._outlines = outlines
         return True
