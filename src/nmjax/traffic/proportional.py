@@ -29,7 +29,7 @@ _TRACE = 1e-8  # A smaller share is what the tolerance leaves on a route that te
 _MOST_STEPS, _MOST_PRODUCTS, _MOST_HALVINGS = 100, 200, 30
 _LEAST_DAMPING = 1e-12
 _FIRST_RADIUS, _GROWTH = 30.0, 1.5
-_MOST_OVERLAPS = 20_000_000  # Between the cycles that are factorised, which then takes a second.
+_FREE_OVERLAPS, _OVERLAPS_PER_EDGE = 200_000, 2
 
 
 class Proportional:
@@ -119,8 +119,9 @@ class Proportional:
         tags = random_tags(diagonal.size) * self._is_free
         _, total, cycles = distinct_exchanges(trie, leaves, variance[:, None], tags)
         rows = csr_array(cycles * np.sqrt(total) * self._is_free)[np.argsort(-total[:, 0])]
-        count = rows.shape[0]
-        while np.sum(np.bincount(rows.indices[: rows.indptr[count]]) ** 2) > _MOST_OVERLAPS:
+        # The lightest cycles go on the diagonal, until factorising costs about what products do.
+        count, most = rows.shape[0], _FREE_OVERLAPS + _OVERLAPS_PER_EDGE * share.size
+        while np.sum(np.bincount(rows.indices[: rows.indptr[count]]) ** 2) > most:
             count = 4 * count // 5
         rows, diagonal = rows[:count], diagonal + (rows[count:] ** 2).sum(axis=0)
         # By Woodbury's identity, since there are fewer cycles than links in them.

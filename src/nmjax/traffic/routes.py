@@ -77,17 +77,14 @@ def _listed(
 ) -> PathFlows:
     """A fleet's paths by its own pairs, in any order, each with its share in place of its flow."""
     labels = np.where(model.graph.link < model.graph.num_links, model.graph.link, -1)
+    ends = [(split, fraction * has_trips[row]) for split, row, fraction in routes.parts]
+    if (found := list_routes(ends, least_share, labels, cost, MOST_PATH_LINKS)) is None:
+        raise ValueError(
+            f"The paths have more than {MOST_PATH_LINKS:,} links in all. Leave out those that few "
+            "trips take, as with `least_share=0.01`."
+        )
     parts = [[np.zeros(0, kind) for kind in (int, float, float, int, np.int32)]]
-    room = MOST_PATH_LINKS
-    for split, row, fraction in routes.parts:
-        found = list_routes(split, fraction * has_trips[row], least_share, labels, cost, room)
-        if found is None:
-            raise ValueError(
-                f"The paths have more than {MOST_PATH_LINKS:,} links in all. Leave out those that "
-                "few trips take, as with `least_share=0.01`."
-            )
-        parts.append([row[found.end], *found[1:]])
-        room -= found.labels.size
+    parts += [[part.row[own.end], *own[1:]] for part, own in zip(routes.parts, found, strict=True)]
     pair, share, cost, length, links = map(np.concatenate, zip(*parts, strict=True))
     return PathFlows(pair, share, cost, np.concatenate([[0], np.cumsum(length)]), links)
 

@@ -5,7 +5,7 @@ edges, each of which is the part of the flow into its head that comes by that ed
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -91,19 +91,31 @@ class Listing(NamedTuple):
 
 
 def list_routes(
-    split: Split, fraction: np.ndarray, least: float, label: np.ndarray, cost: np.ndarray, most: int
-) -> Listing | None:
-    """The routes with more than the `least` share of a pair; none if they pass `most` labels."""
-    first = np.searchsorted(split.bushes.head, np.arange(split.states + 1))
-    stack = np.empty(split.states, np.int64), np.empty(split.states + 1)
-    routes = labels = 0
-    for _ in range(2):  # Once to count, and once to fill.
-        per_route = (np.empty(routes, kind) for kind in (int, float, float, int))
-        listing = Listing(*per_route, np.empty(labels, np.int32))  # type: ignore[call-arg]
-        routes, labels = _list(split, first, fraction, least, label, cost, most, *stack, listing)
-        if labels > most:
+    parts: list[tuple[Split, np.ndarray]],
+    least: float,
+    label: np.ndarray,
+    cost: np.ndarray,
+    most: int,
+) -> list[Listing] | None:
+    """The routes with more than the `least` share of a pair; none if they pass `most` labels.
+
+    Each split comes with the fraction of a pair's trips that arrives at each of its ends.
+    """
+
+    def search(part: Any, routes: int, labels: int, room: int) -> tuple[Listing, Any]:
+        split, fraction = part
+        first = np.searchsorted(split.bushes.head, np.arange(split.states + 1))
+        stack = np.empty(split.states, np.int64), np.empty(split.states + 1)
+        per_route = [np.empty(routes, kind) for kind in (int, float, float, int)]
+        listing = Listing._make([*per_route, np.empty(labels, np.int32)])
+        return listing, _list(split, first, fraction, least, label, cost, room, *stack, listing)
+
+    sizes = []
+    for part in parts:
+        sizes.append(search(part, 0, 0, most)[1])
+        if (most := most - sizes[-1][1]) < 0:
             return None
-    return listing
+    return [search(part, n, links, links)[0] for part, (n, links) in zip(parts, sizes, strict=True)]
 
 
 @kernel
