@@ -15,6 +15,7 @@ def barrier(x, weight):
 BARRIERS = {
     "game": nm.Game([nm.Player(lambda x, weight: barrier(x[0], weight), lower=-1.0, upper=1.0)]),
     "complementarity": nm.Complementarity(lambda x, w: [jax.grad(barrier)(x[0], w)], -1.0, 1.0),
+    "minimisation": nm.Minimization(lambda x, weight: barrier(x[0], weight), nm.Box(-1.0, 1.0)),
 }
 
 
@@ -110,8 +111,17 @@ def test_an_infinite_derivative_is_not_taken_for_zero():
     assert not abs(by_floor) < 1e100
 
 
-def test_a_fixed_variable_under_a_root():
-    own = nm.Player(lambda x, a: x[0] * (x[0] - a + jnp.sqrt(x[1])))
-    game = nm.Game([own, nm.Player(lambda x, _: (x[1] - 1) ** 2, lower=0.0, upper=0.0)])
-    found = jax.value_and_grad(lambda a: nm.solve(game, [0.0, 0.0], a).x[0])(2.0)
+def under_a_root(x, a):
+    return x[0] * (x[0] - a + jnp.sqrt(x[1]))
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        nm.Game([nm.Player(under_a_root), nm.Player(lambda x, _: (x[1] - 1) ** 2, 0.0, 0.0)]),
+        nm.Minimization(under_a_root, nm.Box([None, 0.0], [None, 0.0])),
+    ],
+)
+def test_a_fixed_variable_under_a_root(problem):
+    found = jax.value_and_grad(lambda a: nm.solve(problem, [0.0, 0.0], a).x[0])(2.0)
     assert found == pytest.approx((1, 0.5))

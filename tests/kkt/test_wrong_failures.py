@@ -1,5 +1,6 @@
 """Problems that have an answer, on which a solver is tempted to give up or to misname its end."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -122,3 +123,11 @@ def test_logit_prices_do_not_run_away(lower):
         market = random.normal(3, 1, (3, 2)), random.uniform(0.7e4, 1.3e4, (3, 2))
         expected = 1e4 * fsolve(slopes, market[1].ravel() / 1e4 + 0.5, market, xtol=1e-12)
         assert_allclose(np.ravel(nm.solve(game, [np.zeros(2)] * 3, market).x), expected, rtol=1e-6)
+
+
+def test_a_concave_quadratic_on_a_box_ends_in_a_corner():
+    starts = np.append(np.random.default_rng(0).uniform(-1, 1, (30, 3)), np.zeros((1, 3)), axis=0)
+    hill = nm.Game([nm.Player(lambda x, _: -x[0] @ x[0], -1.0, 1.0)])
+    found = jax.jit(jax.vmap(lambda start: nm.solve(hill, [start])))(starts)
+    assert found.success.all()
+    assert_allclose(np.abs(found.x[0]), 1)

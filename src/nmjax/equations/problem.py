@@ -25,6 +25,7 @@ from nmjax.linear.probing import finite, probe
 from nmjax.sets.base import ConvexSet, check_set, flat_projection, with_floats
 from nmjax.sets.box import Box
 from nmjax.tracing.forward import forward_mode, with_forward_mode
+from nmjax.tracing.steep import forward_rule, with_finite_factors
 
 # Smaller equations are scaled up to the largest over this, so that they still count in the merit.
 _SPREAD = 1e3
@@ -99,6 +100,8 @@ class EquationSystem(System, EquationForm):
         self.fn = traced = trace(flat_fn, ravel(x0))
         if forward_mode(call, frozen(traced), frozen(ravel(x0))) == "reverse":
             self.fn = trace(lambda point: with_forward_mode(call, traced, point), ravel(x0))
+        elif forward_rule(traced, ravel(x0)) is with_finite_factors:
+            self.fn = trace(lambda point: with_finite_factors(call, traced, point), ravel(x0))
         self.projection = flat_projection(problem.feasible, x0)
         fn, project = frozen((self.fn, self.projection))
         start = project(frozen(ravel(x0)))

@@ -103,7 +103,9 @@ class Barrier:
         below, above = jnp.where(self.present, gaps * path.duals - path.mu, 0)
         return jnp.sqrt(jnp.sum(rows**2 + below**2 + above**2))
 
-    def first_point(self, origin: Local, shakes: list[float], attempt: Scalar, far: bool) -> Array:
+    def first_point(
+        self, origin: Local, shakes: list[float], attempt: Scalar, far: Scalar | bool
+    ) -> Array:
         """Near the origin of an attempt, and inside the bounds: `far` inside, or only just."""
         system = self.system
         x = origin.point
@@ -111,7 +113,8 @@ class Barrier:
             x += slice_at(jnp.asarray(shakes, x.dtype), attempt) * noise(attempt, x)
         x = jnp.where(self.is_variable, x, 0)
         if not self.penalty:
-            pushes = np.where(self.is_variable & (not far), options.NEAR_PUSH, 1).astype(x.dtype)
+            near = self.is_variable & ~jnp.bool_(far)
+            pushes = jnp.where(near, options.NEAR_PUSH, 1).astype(x.dtype)
             return inset(x, system.lower, system.upper, pushes)
         multipliers = self.first_mu / jnp.maximum(jnp.abs(origin.value), options.LEAST_SLACK)
         inside = inset(x, system.lower, system.upper, options.BOUND_PUSH)

@@ -52,6 +52,7 @@ class Loop:
         self.system, self.rule, self.affine = system, rule, system.structure.affine
         self.attempts = len(options.SHAKES) if descent else 1
         self.curved = bool(system.function.costs) and system.structure.convexity < Convexity.CONVEX
+        self.convex = system.structure.convex | (not self.curved)
         self.descent = descent and self.curved
         # Linear constraints cannot jam a step against their slacks, so they need no penalty.
         self.penalty = self.descent and not self.affine
@@ -122,8 +123,8 @@ class Loop:
         state = apply_if(interior | (active & ~concave), partial(self._step, trial, active), state)
 
         old = state.iterate
-        convex = self.system.structure.convex | (not self.curved)
-        attempts = jnp.where(convex, min(self.attempts, options.CONVEX_ATTEMPTS), self.attempts)
+        fewer = min(self.attempts, options.CONVEX_ATTEMPTS)
+        attempts = jnp.where(self.convex, fewer, self.attempts)
         gives_up = (state.attempt.number == attempts) | (saddle & (not self.descent))
         status = jnp.where(gives_up, jnp.int32(Status.STALLED), old.status)
         found = old._replace(
@@ -177,8 +178,9 @@ class Loop:
         sides = first_sides(barrier.system, here, given, ~jnp.bool_(system.warm))
         state = state._replace(active=state.active.afresh(sides))
         shakes = [options.SHAKES[0] * self.descent, *options.SHAKES[1 : self.attempts]]
-        # Linearised far from the start, a player's constraints may contradict each other.
-        far = self.affine or not system.function.costs
+        # Far from the start, linearised constraints may contradict each other, or lie in another
+        # valley, and the middle of a box may be a maximum.
+        far = self.convex if self.affine else not system.function.costs
         point = barrier.first_point(here, shakes, number, far)
         if state.plateau is not None:
             plateau, on_plateau = system.surveyed(state.plateau, raw)
@@ -319,7 +321,7 @@ class Loop:
                 test = select(interior, shifts.test(barrier, path, late), test)
             return least_shift(barrier.system, here, test)
 
-        needed &= ~jnp.bool_(self.system.structure.convex)
+        needed &= ~jnp.bool_(self.convex)
         shift = apply_if(needed, find, jnp.where(interior, shifts.first, 0))
         if self.descent:
             at_end = (path.mu < precision.small) & (trial.norm < precision.eps**options.END_POWER)

@@ -22,9 +22,7 @@ OUTGROWN_ON_RAY = 1e7  # By then Newton's step shows whether a linear program is
 
 # The first point of the path.
 BOUND_PUSH = 1e-2  # IPOPT's kappa_1.
-NEAR_PUSH = (
-    0.1  # The same where slacks are variables; it is 1 on affine problems, or without costs.
-)
+NEAR_PUSH = 0.1  # The same where slacks are variables. Convex affine problems and operators get 1.
 LEAST_DUAL = 1e-4  # Of the bounds' first duals, where slacks are variables.
 LEAST_SLACK = 0.1  # Where they are not, the first multipliers are mu over at least this.
 FIRST_MU, FIRST_GAP = 1e-2, 0.3  # The most for mu, and for mu times the number of bounds.

@@ -86,10 +86,10 @@ class Scaled(eqx.Module):
         return at_lower, ~at_lower & (value <= point - self.upper)
 
 
-def inset(x: Array, lower: Array, upper: Array, depth: float | np.ndarray) -> Array:
+def inset(x: Array, lower: Array, upper: Array, depth: Array | float) -> Array:
     """The nearest point that is `depth` inside the bounds, relative to its size or their width."""
     x = clip(x, lower, upper)
-    width = (upper - lower) * np.minimum(depth, 0.5).astype(x.dtype)
+    width = (upper - lower) * jnp.minimum(depth, 0.5)
     margin = jnp.minimum(depth * jnp.maximum(jnp.abs(x), 1), width)
     return jnp.minimum(jnp.maximum(x, lower + margin), upper - margin)
 

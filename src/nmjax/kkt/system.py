@@ -5,7 +5,6 @@ $(F(x) + \nabla_y g^T \lambda + \nabla_y h^T \nu, -g, -h)$, and each $K_i$ vanis
 on a bound, where it has the sign that pushes against the bound.
 """
 
-import copy
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
+from nmjax.core.binding import replaced
 from nmjax.core.loops import apply_if, while_loop
 from nmjax.core.scale import default_tolerance
 from nmjax.core.solver import WarmStart
@@ -115,14 +115,10 @@ class KKTSystem(System):
         return WarmStart(np.False_, Multipliers(flat, self.layout), None, None)
 
     def _analysed(self) -> "KKTSystem":
-        return self._replacing("structure", Structure.of(self.scaled, self.initial))
+        return replaced(self, structure=Structure.of(self.scaled, self.initial))
 
     def _with_units(self, units: Units | None) -> "KKTSystem":
-        return self._replacing("units", units)
-
-    def _replacing(self, field: str, value: Any) -> "KKTSystem":
-        object.__setattr__(changed := copy.copy(self), field, value)
-        return changed
+        return replaced(self, units=units)
 
     def _find_units(self) -> Units:
         def visit(carry: tuple[Plateau, Scalar, Units]) -> tuple[Plateau, Scalar, Units]:
@@ -190,7 +186,7 @@ class KKTSystem(System):
         return jnp.where(jnp.all(jnp.isfinite(scaled.value(point))), point, self.start)
 
     def with_tolerance(self, tol: Scalar | float) -> "KKTSystem":
-        return self._replacing("tol", jnp.asarray(tol, self.tol.dtype))
+        return replaced(self, tol=jnp.asarray(tol, self.tol.dtype))
 
     def residual(self, raw: Linearization) -> Scalar:
         return self.units.residual.residual(self.function, raw, self.box)

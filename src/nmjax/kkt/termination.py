@@ -50,9 +50,8 @@ class ResidualScale(NamedTuple):
         unit = jnp.clip(size, floor, 1)
         above, below = ((raw.point - bound) / unit for bound in box)
         # Next to a bound a row may be steeper than it was anywhere else, as a logarithm is.
-        gap = jnp.minimum(above, -below)
-        beside = (gap > 0) & (gap < default_tolerance(gap.dtype))
-        ceiling = jnp.where(beside, jnp.inf, jnp.maximum(self.rows, 1) * growth)
+        ways = ways_to_near_bounds(jnp.zeros_like(above), -above, -below, function.is_variable)
+        ceiling = jnp.where(ways != 0, jnp.inf, jnp.maximum(self.rows, 1) * growth)
         value = raw.value / jnp.minimum(residual_unit(safe_divisor(terms), terms), ceiling)
         # A row that fades away as its unknown grows has underflowed, and is not solved.
         tiny = float(jnp.finfo(terms.dtype).tiny)

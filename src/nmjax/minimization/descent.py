@@ -119,7 +119,8 @@ class Descent(Solver):
         # The survey of the start took a second evaluation.
         count = 2 + verdict.evaluations
         iterate = first_iterate(point, verdict.residual, at.value, 0)
-        iterate = iterate._replace(evaluations=count, derivatives=count)
+        unsettled = None if system.bounds is None else jnp.bool_(False)
+        iterate = iterate._replace(evaluations=count, derivatives=count, unsettled=unsettled)
         gradient_step = 1 / safe_divisor(jnp.linalg.norm(system.free_gradient(at)), system.size)
         state = _State(
             iterate,
@@ -184,6 +185,10 @@ class Descent(Solver):
         records = state.records.update(new.value, plain, steps)
         curvature, stuck = jnp.where(moved, lipschitz, jnp.inf), ~moved | records.stuck(steps)
         verdict = judge(system, new, state.verdict, curvature, stuck)
+        unsettled = None
+        if system.bounds is not None:
+            curvatures = jnp.where(secant.step == 0, 0, secant.change / secant.step)
+            unsettled = system.near_bounds(new.point, new.gradient, curvatures.__mul__).unsettled
         new, residual = select(verdict.faded, (at, now.residual), (new, verdict.residual))
         # A failed search is tried once more, along the gradient.
         restarted = ~moved & ~escaping
@@ -199,6 +204,7 @@ class Descent(Solver):
             now.derivatives + evaluations + direction.products,
             give_up((system.unbounded(new), Status.UNBOUNDED), (stalled, Status.STALLED)),
             escaping,
+            unsettled=unsettled,
         )
         state = _State(
             iterate,

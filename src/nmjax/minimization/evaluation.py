@@ -27,7 +27,8 @@ def evaluate(
     if bounds is not None:
         # An infinite push against a bound, as that of a square root at 0, holds the entry there.
         held = jnp.where(gradient > 0, point <= bounds[0], point >= bounds[1])
-        gradient = jnp.where(held & jnp.isinf(gradient), 0, gradient)
+        fixed = (bounds[0] == bounds[1]) & jnp.isnan(gradient)
+        gradient = jnp.where((held & jnp.isinf(gradient)) | fixed, 0, gradient)
     defined = jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient) & jnp.isfinite(point))
     return Evaluation(point, jnp.where(defined, value, jnp.nan), gradient)
 

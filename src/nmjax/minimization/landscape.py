@@ -13,9 +13,10 @@ from nmjax.core.problem import as_scalar
 from nmjax.core.scale import default_tolerance, largest, safe_divisor
 from nmjax.core.system import System
 from nmjax.core.trees import Layout, frozen, ravel, select, trace
+from nmjax.linear.near_bounds import NearBounds, ways_to_near_bounds
 from nmjax.linear.nearby import LAST_DIGITS, nudged, own_sizes, sizes_of
 from nmjax.linear.plateaus import off_plateaus
-from nmjax.linear.probing import finite, probe
+from nmjax.linear.probing import VectorFunction, finite, probe
 from nmjax.minimization.evaluation import Evaluation, evaluate, radius_of
 from nmjax.sets.base import ConvexSet, flat_projection
 from nmjax.sets.box import Box
@@ -91,8 +92,14 @@ class Landscape(System):
         if self.bounds is None:
             return jnp.zeros_like(point)
         eps = jnp.finfo(point.dtype).eps
-        inwards = (point <= self.bounds[0]).astype(point.dtype) - (point >= self.bounds[1])
+        downwards = (point >= self.bounds[1]).astype(point.dtype)
+        inwards = jnp.where(point <= self.bounds[0], 1, -downwards)
         return inwards * eps * jnp.maximum(jnp.abs(point), eps)
+
+    def near_bounds(self, point: Array, gradient: Array, hessian: VectorFunction) -> NearBounds:
+        assert self.bounds is not None
+        ways = ways_to_near_bounds(point, *self.bounds)
+        return NearBounds.of(gradient / self.size, ways, hessian(ways) / self.size)
 
     def on_a_bound(self, point: Array) -> Array:
         if self.bounds is None:

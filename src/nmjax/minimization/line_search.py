@@ -137,6 +137,8 @@ class LineSearch(eqx.Module):
         fraction: Any = self.shrink
         if self.interpolate:
             fraction = _interpolated_minimum(short, long)
+            # A full step may be undefined only at its very end, on the bound of a logarithm.
+            fraction = jnp.where(jnp.isfinite(long.decrease), fraction, long.size == 1)
             fraction = jnp.where(jnp.isnan(fraction), 0, fraction)
             fraction = jnp.clip(fraction, min(_MARGIN, self.shrink), self.shrink)
         return short.size + fraction * (long.size - short.size)

@@ -72,15 +72,19 @@ class Objective(Landscape):
         still, here = frozen((self, point))
         shift = still.off_the_bounds(here)
         # Any positive step gives the same solutions; this one balances the rows of the Jacobian.
-        change = still.hessian(here)(jnp.where(shift == 0, probe(0, here), 0))
+        change = (hessian := still.hessian(here))(jnp.where(shift == 0, probe(0, here), 0))
         curvature = largest(jnp.where((shift == 0) & jnp.isfinite(change), change, 0))
-        gradient = self.gradient(point + shift) / safe_divisor(curvature, self.size)
+        gradient = (slopes := self.gradient(point + shift)) / safe_divisor(curvature, self.size)
         if not self.constrained:
             return gradient
         target = point - gradient
         if self.bounds is None:
             return point - self.project(target)
         free = (self.bounds[0] < target) & (target < self.bounds[1])
+        near = still.near_bounds(here, frozen(slopes), hessian)
+        # In doubt no variable is held, so that NaN reaches every parameter.
+        gradient *= jnp.where(near.doubtful, jnp.nan, 1).astype(gradient.dtype)
+        free |= near.free | near.doubtful
         return jnp.where(free, gradient, point - clip(frozen(target), *self.bounds))
 
 

@@ -7,6 +7,7 @@ from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import apply_if
 from nmjax.core.scale import default_tolerance, largest, residual_unit, safe_divisor
+from nmjax.linear.near_bounds import ways_to_near_bounds
 from nmjax.linear.nearby import LAST_DIGITS, Surroundings, look_around
 from nmjax.minimization.evaluation import Evaluation, radius_of
 from nmjax.minimization.landscape import Landscape
@@ -41,7 +42,8 @@ def judge(
     # The Hessian may be far larger in other directions than the one that `curvature` is from.
     most = _ANISOTROPY * (curvature * radius_of(at.point) + largest(at.gradient))
     forgivable = stuck & (plain <= LAST_DIGITS * eps * most)
-    forgivable &= residual_unit(system.size, jnp.nan_to_num(most)) > system.unit
+    cap = jnp.max(_most_forgiven(system, at))
+    forgivable &= residual_unit(cap, jnp.nan_to_num(most)) > system.unit
 
     def gradient(point: Array) -> tuple[Array, Scalar]:
         near = system.evaluate(point)
@@ -103,8 +105,16 @@ def _local_unit(system: Landscape, at: Evaluation, around: Surroundings) -> Arra
     return jnp.minimum(system.unit, around.unit(own, system.tol))
 
 
+def _most_forgiven(system: Landscape, at: Evaluation) -> Array:
+    """The gradient's size at the start. Next to a bound it may be far steeper than there."""
+    if system.bounds is None:
+        return system.size
+    return jnp.where(ways_to_near_bounds(at.point, *system.bounds) == 0, system.size, jnp.inf)
+
+
 def _forgiving_unit(system: Landscape, at: Evaluation, around: Surroundings, unit: Array) -> Array:
     terms = around.noise / (LAST_DIGITS * jnp.finfo(unit.dtype).eps)
     terms = jnp.maximum(safe_divisor(terms, 0.0), jnp.abs(at.gradient))
-    forgiving = residual_unit(system.size, largest(terms) if system.curved else terms)
+    terms = largest(terms) if system.curved else terms
+    forgiving = residual_unit(_most_forgiven(system, at), terms)
     return jnp.where(forgiving > system.unit, forgiving, unit)
