@@ -146,7 +146,8 @@ least that. Its start, which takes minutes on Berlin-Center, is not counted.
 
 Every movement at every junction is a listed turn: U-turns are banned except at dead ends, and the
 others have random penalties of up to half the median link's time. A skim covers all zones, and is
-measured in mean rounds of the plain solve.
+measured in mean rounds of the plain solve. The distance skim leaves out the finding of the route
+flows, which is done once.
 
 {table(second, [row[1] for row in rows])}
 """,
