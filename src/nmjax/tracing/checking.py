@@ -1,10 +1,12 @@
 """Comparing what was made of a function with the function itself, at a random point."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from nmjax.tracing.assumptions import Known
@@ -61,6 +63,10 @@ def _one_by_one(program: Program, *inputs: Any) -> list[Any]:
     """To compile a long program is what vectorising avoids. JAX compiles each kind of step once."""
 
     def apply(equation: Any, operands: list[Any]) -> Sequence[Any]:
+        if equation.primitive.name == "unstack":
+            array, axis = jnp.asarray(operands[0]), equation.params["axis"]
+            pick = functools.partial(jax.lax.dynamic_index_in_dim, allow_negative_indices=False)
+            return [pick(array, place, axis, False) for place in range(array.shape[axis])]
         if equation.primitive.name != "slice" or equation.params["strides"]:
             return bind(equation, operands)
         starts, shape = equation.params["start_indices"], equation.outvars[0].aval.shape
