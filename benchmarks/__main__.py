@@ -22,7 +22,7 @@ TIMED = (
     *("dynamic_games speed", "control", "constrained ipopt", "minimization"),
     *("sparse_models models", "sparse_models horizons", "scaling", "blocks", "minibatch"),
     *("traffic_speed", "traffic_rules", "traffic_large", "traffic_gradient"),
-    *("traffic_planning", "traffic_estimation", "importing", "scoreboard times"),
+    *("traffic_planning", "traffic_choice", "traffic_estimation", "importing", "scoreboard times"),
 )
 FINISHED = DOCS.parent / ".benchmarks-finished"
 
