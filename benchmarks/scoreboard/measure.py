@@ -5,7 +5,6 @@ It uses only documented names, so that it runs on every release of nmjax.
 
 import itertools
 import json
-import re
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -15,17 +14,13 @@ import jax
 import nmjax as nm
 from benchmarks.harness import timed, warm_time
 from benchmarks.scoreboard.families import FAMILIES, Model
+from tests.support.compilations import kernels
 
 _BRIEF = 0.02  # A solve that takes fewer seconds is repeated for so long.
 
 
 def compile_model(model: Model) -> Any:
     return jax.jit(lambda *run: nm.solve(*model.state(*run))).lower(*model.runs[0]).compile()
-
-
-def kernels(program: Any) -> int:
-    """Fusions, and calls to libraries."""
-    return len(re.findall(r" (?:fusion|custom-call|dot)\(", program.as_text()))
 
 
 def measure(model: Model, build: Callable[[Model], Any] = compile_model) -> dict[str, Any]:

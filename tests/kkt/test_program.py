@@ -1,14 +1,12 @@
 """The wait for a first answer follows the size of the program, so that is held."""
 
-import logging
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import nmjax as nm
+from tests.support.compilations import compiling_nothing, kernels
 
 
 def market(mark=lambda x: x):
@@ -24,7 +22,7 @@ def training_step(game):
 
 def test_a_training_step_has_few_kernels():
     program = training_step(market()).lower(np.ones(1024)).compile()
-    assert len(re.findall(r" (?:fusion|custom-call|dot)\(", program.as_text())) <= 350
+    assert kernels(program) <= 350
 
 
 @pytest.mark.parametrize("size", [1, 1024])
@@ -48,13 +46,8 @@ def pursuit():
     ("problem", "start"),
     [(market(), [0.0, 0.0]), (pursuit(), pursuit().start(np.zeros((2, 4)), np.ones((2, 4))))],
 )
-def test_the_first_warm_start_compiles_no_solver(problem, start, caplog):
-    def solvers_compiled(start, args):
-        caplog.clear()
-        with caplog.at_level(logging.WARNING), jax.log_compiles():
-            solution = nm.solve(problem, start, args)
-        assert solution.success
-        return solution, len(re.findall(r"Compiling \S*solve", caplog.text))
-
-    cold, first = solvers_compiled(start, 1.0)
-    assert (first, solvers_compiled(cold, 1.1)[1]) == (1, 0)
+def test_the_first_warm_start_compiles_nothing(problem, start):
+    cold = nm.solve(problem, start, 1.0)
+    with compiling_nothing():
+        warm = nm.solve(problem, cold, 1.1)
+    assert cold.success and warm.success

@@ -125,3 +125,10 @@ def under_a_root(x, a):
 def test_a_fixed_variable_under_a_root(problem):
     found = jax.value_and_grad(lambda a: nm.solve(problem, [0.0, 0.0], a).x[0])(2.0)
     assert found == pytest.approx((1, 0.5))
+
+
+def test_a_stall_at_an_optimal_kink_claims_nothing_about_the_problem():
+    kinked = nm.Complementarity(lambda x, _: jnp.where(x < 1, -1.0, 1.0) + 0 * x)
+    with pytest.warns(nm.SolveWarning, match="kinks") as caught:
+        assert nm.solve(kinked, 3.0, solver=nm.InteriorPoint()).status == nm.Status.STALLED
+    assert "may have none" not in str(caught[0].message)

@@ -1,6 +1,7 @@
 """Counting what XLA compiles."""
 
 import contextlib
+import re
 
 import jax
 
@@ -28,3 +29,8 @@ def compiling_nothing():
     with compilations() as found:
         yield
     assert found == []
+
+
+def kernels(program):
+    """Fusions, and calls to libraries."""
+    return len(re.findall(r" (?:fusion|custom-call|dot)\(", program.as_text()))

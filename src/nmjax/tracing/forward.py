@@ -36,10 +36,6 @@ def with_forward_mode(fn: Function, data: PyTree, point: Array) -> Array:
     return wrapped(arrays, floats, point)
 
 
-def has_custom_vjp(fn: Callable[..., Any], *inputs: Any) -> bool:
-    return contains(jax.make_jaxpr(fn)(*inputs), "custom_vjp_call")
-
-
 def _pushes_forward(fn: Callable[[Array], Array], point: Array) -> bool:
     try:
         program = jax.make_jaxpr(lambda x: jax.jvp(fn, (x,), (x,)))(point)

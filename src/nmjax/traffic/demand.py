@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from nmjax.core.binding import replaced
 from nmjax.core.trees import is_traced
 from nmjax.traffic.checks import FACTORS
 from nmjax.traffic.engine.curve import Curve
 from nmjax.traffic.ids import as_ends, as_ids
-from nmjax.traffic.leaves import as_leaf, check_factor, refuse, with_fields, with_leaves
+from nmjax.traffic.leaves import as_leaf, check_factor, refuse, with_leaves
 from nmjax.traffic.network import Network
 from nmjax.traffic.static import StaticArrays
 from nmjax.traffic.uses import CAR
@@ -117,7 +118,7 @@ class Demand(eqx.Module):
         """
         given = {"elasticity": elasticity, "base_cost": base_cost}
         leaves = {name: as_leaf(value, name, self.origins.shape) for name, value in given.items()}
-        demand = with_fields(self, **leaves)
+        demand = replaced(self, **leaves)
         check_demand(demand)
         return demand
 

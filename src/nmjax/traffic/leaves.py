@@ -1,6 +1,5 @@
 """The numbers of a network or a demand: float64 arrays, or else traced values."""
 
-import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -54,14 +53,6 @@ def with_leaves(module: Any, changes: Mapping[str, Any]) -> Any:
     """An unchecked copy of `module` with other values for some of its leaves."""
     leaves = [as_leaf(new, name, np.shape(getattr(module, name))) for name, new in changes.items()]
     return eqx.tree_at(lambda tree: [getattr(tree, name) for name in changes], module, leaves)
-
-
-def with_fields(module: Any, **fields: Any) -> Any:
-    """A copy with other fields. Unlike `eqx.tree_at`, it reaches static ones."""
-    changed = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
-    return changed
 
 
 def check_factor(value: Any, name: str) -> None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from nmjax.core.binding import replaced
 from nmjax.core.trees import is_traced
 from nmjax.traffic import delays, relinking, turns
 from nmjax.traffic.checks import (
@@ -19,7 +20,7 @@ from nmjax.traffic.checks import (
     link_positions,
 )
 from nmjax.traffic.ids import as_ends, as_ids, find, index_of, spelt_as
-from nmjax.traffic.leaves import as_leaf, with_fields, with_leaves
+from nmjax.traffic.leaves import as_leaf, with_leaves
 from nmjax.traffic.precision import FaintValues, is_single
 from nmjax.traffic.topology import Topology, Turns, build_topology
 from nmjax.traffic.zones import as_zones
@@ -254,7 +255,7 @@ class Network(eqx.Module):
         topology = relinking.with_links(self._topology, more._topology)
         if "toll" in values:
             _warn_if_tolls_are_ignored(more)
-        return with_fields(self, **leaves, _topology=topology, _faint=FaintValues(leaves["b"]))
+        return replaced(self, **leaves, _topology=topology, _faint=FaintValues(leaves["b"]))
 
     def without_links(self, indices: Any) -> "Network":
         """Return a copy without the links at some positions, and without the turns that need them.
@@ -268,7 +269,7 @@ class Network(eqx.Module):
         topology, left = relinking.without_links(self._topology, kept)
         leaves = {name: getattr(self, name)[kept] for name in LINK_VALUES}
         leaves["turn_penalty"] = self.turn_penalty[left] if left.size else None  # type: ignore[index]
-        return with_fields(self, **leaves, _topology=topology, _faint=FaintValues(leaves["b"]))
+        return replaced(self, **leaves, _topology=topology, _faint=FaintValues(leaves["b"]))
 
     def to_frame(self) -> "DataFrame":
         """A pandas table with a row for each link, in the columns that `read_network` reads.
@@ -315,7 +316,7 @@ class Network(eqx.Module):
             return _rebuilt(self, changes)
         network = with_leaves(self, changes)
         if "b" in changes and not is_traced(network.b):
-            network = with_fields(network, _faint=FaintValues(network.b))
+            network = replaced(network, _faint=FaintValues(network.b))
         elif "b" in changes and is_single() and self._faint.links.size:
             raise ValueError(
                 f"float32 cannot hold the b of {self._topology.describe_link(self._faint.links[0])}"
@@ -339,7 +340,7 @@ def add_turns(network: Network, new: Turns, penalty: Any) -> Network:
     if network.turn_penalty is not None:
         penalty = _joined(network.turn_penalty, penalty)
     topology = dataclasses.replace(network._topology, turns=turns.joined(network._topology, new))
-    return with_fields(network, turn_penalty=penalty, _topology=topology)
+    return replaced(network, turn_penalty=penalty, _topology=topology)
 
 
 def _joined(*parts: Any) -> Any:
@@ -365,7 +366,7 @@ def _rebuilt(old: Network, changes: dict[str, Any]) -> Network:
         remaining = set(old.node_ids[find(new.node_ids, old.node_ids) >= 0].tolist())
         zones = {zone: remaining.intersection(nodes) for zone, nodes in old.zones.items()}
         topology = dataclasses.replace(new._topology, zones=as_zones(zones, new.node_ids))
-        new = with_fields(new, _topology=topology)
+        new = replaced(new, _topology=topology)
     if old._topology.turns is None:
         return new
     if not all(np.array_equal(getattr(old, name), getattr(new, name)) for name in names[:2]):
