@@ -138,6 +138,7 @@ def test_ctrl_c_stops_a_solve_that_would_not_end():
         return nm.solve(problem, np.zeros(200_000), goal, solver=Endless(), max_steps=2**31 - 1)
 
     solve(0.0)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     try:
         solve(5.0)

@@ -166,6 +166,7 @@ def _run_stage(
         now: Iterate = loop.state.iterate
         rank = system.rank(now)
         # A point from which a long step leads out of the tolerance lay in a flat valley.
+        strayed &= system._refutes(rank, loop.best.rank)
         better = jnp.where(solved(loop.best), strayed, rank < loop.best.rank)
         better |= now.residual <= tol
         if now.pending is not None:

@@ -82,6 +82,10 @@ class System(eqx.Module):
         """Orders iterates: a failed solve returns the lowest."""
         return iterate.residual
 
+    def _refutes(self, rank: Scalar, before: Scalar) -> Scalar | bool:
+        """Whether a long step from a point within the tolerance shows it to be no solution."""
+        return True
+
     def with_tolerance(self, tol: Scalar | float) -> "System":
         """The system for a solve to `tol`, if it examines small residuals more closely."""
         return self

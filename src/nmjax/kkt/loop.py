@@ -163,7 +163,8 @@ class Loop:
         system, (state, on_plateau), zero = self.system, carry, jnp.zeros((), raw.point.dtype)
         first, units, number = state.mode == Mode.START, state.units, state.attempt.number
         # Away from a far start, variables may prove smaller than they seemed.
-        least = jnp.where(number & 1, jnp.minimum(units.residual.sizes, 1), units.residual.sizes)
+        away = (number & 1 == 1) & (state.attempt.steps > options.SHRINK_AFTER)
+        least = jnp.where(away, jnp.minimum(units.residual.sizes, 1), units.residual.sizes)
         found = Units.at(system, raw, least if system.units else jnp.where(first, 0, least))
         state = state._replace(
             iterate=state.iterate._replace(status=runaway_status(system, units, raw)),

@@ -18,6 +18,7 @@ FAR_CONSTRAINT = 1e-2  # The weight of a constraint's value, beside its slopes, 
 DWARFED = 64.0  # A cost that is this many times smaller than the largest gets its own unit.
 SPREAD = 2.0**20  # For the sake of symmetry, a row may be left so much smaller than the others.
 OUTGROWN = 400.0  # A variable this far beyond its unit calls for a new scaling.
+SHRINK_AFTER = 10  # Steps of an attempt, after which units may shrink too. Scoreboard: A2.
 OUTGROWN_ON_RAY = 1e7  # By then Newton's step shows whether a linear program is unbounded.
 
 # The first point of the path.

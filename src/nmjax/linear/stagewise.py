@@ -190,7 +190,7 @@ class Stagewise(Structured):
         if steps.controls_by_states is not None:
             on_controls -= _each_times(steps.controls_by_states, drift)
 
-        def backwards(ahead: Array, step: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        def backwards(ahead: Array, step: tuple[Array, ...]) -> tuple[Array, Any]:
             pull, inverse, leak, on_states, on_controls = step
             forces = _times(pull, costates := on_states - ahead)
             offset = _times(inverse, on_controls + forces[width:])

@@ -63,6 +63,10 @@ class Objective(Landscape):
         rounding = jnp.finfo(iterate.merit.dtype).eps * jnp.abs(iterate.merit)
         return iterate.merit + rounding * jnp.log2(safe_divisor(iterate.residual))
 
+    def _refutes(self, rank: Scalar, before: Scalar) -> Scalar:
+        """Not if it only drifts along a redundant variable."""
+        return before - rank > jnp.finfo(rank.dtype).eps ** 0.5 * jnp.abs(before)
+
     def conditions(self, point: Array) -> Array:
         if self.hessian_mode is None:
             raise TypeError(
