@@ -131,3 +131,11 @@ def test_a_concave_quadratic_on_a_box_ends_in_a_corner():
     found = jax.jit(jax.vmap(lambda start: nm.solve(hill, [start])))(starts)
     assert found.success.all()
     assert_allclose(np.abs(found.x[0]), 1)
+
+
+def test_a_slope_that_is_only_rounding_tells_no_size():
+    def rows(x, tenth):
+        residue = 3 * tenth - 0.3  # Not quite zero in floats.
+        return jnp.stack([x[0] ** 3 + x[0] - 10 + residue * x[1], x[1] ** 3 + x[1] - 5 * x[0]])
+
+    assert_allclose(nm.solve(nm.Complementarity(rows, -np.inf), np.zeros(2), 0.1).x, [2, 2])

@@ -108,7 +108,7 @@ def estimate_sizes(
     values = jnp.where(live & (values > options.NOISE * jnp.abs(raw.value)), finite(values), 0)
     values *= np.repeat([1, options.FAR_CONSTRAINT, 1], [n, m, p]).astype(width.dtype)
     slopes = raw.entries.first_columns(n)
-    slopes = slopes.with_values(jnp.abs(slopes.values)).scaled(rows=live)
+    slopes = _without_rounding(slopes).scaled(rows=live)
 
     def sweep(carry: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
         least, most = _estimates(slopes, values, carry[1])
@@ -123,6 +123,14 @@ def estimate_sizes(
     sizes = while_loop(lambda carry: carry[0] < sweeps, sweep, (jnp.int32(0), known))[1]
     # A variable that may cross its own unit is not taken to be far smaller than that.
     return jnp.maximum(safe_divisor(sizes, safe_divisor(width)), jnp.minimum(finite(width), 1))
+
+
+def _without_rounding(slopes: Entries) -> Entries:
+    """Their sizes. What is left where terms cancel would make a variable seem huge."""
+    sizes = jnp.abs(slopes.values)
+    rows, columns = slopes.by_row(sizes, "max"), slopes.by_column(sizes, "max")
+    beside = jnp.minimum(slopes.at_rows(rows), slopes.at_columns(columns))
+    return slopes.with_values(jnp.where(sizes > 8 * jnp.finfo(sizes.dtype).eps * beside, sizes, 0))
 
 
 def _estimates(slopes: Entries, values: Array, sizes: Array) -> list[Array]:
