@@ -17,14 +17,14 @@ Sides = tuple[list[Record], list[Record]]  # Today's, and the release's.
 
 # With the stride that leaves a few models of each to be timed.
 FAMILIES = {
-    "games": ("Published games", 7),
-    "economies": ("Economies", 9),
-    "bimatrix": ("Bimatrix games", 3),
-    "trajectories": ("Trajectory games", 7),
+    "games": ("Published games", 13),
+    "economies": ("Economies", 17),
+    "bimatrix": ("Bimatrix games", 4),
+    "trajectories": ("Trajectory games", 11),
     "control": ("Overtaking and cart-pole", 5),
-    "hock_schittkowski": ("Hock-Schittkowski", 27),
-    "other_cutest": ("Other CUTEst", 19),
-    "maros_meszaros": ("Maros-Meszaros", 13),
+    "hock_schittkowski": ("Hock-Schittkowski", 53),
+    "other_cutest": ("Other CUTEst", 35),
+    "maros_meszaros": ("Maros-Meszaros", 21),
     "markets": ("Sparse markets", 2),
 }
 
