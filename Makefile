@@ -18,8 +18,7 @@ test-all: $(VENV)/has-test
 # The solvers on the newest JAX, compiled as users' programs are.
 test-newest: $(VENV)/newest/has-test
 	XLA_FLAGS= $(VENV)/newest/bin/python -m pytest -n auto --maxprocesses 4 -m "not slow" \
-		$(addprefix tests/kkt/test_,program.py wrong_answers.py wrong_failures.py) \
-		tests/core/test_compiled.py
+		$(addprefix tests/kkt/test_,program.py residual.py wrong_answers.py)
 
 # The core, with the lowest versions that pyproject.toml allows.
 test-lowest: $(BIN)/pip
