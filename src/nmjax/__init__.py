@@ -23,6 +23,7 @@ from nmjax.equilibria.dynamic.agent import Agent
 from nmjax.equilibria.dynamic.game import DynamicGame
 from nmjax.equilibria.dynamic.multipliers import DynamicMultipliers
 from nmjax.equilibria.game import Game, Player
+from nmjax.equilibria.market import Market
 from nmjax.equilibria.variational import QVI, Complementarity
 from nmjax.kkt.interior import BarrierDescent, InteriorPoint
 from nmjax.kkt.multipliers import Multipliers, PlayerMultipliers
@@ -74,6 +75,7 @@ __all__ = [
     "InteriorPoint",
     "Iterate",
     "LineSearch",
+    "Market",
     "Minimization",
     "Multipliers",
     "NewtonCG",

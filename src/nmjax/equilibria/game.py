@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.binding import Binder, as_inputs, cuts_slopes, replaced, shapes_of
-from nmjax.core.constraints import check_constraints, evaluate
+from nmjax.core.constraints import check_constraints
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.trees import Layout, is_traced, ravel
+from nmjax.equilibria.market import Market
 from nmjax.equilibria.moves import Moves
 from nmjax.equilibria.roster import Roster
 from nmjax.kkt.function import ModelFunction
@@ -50,33 +51,38 @@ class Game(Problem):
     """A generalized Nash game: each player's cost and constraints may depend on all strategies.
 
     Args:
-        players: A list, tuple or dict of `Player`. `x0`, and the `x` that every function
-            receives, hold one strategy per player in the same container. For a list, they may
-            also be one array with a row for each player.
+        players: A list, tuple or dict of `Player` and `Market`. `x0`, and the `x` that every
+            function receives, hold one strategy or price for each in the same container. For a
+            list, they may also be one array with a row for each.
         shared_ineq: `shared_ineq(x, args) <= 0`, which binds every player.
         shared_eq: `shared_eq(x, args) = 0`, likewise.
         variational: Whether all players have the same multipliers on the shared constraints.
             If not, each has its own, and the equilibrium found depends on the start.
         weights: Rosen's weights, a positive number for each player, in the players' container.
             A player's multipliers on the shared constraints are the common ones over its weight,
-            so a heavier player gives way less.
+            so a heavier player gives way less. A market's entry has no effect.
     """
 
-    players: Sequence[Player] | Mapping[Any, Player]
+    players: Sequence[Player | Market] | Mapping[Any, Player | Market]
     shared_ineq: Function | None = None
     shared_eq: Function | None = None
     variational: bool = eqx.field(static=True, default=True)
     weights: PyTree = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        Roster(self.players, Player)
+        Roster(self.players, Player, Market)
         check_constraints(self, "shared_ineq", "shared_eq")
         if self.weights is not None and not self.variational:
             raise ValueError("`weights` tie the players' multipliers. Drop `variational=False`.")
 
     @property
     def _roster(self) -> Roster:
-        return Roster(self.players, Player)
+        return Roster(self.players, Player, Market)
+
+    @property
+    def _markets(self) -> tuple[int, ...]:
+        """Their places among the players."""
+        return tuple(i for i, one in enumerate(self._roster.members) if isinstance(one, Market))
 
     def _bounds(self, strategies: list[PyTree]) -> tuple[Array, Array] | None:
         if all(player.lower is None and player.upper is None for player in self._roster.members):
@@ -89,7 +95,8 @@ class Game(Problem):
         return ravel([pair[0] for pair in pairs], dtype), ravel([pair[1] for pair in pairs], dtype)
 
     def _weights(self) -> list[Any]:
-        return self._roster.split(self.weights, "weights")[1]
+        weights, markets = self._roster.split(self.weights, "weights")[1], self._markets
+        return [1.0 if i in markets else weight for i, weight in enumerate(weights)]
 
     def system(
         self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None
@@ -113,17 +120,18 @@ class Game(Problem):
                 sizes = np.array([Layout(strategy).size for strategy in strategies])
                 weights = jnp.repeat(ravel(self._weights(), x.dtype), sizes)
                 y = x + (y - x) / jnp.where(weights > 0, weights, jnp.nan)
-            joint = layout.unravel(y)
+                moves = self._moves(layout, y, x, args)
             return (
                 potential,
-                Constraints(ineq, evaluate(self.shared_ineq, "`shared_ineq`", joint, args)),
-                Constraints(eq, evaluate(self.shared_eq, "`shared_eq`", joint, args)),
+                Constraints(ineq, moves.common("shared_ineq")),
+                Constraints(eq, moves.common("shared_eq")),
             )
 
         private = [(player.ineq, player.eq) for player in self._roster.members]
-        cut = cuts_slopes((private, self.shared_ineq, self.shared_eq))
-        weighted = self.weights is not None or cut
-        function = ModelFunction(model, x0, costs=True, players=structure, weighted=weighted)
+        shared, markets = (self.shared_ineq, self.shared_eq), self._markets
+        cut = cuts_slopes((private, shared)) or (bool(markets) and shared != (None, None))
+        costs, weighted = len(markets) < len(strategies), self.weights is not None or cut
+        function = ModelFunction(model, x0, costs, structure, weighted, markets)
         return KKTSystem(
             function, x0, self._bounds(strategies), multipliers, linear_solver, structure
         )
@@ -142,7 +150,12 @@ class Game(Problem):
         roster, x = self._roster, shapes_of(x0)
         structure, strategies = roster.split(x, "x0")
         x = x if eqx.is_array(x) else structure.unflatten(strategies)
-        players = (bind.fields(one, ("objective", "ineq", "eq"), x) for one in roster.members)
+        players = (
+            replaced(one, excess_supply=bind(one.excess_supply, x, differentiated=False))
+            if isinstance(one, Market)
+            else bind.fields(one, ("objective", "ineq", "eq"), x)
+            for one in roster.members
+        )
         game = replaced(self, players=roster.structure.unflatten(players))
         return as_inputs(bind.fields(game, ("shared_ineq", "shared_eq"), x))
 

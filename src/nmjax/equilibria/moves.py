@@ -11,6 +11,8 @@ from jaxtyping import Array, PyTree
 from nmjax.core.constraints import evaluate
 from nmjax.core.problem import as_scalar
 from nmjax.core.trees import Layout, ravel
+from nmjax.equilibria.market import Market
+from nmjax.equilibria.pairing import rows_for
 from nmjax.kkt.function import Flat
 
 
@@ -28,10 +30,23 @@ class Moves:
         self.structure = structure
         moved, still = (self.structure.flatten_up_to(layout.unravel(v)) for v in (y, x))
         join = jnp.stack if stacked else self.structure.unflatten
+        self.moved = dict(zip(players, moved, strict=True))
+        # A market's function is an operator, and so is not differentiated in its price.
+        pairs = zip(players.values(), moved, still, strict=True)
+        moved = [old if isinstance(player, Market) else new for player, new, old in pairs]
         self.views = [join([*still[:i], own, *still[i + 1 :]]) for i, own in enumerate(moved)]
+        self.join, self.together = join, moved
 
     def costs(self) -> Flat:
+        """That of a market is its price times the excess supply at `x`."""
+
         def cost(name: str, player: Any, joint: PyTree) -> Array:
+            if isinstance(player, Market):
+                price, values = self.moved[name], player.excess_supply(joint, self.args)
+                rows = rows_for(
+                    values, price, f"`excess_supply` of {name}", "its price", self.dtype
+                )
+                return jnp.sum(ravel(price) * rows)
             value = player.objective(joint, self.args)
             return as_scalar(value, f"The objective of {name}", self.dtype)
 
@@ -47,8 +62,14 @@ class Moves:
     def shared(self, kind: str) -> Flat:
         fn = getattr(self.game, kind)
         return self._for_each(
-            lambda name, player, joint: evaluate(fn, f"`{kind}`", joint, self.args)
+            lambda name, player, joint: evaluate(
+                None if isinstance(player, Market) else fn, f"`{kind}`", joint, self.args
+            )
         )
+
+    def common(self, kind: str) -> PyTree:
+        """A shared constraint, when all players move at once."""
+        return evaluate(getattr(self.game, kind), f"`{kind}`", self.join(self.together), self.args)
 
     def _for_each(self, fn: Callable[[str, Any, PyTree], PyTree]) -> Flat:
         values = self.structure.unflatten(map(fn, self.players, self.players.values(), self.views))

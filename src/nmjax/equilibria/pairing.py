@@ -5,9 +5,24 @@ from collections import OrderedDict
 from typing import Any
 
 import jax
-from jaxtyping import PyTree
+import numpy as np
+from jaxtyping import Array, PyTree
 
-from nmjax.core.trees import Layout
+from nmjax.core.problem import check_real
+from nmjax.core.trees import Layout, ravel
+
+
+def rows_for(values: PyTree, x: PyTree, function: str, variables: str, dtype: Any) -> Array:
+    """`values` in one vector, in the order of `x`. The names are those for an error."""
+    if values is None or (rows := paired(values, x)) is None:
+        shapes = jax.tree.map(np.shape, (values, x))
+        raise ValueError(
+            f"{function} returned shape {shapes[0]}, but {variables} has shape {shapes[1]}. "
+            "Return one value per variable, in the same containers and shapes, so that each is "
+            "paired with its own."
+        )
+    check_real(rows, function)
+    return ravel(rows, dtype)
 
 
 def paired(values: PyTree, x: PyTree) -> list[Any] | None:

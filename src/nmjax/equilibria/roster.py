@@ -9,7 +9,8 @@ from jaxtyping import PyTree
 
 
 class Roster:
-    def __init__(self, container: Any, kind: type) -> None:
+    def __init__(self, container: Any, kind: type, *others: type) -> None:
+        """The members are of the `kind` that names them all, or of one of the `others`."""
         self.container, self.noun = container, kind.__name__.lower()
         if not isinstance(container, list | tuple | dict) or not container:
             raise TypeError(
@@ -20,9 +21,11 @@ class Roster:
         self.keys: Any = range(len(container))
         if isinstance(container, dict):
             self.keys = self.structure.flatten_up_to(type(container)((k, k) for k in container))
-        self.names = [f"{self.noun} {key!r}" for key in self.keys]
-        for name, member in zip(self.names, self.members, strict=True):
-            if not isinstance(member, kind):
+        self.names = []
+        for key, member in zip(self.keys, self.members, strict=True):
+            own = next((one for one in others if isinstance(member, one)), kind)
+            self.names.append(name := f"{own.__name__.lower()} {key!r}")
+            if not isinstance(member, own):
                 raise TypeError(
                     f"{name.capitalize()} is {member!r}. Wrap it: nm.{kind.__name__}(cost)."
                 )

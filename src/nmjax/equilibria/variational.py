@@ -3,16 +3,14 @@
 from collections.abc import Callable
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.binding import Binder, as_inputs, replaced
 from nmjax.core.constraints import check_constraints, evaluate
 from nmjax.core.problem import Problem, check_callable
-from nmjax.core.trees import Layout, ravel
-from nmjax.equilibria.pairing import paired
+from nmjax.core.trees import Layout
+from nmjax.equilibria.pairing import rows_for
 from nmjax.kkt.function import ModelFunction
 from nmjax.kkt.multipliers import Constraints
 from nmjax.kkt.system import KKTSystem
@@ -50,15 +48,9 @@ class QVI(Problem):
     ) -> KKTSystem:
         def model(move: Array, point: Array) -> tuple[Scalar, Constraints, Constraints]:
             y, x = map(Layout(x0).unravel, (move, point))
-            value = self.operator(x, args)
-            if not (rows := paired(value, x)):
-                raise ValueError(
-                    f"The {name}'s function returned shape {jax.tree.map(np.shape, value)}, but "
-                    f"`x` has shape {jax.tree.map(np.shape, x)}. Return one value per variable, "
-                    "in the same containers and shapes, so that each is paired with its own."
-                )
+            rows = rows_for(self.operator(x, args), x, f"The {name}'s function", "`x`", move.dtype)
             return (
-                jnp.sum(ravel(rows, move.dtype) * move),
+                jnp.sum(rows * move),
                 Constraints(evaluate(self.ineq, "`ineq`", y, x, args)),
                 Constraints(evaluate(self.eq, "`eq`", y, x, args)),
             )

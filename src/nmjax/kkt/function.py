@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree, Scalar
 from nmjax.core.compiled import shared_trace
 from nmjax.core.trees import Layout, ravel, trace
 from nmjax.kkt.multipliers import Constraints, by_player
-from nmjax.kkt.naming import Names
+from nmjax.kkt.naming import Names, key_of
 from nmjax.linear.algebra import Algebra, dense_jacobian
 from nmjax.linear.colouring import binds
 from nmjax.linear.matrix import DenseMatrix, Linearization
@@ -88,6 +88,11 @@ class KKTFunction(eqx.Module):
         return np.repeat([True, False, False], self.sizes)
 
     @property
+    def is_price(self) -> np.ndarray:
+        """Whether it is a variable of a market, which has no cost that could be at a saddle."""
+        return np.zeros(sum(self.sizes), bool)
+
+    @property
     def is_inequality(self) -> np.ndarray:
         return np.repeat([False, True, False], self.sizes)
 
@@ -115,12 +120,19 @@ class ModelFunction(KKTFunction):
     forward: ForwardRule | None = eqx.field(static=True)
     players: Any = eqx.field(static=True)
     weighted: bool = eqx.field(static=True)  # Whether gradients differ from the true slopes.
+    markets: tuple[int, ...] = eqx.field(static=True)  # Their places among the players.
 
     def __init__(
-        self, model: Model, x0: PyTree, costs: bool, players: Any = None, weighted: bool = False
+        self,
+        model: Model,
+        x0: PyTree,
+        costs: bool,
+        players: Any = None,
+        weighted: bool = False,
+        markets: tuple[int, ...] = (),
     ) -> None:
         """`players` is the structure of a game's players. Without it, `costs` means one cost."""
-        self.x, self.players, self.weighted = Layout(x0), players, weighted
+        self.x, self.players, self.weighted, self.markets = Layout(x0), players, weighted, markets
         self.costs = len(self._by_player(x0)) if costs else 0
         layouts: list[Layout] = []
 
@@ -180,7 +192,7 @@ class ModelFunction(KKTFunction):
     def owners(self) -> np.ndarray:
         if self.players is None:
             return super().owners
-        numbers = np.arange(self.costs)
+        numbers = np.arange(self.players.num_leaves)
         parts = [np.repeat(numbers, self._by_player(self.x.like()))]
         for kind in self.ineq.like(), self.eq.like():
             for part, shared in zip(kind, (False, True, False, False), strict=True):
@@ -191,8 +203,16 @@ class ModelFunction(KKTFunction):
         return np.concatenate(parts).astype(np.int32)
 
     @property
+    def is_price(self) -> np.ndarray:
+        return np.isin(self.owners, self.markets) if self.markets else super().is_price
+
+    @property
     def names(self) -> Names:
-        return Names(self.x, self.ineq, self.eq, None if self.players is None else "path")
+        if self.players is None:
+            return Names(self.x, self.ineq, self.eq, None)
+        places = jax.tree.leaves_with_path(self.players.unflatten(range(self.players.num_leaves)))
+        markets = tuple(key_of(path[0]) for path, place in places if place in self.markets)
+        return Names(self.x, self.ineq, self.eq, "path", markets)
 
     def _by_player(self, tree: PyTree) -> tuple[int, ...]:
         parts = [tree] if self.players is None else by_player(self.players, tree)

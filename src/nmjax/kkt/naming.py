@@ -14,6 +14,10 @@ class Name(NamedTuple):
     entry: str  # Such as "x['gas'][1]" or "shared_ineq[0]".
     kind: Kind
 
+    @property
+    def is_price(self) -> bool:
+        return self.owner.startswith("market ")
+
 
 class Names(eqx.Module):
     x: Layout
@@ -21,6 +25,7 @@ class Names(eqx.Module):
     eq: Layout
     # Where the player stands in an entry's path: at its start, or first among the array's indices.
     players: Literal["path", "index"] | None = eqx.field(static=True)
+    markets: tuple[Any, ...] = eqx.field(static=True, default=())  # Their keys among the players.
 
     def __call__(self, row: int) -> Name:
         kind, path, index = self.locate(row)
@@ -45,8 +50,10 @@ class Names(eqx.Module):
         if self.players is None:
             return "", entry_text(path, index)
         if self.players == "index" or not path:
-            return f"player {index[0]}", entry_text(path, index[1:])
-        return f"player {key_of(path[0])!r}", entry_text(path[1:], index)
+            key, entry = index[0], entry_text(path, index[1:])
+        else:
+            key, entry = key_of(path[0]), entry_text(path[1:], index)
+        return f"{'market' if key in self.markets else 'player'} {key!r}", entry
 
 
 def key_of(entry: Any) -> Any:
