@@ -30,7 +30,10 @@ def _demands(system: Scaled, x: Array) -> Array:
     if not system.function.costs and x.size == system.unit.size:
         return system.value(x)
     user = x * system.unit[: x.size]
-    return jnp.pad(-system.function.outcome(user, user)[1], (x.size, 0)) / system.scale
+    rows = jnp.pad(-system.function.outcome(user, user)[1], (x.size, 0)) / system.scale
+    if not (is_price := system.function.is_price).any():
+        return rows
+    return jnp.where(is_price, system.value(jnp.pad(x, (0, rows.size - x.size))), rows)
 
 
 def _violations(system: Scaled, rows: Array) -> Array:

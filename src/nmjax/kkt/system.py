@@ -220,7 +220,8 @@ class KKTSystem(System):
 
     @property
     def _may_be_infeasible(self) -> bool:
-        return not self.function.costs or self.initial.size > self.function.x.size
+        function = self.function
+        return not function.costs or bool(np.any(function.is_price | ~function.is_variable))
 
     def is_infeasible(self, point: Array) -> Scalar:
         return conflict(self.scaled, point).shown if self._may_be_infeasible else jnp.bool_(False)

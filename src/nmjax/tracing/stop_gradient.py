@@ -43,22 +43,34 @@ def seen_through(fn: Callable[..., PyTree], inputs: PyTree, differentiated: bool
     leaves = jax.tree.leaves(inputs)
     if not _is_differentiable(program):
         return jax.tree.map(_refusing, fn)(*inputs)
-    return outputs.of(_run(leaves if differentiated else None, program, *leaves))
+    stop = functools.partial(_stop_once, anchors=leaves) if differentiated and leaves else None
+    return outputs.of(_run(stop, program, *leaves))
 
 
-def _run(anchors: Sequence[Array] | None, program: Any, *inputs: Any) -> list[Any]:
+def held_at(fn: Callable[[PyTree], PyTree], anchor: PyTree, x: PyTree) -> PyTree:
+    """`fn(x)`, in which every `stop_gradient` gives the value that it has in `fn(anchor)`."""
+    program, outputs = program_of(fn, x)
+    # The two evaluations are a batch, whose second member reads the first one's values.
+    run = functools.partial(_run, lambda value: jax.lax.all_gather(value, "anchor")[0], program)
+    pairs = jax.tree.leaves(jax.tree.map(lambda *pair: jnp.stack(pair), anchor, x))
+    return outputs.of([pair[1] for pair in jax.vmap(run, axis_name="anchor")(*pairs)])
+
+
+def _run(stop: Callable[[Array], Array] | None, program: Any, *inputs: Any) -> list[Any]:
+    """With `stop` in the place of each `stop_gradient`."""
+
     def apply(equation: Any, operands: list[Any]) -> Sequence[Any]:
         if not _stops(equation):
             return bind(equation, operands)
         if is_control(equation):
-            return rebuilt(equation, operands, functools.partial(_run, anchors))
+            return rebuilt(equation, operands, functools.partial(_run, stop))
         if equation.primitive.name == "jit":
             inner = equation.params["jaxpr"]
             # Other solvers, such as Lineax's, also stop what their own rules do not need.
             opened = _is_differentiable(inner)
-            return _run(anchors, inner, *operands) if opened else bind(equation, operands)
+            return _run(stop, inner, *operands) if opened else bind(equation, operands)
         floats = jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.inexact)
-        return [_stop_once(operands[0], anchors)] if floats and anchors else operands
+        return [stop(operands[0])] if floats and stop else operands
 
     return [*map(jnp.asarray, walk(program, inputs, apply, lambda value, _: value))]
 
