@@ -15,6 +15,11 @@ def default_tolerance(dtype: Any) -> float:
     return 1e-8 if jnp.dtype(dtype).itemsize >= 8 else 1e-4
 
 
+def probe_length(tol: Scalar) -> Scalar:
+    """A relative move over which a term of third order outweighs the tolerance and rounding."""
+    return jnp.maximum(tol, default_tolerance(tol.dtype)) ** 0.3
+
+
 def residual_unit(size: Array, terms: Array) -> Array:
     """What to divide a function's value by before comparing it with the tolerance.
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import apply_if
-from nmjax.core.scale import largest
+from nmjax.core.scale import largest, probe_length
 from nmjax.core.solution import Status
 from nmjax.core.system import RUNNING, first_iterate
 from nmjax.core.trees import select
@@ -22,6 +22,7 @@ from nmjax.kkt.barrier import Barrier, Path
 from nmjax.kkt.convexity import Convexity
 from nmjax.kkt.curvature import least_shift, on_active_set, strongly_active
 from nmjax.kkt.inertia import Shifts
+from nmjax.kkt.inflection import beyond, is_falling, is_flat
 from nmjax.kkt.line_search import Search, first_trial, lowers_error
 from nmjax.kkt.merit import Armijo, Filter, Merit
 from nmjax.kkt.newton import newton_direction
@@ -45,6 +46,14 @@ class Trial(NamedTuple):
     size: Scalar  # Of the largest variable, plus 1.
 
 
+def _first_that_holds(
+    *cases: tuple[Scalar, Mode, Array], otherwise: tuple[Scalar, Array]
+) -> tuple[Scalar, Array]:
+    for holds, mode, point in reversed(cases):
+        otherwise = select(holds, (jnp.int32(mode), point), otherwise)
+    return otherwise
+
+
 class Loop:
     """The method on one system, with or without `descent`."""
 
@@ -56,6 +65,7 @@ class Loop:
         self.descent = descent and self.curved
         # Linear constraints cannot jam a step against their slacks, so they need no penalty.
         self.penalty = self.descent and not self.affine
+        self.probes = self.curved and not self.affine
         strict = system.structure.convexity == Convexity.STRICT
         self.may_be_endless = self.affine and bool(system.function.costs) and not strict
         self.acceptance = Filter if filter and self.descent else Armijo
@@ -104,29 +114,40 @@ class Loop:
 
         # 3. Unless it is solved, stuck or outgrown, the next step is an active-set or interior one.
         solved, waiting = moved & (trial.residual <= self.system.tol), state.active.tries == 0
-        stuck = ~solved & waiting & self._is_stuck(state.attempt)
+        stuck = ~solved & waiting & (mode != Mode.PROBE) & self._is_stuck(state.attempt)
         restarts = stuck | (accepted & ~solved & self._is_outgrown(state, trial))
-        going = defined & ~solved & ~restarts
+        probing = mode == Mode.PROBE
+        going = defined & ~solved & ~restarts & ~probing
         active, interior = going & ~waiting, going & waiting & (accepted | on_path)
 
         # 4. The curvature test gives the shift of an interior step, or else looks for a saddle.
-        concave = no
+        old, barrier, concave, falling = state.iterate, trial.barrier, no, no
+        last = old.point * state.units.scaling.unit * barrier.system.per_unit
+        move = jnp.where(started, 0, trial.here.point - last)
+        if self.probes:
+            falling = probing & defined & is_falling(barrier, trial.here, move, old.merit)
         if self.curved:
-            state, concave = self._test(state, trial, solved, active, interior)
+            state, concave = self._test(state, trial, move, solved, falling, active, interior)
         saddle = solved & concave & ~state.attempt.convex_at_end
         unsettled = no if self.affine else near_bounds(trial.barrier.system, trial.here).unsettled
 
         # 5. Newton's step gives the next trial. Without one, that is a point from before.
-        state = self._without_step(
-            state, trial, on_plateau, backtracks, solved & ~saddle & ~unsettled, restarts, stuck
-        )
+        polishes = solved & ~saddle & ~unsettled
+        state = self._without_step(state, trial, on_plateau, backtracks, polishes, restarts, stuck)
+        if self.probes:
+            flat = polishes & is_flat(barrier, move, old.merit, self.system.tol)
+            state = self._probe(state, trial, last, move, flat, probing, falling & concave)
+            old = old._replace(saddle=old.saddle | (falling & concave))
+            old = old._replace(unsettled=old.unsettled & ~probing)
+            unsettled |= flat
         state = apply_if(interior | (active & ~concave), partial(self._step, trial, active), state)
 
-        old = state.iterate
         fewer = min(self.attempts, options.CONVEX_ATTEMPTS)
         attempts = jnp.where(self.convex, fewer, self.attempts)
-        gives_up = (state.attempt.number == attempts) | (saddle & (not self.descent))
-        status = jnp.where(gives_up, jnp.int32(Status.STALLED), old.status)
+        gives_up = (state.attempt.number == attempts) | (
+            (saddle | falling & concave) & (not self.descent)
+        )
+        status = jnp.where(gives_up, jnp.int32(Status.STALLED), state.iterate.status)
         found = old._replace(
             point=raw.point / state.units.scaling.unit,
             residual=trial.residual,
@@ -134,7 +155,7 @@ class Loop:
             saddle=saddle,
             unsettled=unsettled,
         )
-        pending = ~(started | stepped | (searching & ~backtracks)) & (status == RUNNING)
+        pending = ~(started | stepped | probing | (searching & ~backtracks)) & (status == RUNNING)
         return state._replace(
             iterate=select(moved, found, old)._replace(
                 slack=jnp.where(searching, old.slack, 0),
@@ -301,20 +322,35 @@ class Loop:
         )
 
     def _test(
-        self, state: State, trial: Trial, solved: Scalar, active: Scalar, interior: Scalar
+        self,
+        state: State,
+        trial: Trial,
+        move: Array,
+        solved: Scalar,
+        falling: Scalar,
+        active: Scalar,
+        interior: Scalar,
     ) -> tuple[State, Scalar]:
         """Also whether the point has negative curvature along its active set."""
         (barrier, here, *_), path, attempt, shifts = trial, state.path, state.attempt, state.shifts
-        precision, needed = barrier.precision, solved
+        precision, needed = barrier.precision, solved | falling
+        cold = (attempt.steps < 0) & ~jnp.bool_(self.system.warm)
         if self.descent:
             # From a cold start, Newton's method is not let near a saddle.
-            needed |= interior | (active & (attempt.steps < 0) & ~jnp.bool_(self.system.warm))
+            needed |= interior | (active & cold)
 
         def find(_: Scalar) -> Scalar:
             doubt = jnp.where(solved, trial.residual, 0)
             working = jnp.any(state.active.sides, axis=0) == barrier.is_variable
             binding = jnp.where(solved, strongly_active(barrier.system, here, doubt), working)
             test = on_active_set(barrier.system, binding, doubt)
+            if self.penalty:
+                # No step has shown whether a start that is flat is an inflection.
+                still = solved & cold & ~jnp.any(barrier.is_variable & (move != 0))
+                strict = test._replace(
+                    margin=-test.margin, first_shift=test.first_shift - precision.small
+                )
+                test = select(still, strict, test)
             if self.descent:
                 full = state.search.size > options.FULL_STEP
                 late = full & (attempt.steps > options.JOINT_STEPS)
@@ -346,15 +382,37 @@ class Loop:
         origin = state.units.residual.start * trial.barrier.system.per_unit
         # The multipliers of a jam would distort the new scaling.
         afresh = jnp.where(number & 1 == 0, origin, jnp.where(trial.barrier.is_variable, path, 0))
-        mode, point = jnp.int32(Mode.PATH), path
-        for holds, kind, place in (
-            (backtracks, Mode.LINE_SEARCH, 0.5 * (path + here)),
-            (polishes, Mode.POLISH, here),
-            (restarts, Mode.RESTART, jnp.where(stuck, afresh, path)),
+        mode, point = _first_that_holds(
             (on_plateau, Mode.START, path),
-        ):
-            mode, point = select(holds, (jnp.int32(kind), place), (mode, point))
+            (restarts, Mode.RESTART, jnp.where(stuck, afresh, path)),
+            (polishes, Mode.POLISH, here),
+            (backtracks, Mode.LINE_SEARCH, 0.5 * (path + here)),
+            otherwise=(jnp.int32(Mode.PATH), path),
+        )
         return state._replace(mode=mode, trial=point, attempt=state.attempt._replace(number=number))
+
+    def _probe(
+        self,
+        state: State,
+        trial: Trial,
+        last: Array,
+        move: Array,
+        flat: Scalar,
+        probing: Scalar,
+        inflects: Scalar,
+    ) -> State:
+        """A `flat` solution is probed. Then a new attempt begins past an inflection."""
+        distance = jnp.where(flat, probe_length(self.system.tol), options.PAST_INFLECTION)
+        further = beyond(trial.barrier, trial.here.point, move, distance * trial.size)
+        further = trial.barrier.system.project(further)
+        mode, point = _first_that_holds(
+            (flat, Mode.PROBE, further),
+            (inflects, Mode.RESTART, further),
+            (probing, Mode.POLISH, last),
+            otherwise=(state.mode, state.trial),
+        )
+        attempt = state.attempt._replace(number=state.attempt.number + inflects)
+        return state._replace(mode=mode, trial=point, attempt=attempt)
 
     def _step(self, trial: Trial, active: Scalar, state: State) -> State:
         (barrier, here, *_), old, attempt = trial, state.path, state.attempt

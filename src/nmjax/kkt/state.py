@@ -26,6 +26,7 @@ class Mode(enum.IntEnum):
     POLISH = 3  # A solution once more, in case a further step is wanted.
     PATH = 4  # The interior iterate: its first, or one to go back to.
     LINE_SEARCH = 5
+    PROBE = 6  # A point beyond a solution that may be an inflection.
 
 
 class Attempt(NamedTuple):

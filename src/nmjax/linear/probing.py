@@ -10,8 +10,8 @@ from jaxtyping import Array, Scalar
 VectorFunction = Callable[[Array], Array]
 
 
-def finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)
+def finite(array: Array, otherwise: Array | float = 0) -> Array:
+    return jnp.where(jnp.isfinite(array), array, otherwise)
 
 
 def probe(number: Scalar | int, like: Array) -> Array:

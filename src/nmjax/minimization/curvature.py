@@ -1,8 +1,9 @@
-"""Looking for a way down, of second order, from a stationary point.
+"""Looking for a way down, of second or third order, from a stationary point.
 
 Conjugate gradients on an irregular right-hand side cannot converge without meeting negative
 curvature, if there is any (Royer, O'Neill and Wright 2020). A few steps of the power method then
-sharpen that direction, and keep it from crossing a bound.
+sharpen that direction, and keep it from crossing a bound. Without one, the flattest direction that
+they met is probed for an inflection.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import apply_if, while_loop
-from nmjax.core.scale import default_tolerance, largest, safe_divisor
+from nmjax.core.scale import default_tolerance, largest, probe_length, safe_divisor
+from nmjax.core.trees import select
 from nmjax.linear.elimination import LinearMap
 from nmjax.linear.nearby import sizes_of
 from nmjax.linear.probing import finite, probe
@@ -29,6 +31,7 @@ _PRODUCTS = 50
 # A negative eigenvector is overlooked if it has less than this share of a typical entry.
 _OVERLOOKED = 1e-3
 _POWER_STEPS = 20
+_SLIGHT = 8  # Of the shift of the conjugate gradients, below which a curvature is not known.
 
 
 class _Model(NamedTuple):
@@ -86,11 +89,29 @@ def find_bend(
         # No convex function falls by this much, whatever is left of its gradient.
         margin = 4 * length * jnp.linalg.norm(model.gradient)
         margin += rounding * jnp.sum(jnp.abs(vector))
-        found = -curvature / 2 > margin
-        bend = Bend(jnp.where(found, vector, 0), jnp.where(found, curvature, 0), margin)
-        return bend, hunt.products
+        bend = Bend(vector, curvature, margin)
+        slight = _SLIGHT * jnp.finfo(vector.dtype).eps ** 0.5 * length**2 * hunt.norm
+        inflection = _past_inflection(system, at, bend, slight)
+        return select(-curvature / 2 > margin, bend, inflection), hunt.products
 
     return apply_if(verdict.residual <= system.tol, look, (no_bend(at.point), jnp.int32(0)))
+
+
+def _past_inflection(system: Landscape, at: Evaluation, flattest: Bend, slight: Scalar) -> Bend:
+    """The side on which the objective falls, if its cubic model has no clear minimum here.
+
+    That of $g t + h t^2 / 2 + c t^3 / 6$ has none at all if $h^2 \\le 2 c g$.
+    """
+    step, (vector, curvature, margin) = probe_length(system.tol), flattest
+    sides = jnp.stack([step * vector, -step * vector])
+    falls = at.value - finite(
+        jax.vmap(system.fn)(jax.vmap(system.project)(at.point + sides)), at.value
+    )
+    fall, rounding = jnp.max(falls), 16 * jnp.finfo(step.dtype).eps * jnp.abs(at.value)
+    found = fall > 2 * step * margin + rounding
+    found &= curvature < jnp.sqrt(12 * fall / step**3 * margin) + slight
+    bend = Bend(jnp.where(falls[0] == fall, *sides), -2 * fall, step * margin)
+    return select(found, bend, no_bend(vector))
 
 
 def way_down(bend: Bend, attempt: Scalar) -> Direction:
@@ -185,7 +206,7 @@ def _hunt(model: _Model, start: Array, limit: Scalar) -> _Hunt:
             power = jnp.where(hunt.powers == _POWER_STEPS, -origin, power)
             reflected = 2 * model.cone(origin) - origin
             power = model.cone(jnp.where(hunt.powers == 2 * _POWER_STEPS, reflected, power))
-        better = sharpening & (curvature < hunt.least * length)
+        better = (sharpening | (shifted > 0)) & (curvature < hunt.least * length)
         powers = hunt.powers + (sharpening | (shifted <= 0))
         return _Hunt(
             jnp.where(powers > 0, power, conjugate),
@@ -204,5 +225,7 @@ def _hunt(model: _Model, start: Array, limit: Scalar) -> _Hunt:
         return jnp.where(hunt.powers > 0, hunt.powers <= last_power, searching)
 
     zero, none = jnp.zeros((), start.dtype), jnp.int32(0)
-    first = _Hunt(start, start, inner(start, start), zero, none, start, 0 * start, zero, none)
+    first = _Hunt(
+        start, start, inner(start, start), zero, none, start, 0 * start, zero + jnp.inf, none
+    )
     return while_loop(going, advance, first)
