@@ -73,6 +73,7 @@ RECEIVED = {
     *("Solution", "Stats", "History", "Multipliers", "PlayerMultipliers", "SolverState"),
     *("EquilibriumCheck", "SearchInfo", "Assignment", "Comparison"),
     *("System", "Iterate", "Matrix", "DynamicMultipliers"),
+    *("MPCCMultipliers", "StackelbergMultipliers"),
 }
 
 

@@ -24,6 +24,7 @@ from nmjax.equilibria.dynamic.game import DynamicGame
 from nmjax.equilibria.dynamic.multipliers import DynamicMultipliers
 from nmjax.equilibria.game import Game, Player
 from nmjax.equilibria.market import Market
+from nmjax.equilibria.mpcc import MPCC, MPCCMultipliers, Stackelberg, StackelbergMultipliers
 from nmjax.equilibria.variational import QVI, Complementarity
 from nmjax.kkt.interior import BarrierDescent, InteriorPoint
 from nmjax.kkt.multipliers import Multipliers, PlayerMultipliers
@@ -48,6 +49,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "LBFGS",
+    "MPCC",
     "QVI",
     "Agent",
     "AggregativeGame",
@@ -75,6 +77,7 @@ __all__ = [
     "InteriorPoint",
     "Iterate",
     "LineSearch",
+    "MPCCMultipliers",
     "Market",
     "Minimization",
     "Multipliers",
@@ -91,6 +94,8 @@ __all__ = [
     "SolverState",
     "SpectralGradient",
     "SpectralResidual",
+    "Stackelberg",
+    "StackelbergMultipliers",
     "Stats",
     "Status",
     "System",

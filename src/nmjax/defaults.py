@@ -7,6 +7,8 @@ from nmjax.equations.spectral_residual import SpectralResidual
 from nmjax.equations.trust_region import TrustRegion
 from nmjax.equilibria.dynamic.feedback import FeedbackSystem
 from nmjax.equilibria.dynamic.iteration import IteratedRiccati
+from nmjax.equilibria.mpcc.solver import PenaltyDescent
+from nmjax.equilibria.mpcc.system import MPCCSystem
 from nmjax.kkt.convexity import Convexity
 from nmjax.kkt.interior import BarrierDescent, InteriorPoint
 from nmjax.kkt.least_squares import LeastSquares
@@ -30,6 +32,8 @@ _PIVOTING, _LEAST_SQUARES = Pivoting(budget=750.0), LeastSquares(budget=300.0)
 
 
 def default_solver(system: System) -> Solver:
+    if isinstance(system, MPCCSystem):
+        return PenaltyDescent()
     if isinstance(system, KKTSystem):
         return _for_kkt(system)
     if isinstance(system, FeedbackSystem):

@@ -84,6 +84,11 @@ class Game(Problem):
         """Their places among the players."""
         return tuple(i for i, one in enumerate(self._roster.members) if isinstance(one, Market))
 
+    def _arranged(self, x: PyTree, name: str) -> PyTree:
+        """In the players' container, unless it is one array."""
+        structure, strategies = self._roster.split(x, name)
+        return x if eqx.is_array(x) else structure.unflatten(strategies)
+
     def _bounds(self, strategies: list[PyTree]) -> tuple[Array, Array] | None:
         if all(player.lower is None and player.upper is None for player in self._roster.members):
             return None
@@ -102,8 +107,7 @@ class Game(Problem):
         self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None
     ) -> KKTSystem:
         structure, strategies = self._roster.split(x0, "x0")
-        x0 = x0 if eqx.is_array(x0) else structure.unflatten(strategies)
-        layout = Layout(x0)
+        layout = Layout(x0 := self._arranged(x0, "x0"))
 
         def model(y: Array, x: Array) -> tuple[Scalar, Constraints, Constraints]:
             moves = self._moves(layout, y, x, args)
@@ -146,18 +150,24 @@ class Game(Problem):
             args,
         )
 
-    def _bound(self, x0: PyTree, bind: Binder) -> Self:
-        roster, x = self._roster, shapes_of(x0)
-        structure, strategies = roster.split(x, "x0")
-        x = x if eqx.is_array(x) else structure.unflatten(strategies)
-        players = (
-            replaced(one, excess_supply=bind(one.excess_supply, x, differentiated=False))
-            if isinstance(one, Market)
-            else bind.fields(one, ("objective", "ineq", "eq"), x)
+    def _with_functions(self, change: Callable[[Function, bool], Any]) -> Self:
+        """With `change(fn, differentiated)` in the place of each function."""
+
+        def changed(node: Any, *names: str) -> Any:
+            functions = {name: fn for name in names if (fn := getattr(node, name)) is not None}
+            own = not isinstance(node, Market)
+            return replaced(node, **{name: change(fn, own) for name, fn in functions.items()})
+
+        roster = self._roster
+        players = roster.structure.unflatten(
+            changed(one, "excess_supply" if isinstance(one, Market) else "objective", "ineq", "eq")
             for one in roster.members
         )
-        game = replaced(self, players=roster.structure.unflatten(players))
-        return as_inputs(bind.fields(game, ("shared_ineq", "shared_eq"), x))
+        return changed(replaced(self, players=players), "shared_ineq", "shared_eq")
+
+    def _bound(self, x0: PyTree, bind: Binder) -> Self:
+        x = self._arranged(shapes_of(x0), "x0")
+        return as_inputs(self._with_functions(lambda fn, d: bind(fn, x, differentiated=d)))
 
     def check_values(self, x0: PyTree) -> None:
         strategies = self._roster.split(x0, "x0")[1]
