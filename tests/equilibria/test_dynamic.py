@@ -178,7 +178,7 @@ def test_one_agent_s_gains_are_the_slopes_of_its_optimal_control():
         return solution.x[0][0], solution
 
     slopes = jax.grad(first_torque, has_aux=True)
-    (by_state, by_gravity), expected = slopes(args, open_loop, solver=nm.InteriorPoint())
+    (by_state, by_gravity), expected = slopes(args, open_loop)
     found_slopes, found = slopes(args, closed)
     assert_allclose(found.x, expected.x, atol=1e-7)
     assert_allclose(found.gains[0][0, 0], by_state, rtol=1e-6)

@@ -53,7 +53,7 @@ def least_shift(system: Scaled, here: Local, test: CurvatureTest) -> Scalar:
         first = jnp.zeros_like(most), test.first_shift
         return while_loop(lambda carry: carry[0] < most, attempt, first)[1]
 
-    free = (~system.fixed).astype(here.point.dtype)
+    free = (~system.fixed & ~system.function.is_price).astype(here.point.dtype)
     return jnp.max(_each_block(system, here, search, here.point, test.diagonal, free))
 
 

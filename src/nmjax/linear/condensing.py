@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Scalar
 
 from nmjax.linear.elimination import product
-from nmjax.linear.matrix import DenseMatrix, Entries, Matrix, Operator
+from nmjax.linear.matrix import DenseMatrix, Matrix, Operator
 from nmjax.linear.pattern import Assembly, Pattern, pairs, take
 from nmjax.linear.sparse import SparseMatrix
 
@@ -19,16 +19,11 @@ _LONG = 48
 
 
 def condensed(
-    matrix: Matrix, owners: np.ndarray, weights: Array, alone: Scalar | bool, longest: float = _LONG
+    matrix: Matrix, owners: np.ndarray, weights: Array, alone: Scalar | bool
 ) -> tuple[Matrix, int]:
-    """From the Jacobian of $K$ and the player of each variable; with the size of its border.
-
-    If that is sparse, there may be weights for the first constraints only.
-    """
+    """From the Jacobian of $K$ and the player of each variable; with the size of its border."""
     if isinstance(matrix, SparseMatrix):
-        plan = matrix.pattern.plan(
-            _Condensation, owners.astype(np.int64).tobytes(), weights.size, longest
-        )
+        plan = matrix.pattern.plan(_Condensation, owners.astype(np.int64).tobytes())
         return plan(matrix.values, weights, alone), plan.border
     if isinstance(matrix, DenseMatrix):
         n = owners.size
@@ -38,9 +33,8 @@ def condensed(
     return _by_products(matrix, owners, weights, alone), 0
 
 
-def with_rounding(matrix: Matrix, diagonal: Array) -> Array:
-    """A diagonal to add to a condensed matrix, with a margin for the rounding of the sum."""
-    own = matrix.diagonal()[: diagonal.size] if isinstance(matrix, Entries) else 0
+def with_rounding(own: Array | float, diagonal: Array) -> Array:
+    """A diagonal to add to a condensed matrix's `own`, with a margin for the sum's rounding."""
     return diagonal + 16 * jnp.finfo(diagonal.dtype).eps * (diagonal + own)
 
 
@@ -50,15 +44,15 @@ def same_owner(owners: np.ndarray) -> Array:
 
 
 class _Condensation:
-    def __init__(self, pattern: Pattern, owner_bytes: bytes, count: int, longest: float) -> None:
+    def __init__(self, pattern: Pattern, owner_bytes: bytes) -> None:
         owners, rows, columns = np.frombuffer(owner_bytes, np.int64), pattern.rows, pattern.columns
         n, players = owners.size, owners.max() + 1
         self.hessian = np.flatnonzero((rows < n) & (columns < n))
-        self.pull = pull = np.flatnonzero((rows < n) & (columns >= n) & (columns < n + count))
+        self.pull = pull = np.flatnonzero((rows < n) & (columns >= n))
         variables, self.constraints = rows[pull], columns[pull] - n
         lengths = np.bincount(self.constraints, minlength=1)
 
-        is_long = lengths[self.constraints] > longest
+        is_long = lengths[self.constraints] > _LONG
         short, long = np.flatnonzero(~is_long), np.flatnonzero(is_long)
         self.first, self.second = (short[side] for side in pairs(*[self.constraints[short]] * 2))
 

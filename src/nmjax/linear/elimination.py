@@ -14,6 +14,8 @@ LinearMap = Callable[[Array], Array]
 
 # Up to this size, elimination in array code beats the call to LAPACK, most of all in a batch.
 TINY = 12
+# XLA hands a sum of so many terms to a library. With more pieces, that library is the quicker.
+_LIBRARY_SUM, _MOST_PIECES = 4096, 6
 
 
 def factor(matrix: Array) -> LinearMap:
@@ -29,6 +31,17 @@ def product(matrix: Array, other: Array) -> Array:
     if other.ndim == 1 and matrix.shape[-1] <= TINY:
         return jnp.sum(matrix * other, axis=-1)  # Fuses with its neighbours; a dot does not.
     return jnp.matmul(matrix, other, precision="highest")
+
+
+def inline_product(matrix: Array, other: Array) -> Array:
+    """`product`, with no call to a library if it is small, since that splits a loop's kernel."""
+    if other.ndim == 1 and matrix.size < _LIBRARY_SUM:
+        return jnp.sum(matrix * other, axis=1)
+    rows = (_LIBRARY_SUM - 1) // other.size
+    if other.ndim == 1 or len(matrix) > _MOST_PIECES * rows:
+        return product(matrix, other)
+    pieces = (matrix[start : start + rows] for start in range(0, len(matrix), rows))
+    return jnp.concatenate([jnp.sum(piece[:, :, None] * other, axis=1) for piece in pieces])
 
 
 def invert(matrix: Array) -> Array:

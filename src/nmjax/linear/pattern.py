@@ -23,7 +23,9 @@ def take(vector: Array, places: np.ndarray) -> Array:
         return jnp.zeros(np.shape(places), vector.dtype)
     # The barrier keeps XLA from folding a large gather of constants, which it does very slowly.
     places = jax.lax.optimization_barrier(np.asarray(places, np.int32))
-    return jnp.asarray(vector).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    # This one keeps it from working out an entry again each time that it is taken.
+    vector = jax.lax.optimization_barrier(jnp.asarray(vector))
+    return vector.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def pairs(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -59,9 +61,10 @@ class Segments:
     def __call__(self, values: Array, reduction: Reduction = "sum") -> Array:
         padded = jnp.pad(values, (0, 1))
         parts = [_reduce_rows(take(padded, table), reduction) for table in self.tables]
-        return (
-            parts[0] if len(parts) == 1 else take(jnp.concatenate([values[:0], *parts]), self.order)
-        )
+        if len(parts) != 1:
+            parts = [take(jnp.concatenate([values[:0], *parts]), self.order)]
+        # Fused with a gather, the arithmetic that follows would take one entry at a time.
+        return jax.lax.optimization_barrier(parts[0])
 
 
 def _reduce_rows(table: Array, reduction: Reduction) -> Array:

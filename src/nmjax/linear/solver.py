@@ -12,7 +12,7 @@ from jaxtyping import Array, Scalar
 
 from nmjax.linear.condensing import condensed, with_rounding
 from nmjax.linear.elimination import LinearMap, factor
-from nmjax.linear.matrix import Matrix
+from nmjax.linear.matrix import Entries, Matrix
 from nmjax.linear.symmetric import is_definite, schur_complement
 
 
@@ -47,7 +47,8 @@ class LinearSolver(eqx.Module):
         matrix, border = condensed(jacobian, owners, weights, alone)
 
         def test(diagonal: Array) -> Scalar:
-            shifted = jnp.pad(with_rounding(matrix, diagonal), (0, border))
+            own = matrix.diagonal()[: diagonal.size] if isinstance(matrix, Entries) else 0
+            shifted = jnp.pad(with_rounding(own, diagonal), (0, border))
             return self.is_definite(matrix.plus_diagonal(shifted), border)
 
         return test

@@ -43,7 +43,16 @@ class SparseMatrix(Entries):
         return self.pattern.by_column(values, reduction)
 
     def diagonal(self) -> Array:
-        return take(self.values, np.flatnonzero(self.on_diagonal))
+        return self.entries(*[np.arange(min(self.shape))] * 2)
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+        """Some of `values`, at places that the pattern has."""
+        values = take(self.stored, self.pattern.find(rows, columns))
+        for factors, places in (self.columns, columns), (self.rows, rows):
+            values = values if factors is None else values * take(factors, places)
+        if self.added is None:
+            return values
+        return values + jnp.where(rows == columns, take(self.added, rows), 0)
 
     def augmented(self, first: Any, second: Any) -> "SparseMatrix":
         (rows, columns), dtype = self.shape, self.values.dtype

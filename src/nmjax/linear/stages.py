@@ -28,11 +28,21 @@ class Stages:
         last_only = np.vstack([np.full((len(states) - 1, final.size), -1), final])
         self._constraints = np.hstack([constraints, last_only])
 
+        # The column by which each row is eliminated; -1 for the rows that are left to pivoting.
+        self.partners = np.full(self.ranges[1].stop + costates.size, -1)
+        self.partners[states], self.partners[costates] = costates, states
+        self.partners[self.ranges[1]] = self.ranges[1]
+
         swept = np.hstack([controls, states, costates])
         self.order = np.argsort(np.append(swept, self.chosen))
         self.times = np.zeros(self.order.size + self.multipliers, int)
         table = np.hstack([swept, self._constraints])
         self.times[table[table >= 0]] = np.nonzero(table >= 0)[0]
+
+    @property
+    def ranges(self) -> tuple[range, range]:
+        """The places of the variables, and of the constraints' multipliers."""
+        return range(self.variables), range(self.variables, self.variables + self.multipliers)
 
     def __hash__(self) -> int:
         return hash(self.times.size)

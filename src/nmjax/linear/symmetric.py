@@ -46,8 +46,19 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return one_at_a_time(lambda a: tuple(jnp.linalg.eigh(a)))(finite(matrix))
 
 
-@one_at_a_time
-def cholesky_half(matrix: Array, beside: Array) -> Array:
-    """`H` with `H' H = beside' inverse(matrix) beside`; NaN unless the matrix is definite."""
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return jax.lax.linalg.triangular_solve(factor, beside, left_side=True, lower=True)
+def cholesky_rows(rows: Array) -> tuple[Array, Scalar]:
+    """`inverse(L) @ rows`, where `L L'` is their last columns; and whether those are definite."""
+    count, before = len(rows), rows.shape[1] - len(rows)
+    index = jnp.arange(count, dtype=jnp.int32)[:, None]
+
+    def eliminate(carry: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
+        k, table = carry
+        row, column = slice_at(table, k), slice_at(table, before + k, 1)
+        scale = jax.lax.rsqrt(slice_at(column, k))
+        row, column = jax.lax.optimization_barrier((scale * row, scale * column))
+        table = jnp.where(index > k, table - column[:, None] * row, table)
+        return k + 1, jax.lax.dynamic_update_index_in_dim(table, row, k, 0)
+
+    table = while_loop(lambda c: c[0] < count, eliminate, (jnp.int32(0), rows))[1]
+    # A pivot that is not positive leaves NaN in all later ones.
+    return table, table[-1, -1] > 0
