@@ -72,6 +72,7 @@ nav:
       - comparing.md
       - limits.md
       - migrating.md
+      - ampl.md
   - Reference:
       - methods.md
       - problems.md

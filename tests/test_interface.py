@@ -19,7 +19,7 @@ MODULES = [
 ]
 LAYERS = [
     {"__init__", "__main__", "cli", "commands", "optax"},
-    {"problems", "report", "batches"},
+    {"problems", "report", "batches", "ampl"},
     {"solve"},
     {"defaults", "diagnosis"},
     {"equilibria", "minimization", "traffic"},
@@ -32,6 +32,7 @@ LAYERS = [
 SIDEWAYS = {
     ("cli", "commands"),
     ("cli", "__init__"),
+    ("commands", "__init__"),
     ("__init__", "commands"),
     ("__main__", "cli"),
 }
@@ -133,7 +134,7 @@ import sys, jax
 before = dict(jax.config.values)
 import nmjax
 assert jax.config.values == before
-assert not {"numba", "matplotlib", "optax", "lineax", "scipy"} & sys.modules.keys()
+assert not {"numba", "matplotlib", "optax", "lineax", "scipy", "pandas"} & sys.modules.keys()
 jax.config.update("jax_num_cpu_devices", 2)  # Refused once a backend has started.
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -9,6 +9,7 @@ _interrupts.take_over_if_command()  # Before JAX loads, which takes a second.
 
 # ruff: noqa: E402
 from nmjax import linear, rules
+from nmjax.ampl.lowering import read_nl
 from nmjax.batches import multistart, shard_batch
 from nmjax.core.solution import History, Solution, SolveError, SolveWarning, Stats, Status
 from nmjax.core.solver import Chain, Solver, SolverState
@@ -107,6 +108,7 @@ __all__ = [
     "diagnose",
     "linear",
     "multistart",
+    "read_nl",
     "rules",
     "shard_batch",
     "solve",

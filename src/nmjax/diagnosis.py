@@ -20,6 +20,7 @@ from nmjax.core.trees import Layout, entry_text, is_traced, ravel
 from nmjax.equations.problem import Equations
 from nmjax.equilibria.dynamic.feedback import FeedbackSystem, StepNames
 from nmjax.equilibria.game import Game
+from nmjax.equilibria.market import Market
 from nmjax.kkt.fitting import fit_multipliers
 from nmjax.kkt.infeasibility import conflict
 from nmjax.kkt.naming import Name, Names
@@ -119,7 +120,8 @@ def examine(problem: Problem, solution_or_x: PyTree, args: PyTree, count: int) -
     for row in worst:
         name = _name(problem, rows.names, row)
         numbers = (float(part[row]) for part in rows[1:5])
-        conditions.append(Condition(float(errors[row]), *name[:2], _fault(name, subject, *numbers)))
+        fault = _fault(name, "the excess supply is" if name.is_price else subject, *numbers)
+        conditions.append(Condition(float(errors[row]), *name[:2], fault))
     if isinstance(problem, Game) and np.isnan(rows.values).any():
         conditions = [*_undefined_costs(problem, x, args), *conditions][:count]
 
@@ -207,9 +209,10 @@ def _fault(
 def _undefined_costs(game: Game, x: PyTree, args: PyTree) -> list[Condition]:
     """One undefined cost spoils every player's rows, so the culprits are sought one by one."""
     x = jax.tree.map(jnp.asarray, x)
-    costs = [float(jnp.sum(player.objective(x, args))) for player in game._roster.members]
-    return [
-        Condition(math.inf, name, "objective", f"is {cost}")
-        for name, cost in zip(game._roster.names, costs, strict=True)
-        if not math.isfinite(cost)
-    ]
+    found = []
+    for name, member in zip(game._roster.names, game._roster.members, strict=True):
+        field = "excess_supply" if isinstance(member, Market) else "objective"
+        total = float(jnp.sum(ravel(getattr(member, field)(x, args))))
+        if not math.isfinite(total):
+            found.append(Condition(math.inf, name, field, f"is {total}"))
+    return found

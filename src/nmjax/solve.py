@@ -87,8 +87,10 @@ def solve(
     """
     check_problem(problem)
     _check_options(tol, max_steps)
-    if solver is not None and not isinstance(solver, Solver):
-        solver = Chain(*(solver if isinstance(solver, list | tuple) else [solver]))
+    if solver is not None:
+        problem._check_solver()
+        if not isinstance(solver, Solver):
+            solver = Chain(*(solver if isinstance(solver, list | tuple) else [solver]))
     start, warm = split_start(x0)
     plain = not tracing()
     # In a plain call, what follows a failure is compiled only for a problem that fails.

@@ -1,7 +1,7 @@
-"""Ctrl-C for the `nmjax` command.
+"""What the commands do before JAX loads, which is mainly to take over Ctrl-C.
 
 JAX and numba run callbacks that swallow a `KeyboardInterrupt`, most of all while they load. So
-the command leaves at once on SIGINT, from before it imports them. Only while it writes does it
+a command leaves at once on SIGINT, from before it imports them. Only while it writes does it
 raise, so that no scratch file stays behind.
 """
 
@@ -17,9 +17,16 @@ MESSAGE = "Interrupted."
 
 
 def take_over_if_command() -> None:
-    """Handle SIGINT if this process is `nmjax` or `python -m nmjax`, and not a user's program."""
+    """Handle SIGINT if this process is one of the commands, and not a user's program."""
     arguments = getattr(sys, "argv", None) or [""]
-    is_script = os.path.basename(arguments[0]).lower() in ("nmjax", "nmjax.exe")
+    program = os.path.basename(arguments[0]).lower().removesuffix(".exe")
+    if program == "nmjax-ampl" and arguments[1:] == ["-v"]:
+        # Pyomo asks this before it solves, and takes a solver that needs 5 seconds to be missing.
+        from importlib.metadata import version
+
+        print("nmjax", version("nmjax"))
+        sys.exit()
+    is_script = program in ("nmjax", "nmjax-ampl")
     # While Python looks for the module, its own arguments end with that module's name.
     own = sys.orig_argv[: len(sys.orig_argv) - len(arguments) + 1]
     is_module = arguments[0] == "-m" and own[-1:] in (["nmjax"], ["-mnmjax"])

@@ -30,6 +30,9 @@ class Problem(eqx.Module):
         """Whether a warm start brings more than `x`."""
         return True
 
+    def _check_solver(self) -> None:
+        """Raise if the problem has a method of its own, and takes no `solver`."""
+
     def auxiliary(self, x: PyTree, args: PyTree = None) -> PyTree:
         """What `Solution.aux` holds at `x`."""
         return None
