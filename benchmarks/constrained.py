@@ -15,7 +15,7 @@ from benchmarks import cutest
 from benchmarks.cutest import Problem
 from benchmarks.harness import headline, publish, table, timed, warm_time
 from benchmarks.symbolic import symbolic
-from nmjax.core.compiled import QUICK_COMPILE
+from nmjax.core.compiler import QUICK_COMPILE
 
 SOLVED = 1e-6
 BUDGET = 0.05

@@ -132,3 +132,50 @@ def test_a_stall_at_an_optimal_kink_claims_nothing_about_the_problem():
     with pytest.warns(nm.SolveWarning, match="kinks") as caught:
         assert nm.solve(kinked, 3.0, solver=nm.InteriorPoint()).status == nm.Status.STALLED
     assert "may have none" not in str(caught[0].message)
+
+
+def cubic(x, data):
+    """With u = 0 a point of inflection, unless `third` is 0. Otherwise u = -0.75 * third."""
+    angle, third = data
+    u, v = jnp.array([[jnp.cos(angle), jnp.sin(angle)], [-jnp.sin(angle), jnp.cos(angle)]]) @ x
+    return third * u**3 + u**4 + v**2
+
+
+FLAT = {
+    "minimisation": (nm.Minimization(cubic), None),
+    "quasi-Newton": (nm.Minimization(cubic, nm.Box(-2.0, 2.0)), nm.LBFGS()),
+    "constrained": (nm.Minimization(cubic, ineq=lambda x, _: x @ x - 9), None),
+}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("kind", FLAT)
+def test_a_point_of_inflection_is_left_and_a_flat_minimum_is_not(kind, dtype):
+    (problem, solver), random = FLAT[kind], np.random.default_rng(0)
+    starts = random.uniform(-1, 1, (30, 2)) * (np.arange(30) >= 6)[:, None]
+    data = np.c_[random.uniform(0, 6, 30) * (np.arange(30) % 2), np.resize([1, -1, 0], 30)]
+    solve = jax.jit(jax.vmap(lambda x0, data: nm.solve(problem, x0, data, solver=solver)))
+    found = solve(starts.astype(dtype), data.astype(dtype))
+    assert found.success.all()
+    least = -27 / 256 * data[:, 1] ** 4
+    np.testing.assert_allclose(jax.vmap(cubic)(found.x, data), least, atol=1e-4)
+
+
+def test_a_start_that_is_level_with_an_inflection_is_left():
+    problem = nm.Game([nm.Player(lambda x, _: x[0][0] ** 3 + (x[0][1] - 1) ** 2, -2.0, 2.0)])
+    found = jax.jit(lambda: nm.solve(problem, [np.zeros(2)]))()
+    assert found.success
+    np.testing.assert_allclose(found.x[0], [-2, 1])
+
+
+def test_a_cube_is_least_at_zero_if_a_constraint_stops_it_there():
+    problem = nm.Minimization(lambda x, _: x[0] ** 3 + x[1] ** 2, ineq=lambda x, _: -x[0])
+    found = jax.jit(jax.vmap(lambda x0: nm.solve(problem, x0)))(np.array([[0.0, 0], [1, 1]]))
+    assert found.success.all()
+    np.testing.assert_allclose(found.x, 0, atol=1e-3)
+
+
+def test_without_descent_a_point_of_inflection_is_a_saddle():
+    game = nm.Game([nm.Player(lambda x, _: x[0] ** 3), nm.Player(lambda x, _: (x[1] - 1) ** 2)])
+    found = jax.jit(lambda: nm.solve(game, [1.0, 0.0], solver=nm.InteriorPoint()))()
+    assert found.status == nm.Status.SADDLE

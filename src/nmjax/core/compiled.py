@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from nmjax.core.compiler import compiler_options
 from nmjax.core.numerics import usual_numerics
 from nmjax.tracing.assumptions import Assumptions, rechecked
 from nmjax.tracing.jaxprs import tracing
@@ -22,9 +23,6 @@ MOST_PROGRAMS = 64
 """The bound on the programs that are kept. The one that was used longest ago goes first."""
 MOST_TRACES = 8
 """The same for the traces of each function with a `shared_trace`."""
-
-# JAX 0.10 still has XLA's older CPU code generator, which compiles most solves sooner.
-QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 _ARRAYS = (jax.Array, np.ndarray, jax.Ref)
 _FLOATS = (float, np.floating)
@@ -48,7 +46,7 @@ class _Signature(NamedTuple):
 class _Program:
     """A function compiled for one signature, and for numbers that meet its assumptions."""
 
-    def __init__(self, signature: _Signature, static: list[Any]) -> None:
+    def __init__(self, signature: _Signature, static: list[Any], inputs: Any) -> None:
         fn, options, nested, _, treedef = signature
         static = [functools.partial(rechecked, v) if _is_function(v) else v for v in static]
         self.assumptions = assumptions = Assumptions(final=not nested)
@@ -66,7 +64,7 @@ class _Program:
 
         self._trees, run.__name__ = trees, OURS + fn.__name__
         # Only the outermost `jit` may set compiler options.
-        self._run = jax.jit(run, compiler_options=None if nested else QUICK_COMPILE)
+        self._run = jax.jit(run, compiler_options=None if nested else compiler_options(inputs))
 
     def __call__(self, values: list[Any], captured: list[Any], optional: dict[str, Any]) -> Any:
         filled = {name: self._filled(name, value, values) for name, value in optional.items()}
@@ -119,7 +117,7 @@ def compiled(fn: Callable[..., Result]) -> Callable[..., Result]:
         for traced in ways:
             signature, static, values = parted(traced)
             try:
-                result = (program := _Program(signature, static))(values, captured, optional)
+                result = (program := _Program(signature, static, trees))(values, captured, optional)
                 break
             except jax.errors.ConcretizationTypeError:
                 if traced is _ARRAYS:

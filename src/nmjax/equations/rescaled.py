@@ -6,6 +6,7 @@ from jaxtyping import Array, Scalar
 from nmjax.core.scale import largest, power_of_two, safe_divisor
 from nmjax.equations.form import EquationForm
 from nmjax.linear.algebra import Algebra
+from nmjax.linear.equilibration import column_norms, row_norms
 from nmjax.linear.matrix import Linearization
 
 
@@ -44,14 +45,9 @@ def in_units(here: Linearization, rows: Array, columns: Array) -> Linearization:
 def balanced_units(here: Linearization, each_column: bool) -> tuple[Array, Array]:
     """Units of the rows and the columns that make the value and the Jacobian of order 1."""
     assert here.entries is not None
-    sizes, columns = (
-        here.entries.with_values(jnp.abs(here.entries.values)),
-        jnp.ones_like(here.point),
-    )
+    columns = 1 / column_norms(here.entries) if each_column else jnp.ones_like(here.point)
+    rows = row_norms(here.entries.scaled(columns=columns))
     if each_column:
-        columns = 1 / safe_divisor(sizes.by_column(sizes.values, "max"))
-    rows = safe_divisor(sizes.by_row(sizes.scaled(columns=columns).values, "max"))
-    if each_column:
-        columns = 1 / safe_divisor(sizes.by_column(sizes.scaled(rows=1 / rows).values, "max"))
+        columns = 1 / column_norms(here.entries.scaled(rows=1 / rows))
     reach = safe_divisor(largest(here.value / rows))
     return safe_divisor(power_of_two(reach * rows)), safe_divisor(power_of_two(reach * columns))

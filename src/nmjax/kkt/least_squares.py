@@ -10,7 +10,7 @@ from nmjax.core.loops import while_loop
 from nmjax.core.scale import safe_divisor
 from nmjax.core.trees import select
 from nmjax.kkt.forms import fischer_burmeister
-from nmjax.kkt.restarts import Restart, Restarting, Search, Terms
+from nmjax.kkt.restarts import Restart, Restarting, Search, SearchSettings
 from nmjax.kkt.scaling import Local
 from nmjax.kkt.system import KKTSystem
 from nmjax.linear.matrix import Entries
@@ -37,7 +37,7 @@ class LeastSquares(Restarting):
     _attempt_steps = 50
     _patience = 15
 
-    def _search(self, system: KKTSystem, here: Local, terms: Terms) -> Search:
+    def _search(self, system: KKTSystem, here: Local, settings: SearchSettings) -> Search:
         assert isinstance(here.matrix, Entries)
         scaled, point = system.scaled, here.point
         sizes = system.units.residual.sizes / scaled.unit
@@ -69,7 +69,7 @@ class LeastSquares(Restarting):
             modelled = errors + matrix @ ((trial - point) / lengths)
             new = jnp.sum(errors_at(trial, scaled.value(trial)) ** 2)
             predicted, actual = merit - jnp.sum(modelled**2), merit - new
-            good = (predicted > 0) & (actual + terms.slack > 1e-4 * predicted)
+            good = (predicted > 0) & (actual + settings.slack > 1e-4 * predicted)
             ratio = jnp.where(good, actual / predicted, 0)
             damping = last.damping * jnp.where(ratio < 0.25, 4, jnp.where(ratio > 0.75, 0.25, 1))
             last = last._replace(damping=damping, trials=last.trials + 1, work=last.work + 1)
@@ -77,5 +77,5 @@ class LeastSquares(Restarting):
             return select(good, found, last)
 
         zero = jnp.zeros_like(merit)
-        first = Search(point, merit, zero, zero, terms.damping, jnp.int32(0), zero)
+        first = Search(point, merit, zero, zero, settings.damping, jnp.int32(0), zero)
         return while_loop(lambda s: (s.size == 0) & (s.trials < _MAX_TRIALS), attempt, first)

@@ -78,8 +78,7 @@ NEAR_BOUND = 0.1  # There the bounds within this gap are held, and ten times nea
 SADDLE_MARGIN = 10.0  # The error allowed in the Hessian, over the tolerance and the residual.
 END_POWER = 0.3  # At a residual below this power of eps, the path's own curvature test decides.
 BINDING_POWER = 0.75  # A multiplier above this power of the tolerance is clearly not zero.
-FLAT = 1.0  # Below this many probe lengths, a curvature may be that of a point of inflection.
-PAST_INFLECTION = 0.1  # How far beyond one the next attempt begins, over the size of x.
+PAST_INFLECTION = 0.1  # How far beyond an inflection the next attempt begins, over the size of x.
 
 # Giving up an attempt.
 SHORT_STEP, MOST_SHORT = 0.02, 4  # In a row; three times as many where slacks are variables.

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import while_loop
-from nmjax.core.scale import largest, safe_divisor
+from nmjax.core.scale import largest
 from nmjax.core.trees import select
 from nmjax.kkt.forms import fischer_burmeister
 from nmjax.kkt.lemke import Affine, End, follow
-from nmjax.kkt.restarts import Restart, Restarting, Search, Terms
+from nmjax.kkt.restarts import Restart, Restarting, Search, SearchSettings
 from nmjax.kkt.scaling import Local, Scaled
 from nmjax.kkt.system import KKTSystem
+from nmjax.linear.equilibration import row_norms
 from nmjax.linear.matrix import Entries
 from nmjax.linear.probing import finite
 from nmjax.linear.solver import LinearSolver
@@ -53,11 +54,11 @@ class Pivoting(Restarting):
     _attempt_steps = 40
     _patience = 10
 
-    def _search(self, system: KKTSystem, here: Local, terms: Terms) -> Search:
-        scaled, (damping, slack, bold, _) = system.scaled, terms
+    def _search(self, system: KKTSystem, here: Local, settings: SearchSettings) -> Search:
+        scaled, (damping, slack, bold, _) = system.scaled, settings
         lengths = jnp.maximum(jnp.abs(here.point), 1)
         problem = _equilibrated(scaled, here, lengths)
-        end, work = _solve(system.algebra.solver, problem, terms)
+        end, work = _solve(system.algebra.solver, problem, settings)
         target = jnp.where(
             end.point >= problem.upper, scaled.upper, here.point + lengths * end.point
         )
@@ -96,25 +97,27 @@ class Pivoting(Restarting):
 def _equilibrated(system: Scaled, here: Local, lengths: Array) -> Affine:
     assert isinstance(here.matrix, Entries)
     matrix = here.matrix.scaled(columns=lengths)
-    rows = safe_divisor(matrix.by_row(jnp.abs(matrix.values), "max"))
+    rows = row_norms(matrix)
     lower, upper = ((bound - here.point) / lengths for bound in (system.lower, system.upper))
     return Affine(matrix.scaled(rows=1 / rows), finite(here.value) / rows, lower, upper)
 
 
-def _solve(solver: LinearSolver, problem: Affine, terms: Terms) -> tuple[End, Scalar]:
+def _solve(solver: LinearSolver, problem: Affine, settings: SearchSettings) -> tuple[End, Scalar]:
     """The path from the current point, and if that ends nowhere, from the ray; and their work."""
-    damping, eps = terms.damping, float(jnp.finfo(terms.damping.dtype).eps)
+    damping, eps = settings.damping, float(jnp.finfo(settings.damping.dtype).eps)
 
     def walk(carry: tuple[Scalar, End, Scalar]) -> tuple[Scalar, End, Scalar]:
         from_ray, spent = carry[0] > 0, carry[2]
         # On the ray this shift turns the equalities into penalties, so that a basis exists.
         shift = jnp.maximum(damping, jnp.where(from_ray, eps**0.38, eps**0.75))
         shifted = problem.matrix.plus_diagonal(jnp.full_like(problem.value, shift))
-        end, work = follow(solver, problem._replace(matrix=shifted), from_ray, terms.budget - spent)
+        end, work = follow(
+            solver, problem._replace(matrix=shifted), from_ray, settings.budget - spent
+        )
         # A solution far out on the ray owes its existence to the shift.
         genuine = (end.left == 0) & ((largest(end.point) * shift < 0.1) | (damping > 0))
         return carry[0] + 1, select(~from_ray | genuine, end, carry[1]), spent + work
 
     nowhere = End(jnp.zeros_like(problem.value), jnp.ones_like(damping))
-    first = terms.bold.astype(jnp.int32), nowhere, jnp.zeros_like(damping)
+    first = settings.bold.astype(jnp.int32), nowhere, jnp.zeros_like(damping)
     return while_loop(lambda carry: (carry[0] < 2) & (carry[1].left > 0), walk, first)[1:]

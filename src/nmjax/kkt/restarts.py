@@ -29,7 +29,7 @@ class Restart(NamedTuple):
     bold: bool = False  # Whether the first step goes unchecked.
 
 
-class Terms(NamedTuple):
+class SearchSettings(NamedTuple):
     """What a search is given."""
 
     damping: Scalar
@@ -85,7 +85,7 @@ class Restarting(Solver):
         check_rule(self.rule)
 
     @abc.abstractmethod
-    def _search(self, system: KKTSystem, here: Local, terms: Terms) -> Search:
+    def _search(self, system: KKTSystem, here: Local, settings: SearchSettings) -> Search:
         """One step, in the system's own units."""
 
     def begin(self, system: Any, point: Array) -> _State:
@@ -118,10 +118,10 @@ class Restarting(Solver):
         restart = jnp.where(attempt.number < 0, state.given, restart)
         bold = (table[attempt.number, 2] > 0) & (attempt.steps == 0)
         slack, zero = self.rule.slack(attempt.memory), jnp.zeros_like(old.merit)
-        terms = Terms(attempt.damping, slack, bold, state.budget)
+        settings = SearchSettings(attempt.damping, slack, bold, state.budget)
         found = apply_if(
             ~state.over,
-            lambda _: self._search(system, scaled.of(state.raw), terms),
+            lambda _: self._search(system, scaled.of(state.raw), settings),
             Search(restart, old.merit, zero, zero, zero, jnp.int32(0), zero),
         )
 

@@ -39,17 +39,21 @@ class Attempt(NamedTuple):
     milestone: Scalar  # and its norm then.
     updated: Scalar  # Whether the last step led to an outer update.
     convex_at_end: Scalar  # Whether the path has passed the curvature test at its very end.
+    met_saddle: Scalar
 
     @classmethod
     def new(cls, number: Scalar, like: Scalar) -> "Attempt":
         zero, no = jnp.int32(0), jnp.bool_(False)
-        return cls(number, jnp.int32(-1), zero, zero, jnp.full_like(like, jnp.inf), no, no)
+        return cls(number, jnp.int32(-1), zero, zero, jnp.full_like(like, jnp.inf), no, no, no)
 
-    def after(self, norm: Scalar, vain: Scalar, updated: Scalar) -> "Attempt":
+    def seen(self, saddle: Scalar, ends: Scalar) -> "Attempt":
+        return self._replace(number=self.number + ends, met_saddle=self.met_saddle | saddle)
+
+    def after(self, norm: Scalar, short: Scalar, updated: Scalar) -> "Attempt":
         progress = 2 * norm < self.milestone
         return self._replace(
             steps=self.steps + 1,
-            short=jnp.where(vain, self.short + 1, 0),
+            short=jnp.where(short, self.short + 1, 0),
             idle=jnp.where(progress, 0, self.idle + 1),
             milestone=jnp.where(progress, norm, self.milestone),
             updated=updated,

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import apply_if, while_loop
-from nmjax.core.scale import largest, safe_divisor
+from nmjax.core.scale import largest
 from nmjax.core.trees import frozen
 from nmjax.linear.elimination import LinearMap, product
+from nmjax.linear.equilibration import column_norms, row_norms
 from nmjax.linear.krylov import Krylov, solve_exactly, typical_row_sizes
 from nmjax.linear.lapack import one_at_a_time
 from nmjax.linear.matrix import DenseMatrix, Entries, Matrix, Operator
@@ -51,10 +52,8 @@ def solve_consistent(
     if isinstance(matrix, Entries):
         rhs *= jnp.where(jnp.any(is_steep(matrix.stored)), jnp.nan, 1).astype(rhs.dtype)
         matrix = matrix.without_steep()
-        rows = safe_divisor(matrix.by_row(jnp.abs(matrix.values), "max"))
-        matrix = matrix.scaled(rows=1 / rows)
-        columns = safe_divisor(matrix.by_column(jnp.abs(matrix.values), "max"))
-        matrix = matrix.scaled(columns=1 / columns)
+        matrix = matrix.scaled(rows=1 / (rows := row_norms(matrix)))
+        matrix = matrix.scaled(columns=1 / (columns := column_norms(matrix)))
     else:
         rows, columns = typical_row_sizes(matrix), jnp.ones_like(rhs)
         matrix = matrix.scaled(rows=1 / rows)

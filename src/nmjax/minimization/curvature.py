@@ -110,7 +110,7 @@ def _past_inflection(system: Landscape, at: Evaluation, flattest: Bend, slight: 
     fall, rounding = jnp.max(falls), 16 * jnp.finfo(step.dtype).eps * jnp.abs(at.value)
     found = fall > 2 * step * margin + rounding
     found &= curvature < jnp.sqrt(12 * fall / step**3 * margin) + slight
-    bend = Bend(jnp.where(falls[0] == fall, *sides), -2 * fall, step * margin)
+    bend = Bend(jnp.where(falls[0] == fall, sides[0], sides[1]), -2 * fall, step * margin)
     return select(found, bend, no_bend(vector))
 
 

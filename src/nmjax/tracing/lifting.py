@@ -1,6 +1,7 @@
 """A function as its structure and its numbers, so that new numbers need no new program."""
 
 import functools
+import math
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from nmjax.tracing.jaxprs import (
     Equation,
     Program,
     bind,
+    contains,
+    equations,
     is_program,
     is_tracer,
     is_variable,
@@ -96,6 +99,14 @@ class Lifted(eqx.Module):
 
         inputs = *self.given, *self.captured[:arrays], *jax.tree.leaves(inputs)
         return form.outputs.of(run(form.program, *inputs))
+
+    @property
+    def work(self) -> float:
+        """The entries that its operations read. A loop counts as endless."""
+        if contains(self.form.program, "while", "scan"):
+            return math.inf
+        operands = (atom for step in equations(self.form.program) for atom in step.invars)
+        return sum(getattr(atom.aval, "size", 0) for atom in operands)
 
     def zeros(self) -> PyTree:
         """What it returns, in its shapes alone."""
