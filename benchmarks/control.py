@@ -213,7 +213,8 @@ def feedback() -> str:
     for weight in 1.0, 5.0, 20.0:
         runs = []
         for seed in range(20):
-            found, (steps, slope) = solve(args := models.meeting_args(seed, weight)), peer(args)
+            args = models.meeting_args(seed, weight)
+            found, (steps, slope) = jax.block_until_ready((solve(args), peer(args)))
             times = in_turns(stopwatch(solve, args), stopwatch(peer, args), budget=0)
             runs.append([found.success, slope <= 1e-8, found.steps, steps, *times])
         columns = np.array(runs, float).T

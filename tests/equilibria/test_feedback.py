@@ -75,3 +75,15 @@ def test_a_start_on_a_maximum_is_left():
     agent = nm.Agent(lambda s, u, t, _: (u[0] ** 2 - 1) ** 2, lambda s, u, t, _: s + u)
     found = nm.solve(nm.DynamicGame([agent], lambda _: [0.0], feedback=True), [np.zeros(3)])
     assert_allclose(np.abs(found.x[0]), 1)
+
+
+def test_dynamics_with_a_branch_have_a_derivative():
+    """One step from s = 1 with the gain g costs u^2 + (1 + g u)^2, so u = -g / (1 + g^2)."""
+
+    def push(s, u, t, gain):
+        return s + jnp.where(u < 0, gain, 1) * u
+
+    agent = nm.Agent(lambda s, u, t, _: u[0] ** 2, push, final_cost=lambda s, _: s[0] ** 2)
+    game = nm.DynamicGame([agent], lambda _: [1.0], feedback=True)
+    control = jax.jit(jax.value_and_grad(lambda gain: nm.solve(game, [-np.ones(1)], gain).x[0][0]))
+    assert_allclose(control(2.0), [-2 / 5, 3 / 25])

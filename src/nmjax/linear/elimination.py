@@ -36,7 +36,7 @@ def product(matrix: Array, other: Array) -> Array:
 def inline_product(matrix: Array, other: Array) -> Array:
     """`product`, with no call to a library if it is small, since that splits a loop's kernel."""
     if other.ndim == 1 and matrix.size < _LIBRARY_SUM:
-        return jnp.sum(matrix * other, axis=1)
+        return jnp.sum(matrix * other, axis=-1)
     rows = (_LIBRARY_SUM - 1) // other.size
     if other.ndim == 1 or len(matrix) > _MOST_PIECES * rows:
         return product(matrix, other)

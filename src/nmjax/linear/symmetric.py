@@ -32,6 +32,25 @@ def has_positive_pivots(matrix: Array) -> Scalar:
     return jnp.all(jnp.diagonal(table) > 0)
 
 
+def definite_lift(matrix: Array, least: float) -> Array:
+    """A diagonal that makes a matrix definite. It is zero if no pivot is below `least`.
+
+    The modified Cholesky factorisation of Gill and Murray (1974), for entries of at most 1.
+    """
+    index = jnp.arange(len(matrix), dtype=jnp.int32)
+
+    def eliminate(carry: tuple[Scalar, Array, Array]) -> tuple[Scalar, Array, Array]:
+        k, table, lift = carry
+        row = slice_at(table, k)
+        pivot, beside = slice_at(row, k), jnp.where(index > k, row, 0)
+        raised = jnp.maximum(jnp.abs(pivot), jnp.max(beside**2, initial=least))
+        table -= beside[:, None] * beside / raised
+        return k + 1, table, jnp.where(index == k, raised - pivot, lift)
+
+    first = jnp.int32(0), matrix, jnp.zeros_like(matrix[0])
+    return while_loop(lambda carry: carry[0] < len(matrix), eliminate, first)[2]
+
+
 def schur_complement(matrix: Array, border: int) -> Array:
     """`S + U U'`, from `[[S, U], [U', -I]]`."""
     if not border:

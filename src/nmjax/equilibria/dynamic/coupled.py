@@ -16,8 +16,8 @@ from jaxtyping import Array, Scalar
 from nmjax.core.loops import apply_if, device_varying
 from nmjax.core.scale import default_tolerance, safe_divisor
 from nmjax.core.trees import frozen
-from nmjax.linear.elimination import invert, product
-from nmjax.linear.symmetric import eigh
+from nmjax.linear.elimination import inline_product, invert, product
+from nmjax.linear.symmetric import definite_lift, eigh
 
 Stage = Callable[[Array, Array], tuple[Array, Array]]
 """From `z` and the step to every agent's cost, and the next states."""
@@ -33,7 +33,7 @@ class Model(NamedTuple):
     gains: Array
     inverse: Array  # Of the agents' own rows in the controls.
     ahead: Array  # Each agent's curvature in the next states,
-    curvatures: Array  # and in z.
+    curvatures: Array  # and in z, by the controls.
     concave: Scalar  # Whether an agent's model had to be made convex in its controls.
     free: Array | None  # The controls that no bound holds, if there are bounds.
 
@@ -58,24 +58,19 @@ def local_model(
     def modelled(hessians: Array) -> Array:
         if exact is True:
             return hessians
-        return apply_if(~jnp.bool_(exact), jax.vmap(_without_concavity), hessians)
+        clipped = jnp.vectorize(_without_concavity, signature="(n,n)->(n,n)")
+        return apply_if(~jnp.bool_(exact), clipped, hessians)
 
     def step(carry: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[Any, Model]:
-        (ahead, costates), (z, t, box) = carry, inputs
-        counted = costates * exact
+        (ahead, costates), (z, t, gradients, hessians, box) = carry, inputs
 
-        def hamiltonians(z: Array) -> Array:
-            costs, reached = stage(z, t)
-            return costs + product(counted, reached) + jnp.where(jnp.isfinite(costs), 0, jnp.nan)
+        def pulled(z: Array) -> tuple[Array, Array]:
+            reached, pull = jax.vjp(lambda z: stage(z, t)[1], z)
+            return jax.vmap(pull)(costates * exact)[0], reached
 
-        def first_order(z: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            values, pull = jax.vjp(hamiltonians, z)
-            gradients = jax.vmap(pull)(jnp.eye(len(values), dtype=z.dtype))[0] + 0 * values[:, None]
-            return (both := (gradients, stage(z, t)[1])), both
-
-        (hessians, motion), (gradients, reached) = jax.jacfwd(first_order, has_aux=True)(z)
-        gradients += product(costates - counted, motion)
-        curvatures = modelled(hessians) + product(motion.T, product(ahead, motion))
+        (_, reached), (bends, motion) = _with_slopes(pulled, z)
+        gradients += inline_product(costates, motion)
+        curvatures = hessians + bends + _congruent(ahead, motion)
         slopes, block, free = gradients[own], frozen(curvatures[own][:, width:]), None
         if box is not None:
             stiffness = safe_divisor(jnp.abs(jnp.diagonal(block)))
@@ -84,7 +79,8 @@ def local_model(
             slopes = jnp.where(free, slopes, jnp.where(slopes >= below, below, above))
             block = jnp.where(free & free[:, None], block, jnp.diag(stiffness))
         lift, concave = _convexifying(block, owners)
-        curvatures = curvatures.at[:, width:, width:].add(jnp.where(mine[:, None], lift, 0))
+        lifts = jnp.pad(jnp.where(mine, lift, 0), ((0, 0), (width, 0)))
+        curvatures += jnp.where(np.eye(z.size, dtype=bool), lifts[:, None], 0)
         rows = curvatures[own]
         if free is not None:
             rows = jnp.where(free[:, None], rows, jnp.pad(block, ((0, 0), (width, 0))))
@@ -92,17 +88,40 @@ def local_model(
         inverse, gains = _solved(by_controls, -by_states)
         policy = jnp.vstack([jnp.eye(width, dtype=z.dtype), gains])
 
-        pulls = product(jnp.abs(costates), jnp.abs(motion))[own]
+        pulls = inline_product(jnp.abs(costates), jnp.abs(motion))[own]
         floor = float(jnp.finfo(z.dtype).eps) ** 0.25
-        terms = jnp.abs(slopes) + pulls + product(jnp.abs(rows), jnp.abs(z) + floor)
-        closed = product(policy.T, product(curvatures, policy))
-        behind = (closed + closed.swapaxes(1, 2)) / 2, product(gradients, policy)
-        model = slopes, terms, reached, motion, gains, inverse, ahead, curvatures, concave, free
+        terms = jnp.abs(slopes) + pulls + inline_product(jnp.abs(rows), jnp.abs(z) + floor)
+        closed, felt = _congruent(curvatures, policy), curvatures[:, :, width:]
+        behind = (closed + closed.swapaxes(1, 2)) / 2, inline_product(gradients, policy)
+        model = slopes, terms, reached, motion, gains, inverse, ahead, felt, concave, free
         return behind, Model(*model)
 
-    end = modelled(jax.hessian(final)(last)), jax.jacrev(final)(last) + 0 * final(last)[:, None]
-    inputs = given, jnp.arange(len(given)), box
-    return jax.lax.scan(step, device_varying(end), inputs, reverse=True)[1]
+    times = jnp.arange(len(given))
+    costs = jax.vmap(lambda z, t: _second_order(lambda z: stage(z, t)[0], z))(given, times)
+    end = _second_order(final, last)
+    inputs = given, times, costs[0], modelled(costs[1]), box
+    return jax.lax.scan(step, device_varying((modelled(end[1]), end[0])), inputs, reverse=True)[1]
+
+
+def _second_order(costs: Callable[[Array], Array], z: Array) -> tuple[Array, Array]:
+    """Each agent's gradient, which is NaN where its cost is not finite, and its Hessian."""
+    gradients, hessians = _with_slopes(jax.jacrev(costs), z)
+    return gradients + 0 * costs(z)[:, None], hessians
+
+
+def _with_slopes(fn: Callable[[Array], Any], z: Array) -> tuple[Any, Any]:
+    """The value and the Jacobian. The barriers keep XLA from working out a sine for each entry."""
+    value, push = jax.linearize(fn, z)
+    basis = device_varying(jnp.eye(z.size, dtype=z.dtype))
+    images = jax.lax.optimization_barrier(jax.vmap(jax.lax.optimization_barrier(push))(basis))
+    return value, jax.tree.map(lambda image: jnp.moveaxis(image, 0, -1), images)
+
+
+def _congruent(curvatures: Array, slopes: Array) -> Array:
+    """Each agent's curvature in other variables."""
+    return jax.lax.map(
+        lambda own: inline_product(slopes.T, inline_product(own, slopes)), curvatures
+    )
 
 
 def _without_concavity(hessian: Array) -> Array:
@@ -110,29 +129,29 @@ def _without_concavity(hessian: Array) -> Array:
     units = jnp.sqrt(safe_divisor(jnp.max(jnp.abs(hessian), axis=1)))
     values, vectors = eigh(hessian / units / units[:, None])
     vectors *= units[:, None]
-    return hessian - product(vectors * jnp.minimum(values, 0), vectors.T)
+    # Left to itself, XLA multiplies by a transpose with a library that is far slower.
+    return hessian - product(
+        vectors * jnp.minimum(values, 0), jax.lax.optimization_barrier(vectors.T)
+    )
 
 
 def _convexifying(block: Array, owners: np.ndarray) -> tuple[Array, Scalar]:
-    """What makes each agent's own block definite, and whether that is more than rounding."""
+    """A diagonal that makes each agent's own block definite, and whether it exceeds rounding."""
     own = jnp.where(same := owners[:, None] == owners, block + block.T, 0) / 2
     rows = jnp.max(jnp.abs(own), axis=1)
     units = jnp.sqrt(safe_divisor(jnp.max(jnp.where(same, rows, 0), axis=1)))
-    values, vectors = eigh(own / units / units[:, None])
-    least = float(jnp.finfo(block.dtype).eps) ** 0.7
-    lifts = jnp.maximum(jnp.abs(values), least) - values
-    lift = product(vectors * lifts, vectors.T) * units * units[:, None]
-    return jnp.where(same, lift, 0), values[0] < -default_tolerance(block.dtype)
+    lift = definite_lift(own / units / units[:, None], float(jnp.finfo(block.dtype).eps) ** 0.7)
+    return lift * units**2, jnp.any(lift > 2 * default_tolerance(block.dtype))
 
 
 def _solved(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     """The inverse, with no derivative, and the solution, with one."""
     inverse = invert(jax.lax.stop_gradient(matrix))
     solution = jax.lax.custom_linear_solve(
-        lambda columns: product(matrix, columns),
+        lambda columns: inline_product(matrix, columns),
         rhs,
-        lambda _, columns: product(inverse, columns),
-        lambda _, columns: product(inverse.T, columns),
+        lambda _, columns: inline_product(inverse, columns),
+        lambda _, columns: inline_product(inverse.T, columns),
     )
     return inverse, solution
 
@@ -144,11 +163,11 @@ def offsets(model: Model, owners: np.ndarray, slopes: Array, drifts: Array) -> A
 
     def step(pulls: Array, inputs: tuple[Model, Array, Array]) -> tuple[Array, Array]:
         now, slope, drift = inputs
-        gradients = product(pulls + product(now.ahead, drift), now.motion)
+        gradients = inline_product(pulls + inline_product(now.ahead, drift), now.motion)
         pressed = gradients[own] if now.free is None else jnp.where(now.free, gradients[own], 0)
         offset = product(now.inverse, slope - pressed)
-        gradients += product(now.curvatures[:, :, width:], offset)
-        return gradients[:, :width] + product(gradients[:, width:], now.gains), offset
+        gradients += product(now.curvatures, offset)
+        return gradients[:, :width] + inline_product(gradients[:, width:], now.gains), offset
 
     zeros = device_varying(jnp.zeros_like(model.ahead[0, :, 0]))
     return jax.lax.scan(step, zeros, (model, slopes, drifts), reverse=True)[1]
