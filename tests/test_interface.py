@@ -21,7 +21,7 @@ LAYERS = [
     {"__init__", "__main__", "cli", "commands", "optax"},
     {"problems", "report", "batches", "ampl"},
     {"solve"},
-    {"defaults", "diagnosis"},
+    {"defaults", "diagnosis", "tables"},
     {"equilibria", "minimization", "traffic"},
     {"kkt"},
     {"equations"},

@@ -11,6 +11,7 @@ _interrupts.take_over_if_command()  # Before JAX loads, which takes a second.
 from nmjax import linear, rules
 from nmjax.ampl.lowering import read_nl
 from nmjax.batches import multistart, shard_batch
+from nmjax.core.labelled import Labelled
 from nmjax.core.solution import History, Solution, SolveError, SolveWarning, Stats, Status
 from nmjax.core.solver import Chain, Solver, SolverState
 from nmjax.core.system import Iterate, System
@@ -77,6 +78,7 @@ __all__ = [
     "History",
     "InteriorPoint",
     "Iterate",
+    "Labelled",
     "LineSearch",
     "MPCCMultipliers",
     "Market",

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from nmjax.core.alignment import aligned
 from nmjax.core.binding import bound
 from nmjax.core.checks import check_count
 from nmjax.core.compiled import compiled
@@ -208,7 +209,7 @@ def _fault(
 
 def _undefined_costs(game: Game, x: PyTree, args: PyTree) -> list[Condition]:
     """One undefined cost spoils every player's rows, so the culprits are sought one by one."""
-    x = jax.tree.map(jnp.asarray, x)
+    x, args = aligned(jax.tree.map(jnp.asarray, x), args=args)
     found = []
     for name, member in zip(game._roster.names, game._roster.members, strict=True):
         field = "excess_supply" if isinstance(member, Market) else "objective"

@@ -26,6 +26,7 @@ from nmjax.core.trees import Layout, frozen, is_traced
 from nmjax.defaults import default_solver
 from nmjax.diagnosis import examine
 from nmjax.linear.solver import LinearSolver
+from nmjax.tables import tabulate
 from nmjax.tracing.jaxprs import tracing
 
 # Compile time grows with each input and output, so past this many they travel as one vector.
@@ -189,6 +190,7 @@ def _solve(
         outcome.history,
         at_solution(problem.auxiliary, x, success),
         *paths,
+        _table=tabulate(*frozen((problem, system, point, x))),
     )
     return solution, success, [None] * partly
 

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from nmjax.core.alignment import aligned, has_labels, with_deferring_numbers, with_plain_numbers
+from nmjax.core.labelled import is_labelled
 from nmjax.core.loops import device_varying
 from nmjax.core.numerics import usual_numerics
 from nmjax.tracing.jaxprs import is_tracer, staging, untraced
@@ -59,7 +61,7 @@ class Binder:
         if jax.sharding.get_abstract_mesh().manual_axes:
             examples = device_varying(jax.tree.map(jnp.zeros_like, examples))
         with in_a_problem(True):
-            traced = program_of(lambda *inputs: fn(*inputs, self._args), *examples)
+            traced = program_of(lambda *x: with_plain_numbers(fn(*x, self._args)), *examples)
         return Bound(Lifted(*traced, self._given, self._kinds), differentiated)
 
     def fields(self, node: Node, names: tuple[str, ...], *examples: PyTree) -> Node:
@@ -70,6 +72,11 @@ class Binder:
         arrays: dict[int, Any] = {}
 
         def convert(leaf: Any) -> Any:
+            if is_labelled(leaf):
+                if leaf._source is None:
+                    return jax.tree.map(convert, leaf)
+                _check_range(leaf.values)
+                return leaf  # A table stays on the host, where its columns can serve as labels.
             if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc":
                 _check_range(leaf)
                 with untraced():
@@ -81,7 +88,7 @@ class Binder:
                 arrays[id(leaf)] = leaf
             return leaf
 
-        converted = jax.tree.map(convert, tree)
+        converted = jax.tree.map(convert, tree, is_leaf=is_labelled)
         self._given |= arrays
         return converted
 
@@ -89,6 +96,8 @@ class Binder:
 @usual_numerics()
 def bound(problem: Node, x0: PyTree, args: PyTree) -> Node:
     """The problem with its functions traced, which then needs no `args`."""
+    if has_labels((problem, x0, args)):
+        _, problem, args = aligned(x0, problem=problem, args=with_deferring_numbers(args))
     return problem._bound(x0, Binder(args))  # type: ignore[attr-defined]
 
 

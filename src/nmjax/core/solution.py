@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from nmjax.core.alignment import as_labelled, as_pandas
+from nmjax.core.labelled import is_labelled
 from nmjax.tracing.jaxprs import is_tracer
 
 
@@ -98,8 +100,8 @@ class Stats(eqx.Module):
 class Solution(eqx.Module):
     """The result of `solve`: a pytree, with a leading axis on every array under `vmap`."""
 
-    x: PyTree
-    """The solution, shaped like `x0`; after a failure, the best point seen."""
+    x: PyTree = eqx.field(converter=as_labelled)
+    """The solution, shaped and labelled like `x0`; after a failure, the best point seen."""
     multipliers: Any
     """Lagrange multipliers of an equilibrium problem, and `None` for other problems."""
     status: Array
@@ -119,6 +121,21 @@ class Solution(eqx.Module):
     gains: PyTree = None
     """With `feedback=True`: for each agent, d control / d state by step, of shape (T, its controls,
     all states). Both are flat, in the order of `jax.tree.leaves`."""
+    _table: Any = None
+
+    def __getattribute__(self, name: str) -> Any:
+        # The pytree holds arrays, so that it can pass through `jit`.
+        value = super().__getattribute__(name)
+        return as_pandas(value) if name == "x" else value
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each variable and constraint, named as in `diagnose`.
+
+        Its columns are `value`, `lower`, `upper`, `multiplier` and `kind`. A variable's multiplier
+        is that of the bound which holds it. What a problem does not have is NaN. For a batch, the
+        index also counts the members.
+        """
+        return self._table.to_frame()
 
     @property
     def success(self) -> Array:
@@ -182,7 +199,7 @@ def summary(tree: PyTree) -> str:
         )
         return _Verbatim(" ".join(text.split()))
 
-    return repr(jax.tree.map(show, tree))
+    return repr(jax.tree.map(show, tree, is_leaf=is_labelled))
 
 
 class SolveError(RuntimeError):

@@ -1,5 +1,8 @@
 """From users' pytrees and functions to flat vectors and pure functions of them."""
 
+import bisect
+import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from nmjax.core.alignment import aligned
+from nmjax.core.axes import labels_at
 from nmjax.core.numerics import usual_numerics
 from nmjax.tracing.jaxprs import is_tracer
 from nmjax.tracing.traced import Traced, program_of
@@ -42,11 +47,9 @@ class Layout(eqx.Module):
 
     def locate(self, place: int) -> tuple[Any, tuple[int, ...]]:
         """The path of the leaf that holds an entry of the vector, and the index within it."""
-        for path, leaf in jax.tree.leaves_with_path(self.like()):
-            if place < leaf.size:
-                return path, tuple(map(int, np.unravel_index(place, leaf.shape)))
-            place -= leaf.size
-        raise IndexError(place)
+        paths, starts = _paths_and_starts(self.treedef, self.shapes)
+        at = bisect.bisect_right(starts, place) - 1
+        return paths[at], tuple(map(int, np.unravel_index(place - starts[at], self.shapes[at])))
 
     def unravel(self, vector: Array) -> PyTree:
         """The pytree in `vector`, whose leading axes, if any, lead every leaf."""
@@ -58,9 +61,15 @@ class Layout(eqx.Module):
         )
 
 
+@functools.lru_cache(8)  # A table asks for every entry in turn.
+def _paths_and_starts(treedef: Any, shapes: Any) -> tuple[list[Any], list[int]]:
+    paths = [path for path, _ in jax.tree.leaves_with_path(treedef.unflatten([0] * len(shapes)))]
+    return paths, [0, *itertools.accumulate(map(math.prod, shapes))]
+
+
 def entry_text(path: Any, index: tuple[int, ...]) -> str:
     """How Python code would pick that entry, as in `['price'][2, 0]`."""
-    return jax.tree_util.keystr(tuple(path)) + (str(list(index)) if index else "")
+    return jax.tree_util.keystr(tuple(path)) + (str([*labels_at(path, index)]) if index else "")
 
 
 def ravel(tree: PyTree, dtype: Any = None) -> Array:
@@ -110,7 +119,7 @@ def is_traced(tree: PyTree) -> bool:
 
 def as_floats(tree: PyTree, name: str = "x0") -> PyTree:
     """Give every leaf one float type: that of the float arrays among them, or JAX's default."""
-    leaves, treedef = jax.tree.flatten(tree)
+    leaves, treedef = jax.tree.flatten(*aligned(tree, name))
     if not leaves:
         raise ValueError(f"`{name}` is {tree!r}, which holds no numbers. Pass a starting point.")
     itemsize = 0

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from nmjax.core.alignment import aligned
+from nmjax.core.labelled import is_labelled, labelled
 from nmjax.core.trees import Layout, entry_text, is_traced, ravel
 from nmjax.sets.base import ConvexSet, float_vector
 from nmjax.sets.knapsack import Knapsack
@@ -54,9 +56,10 @@ class Box(ConvexSet):
         return ravel(lower, dtype), ravel(upper, dtype)
 
     def _spread(self, x: PyTree, owner: str, xp: Any) -> tuple[PyTree, PyTree]:
+        _, lower, upper = aligned(x, lower=self.lower, upper=self.upper)
         return (
-            spread(self.lower, x, -np.inf, f"`lower` of {owner}", xp),
-            spread(self.upper, x, np.inf, f"`upper` of {owner}", xp),
+            spread(lower, x, -np.inf, f"`lower` of {owner}", xp),
+            spread(upper, x, np.inf, f"`upper` of {owner}", xp),
         )
 
     def _check_values(self, x: PyTree, owner: str) -> None:
@@ -83,8 +86,9 @@ def clip(point: Array, lower: Array, upper: Array) -> Array:
 
 def spread(value: PyTree, x: PyTree, default: float, name: str, xp: Any = jnp) -> PyTree:
     """Broadcast a number, an array or a prefix of `x` to the structure and shapes of `x`."""
-    if value is None:
-        value = default
+    value = default if value is None else labelled(value)
+    if is_labelled(x) or is_labelled(value):
+        return _spread_by_label(value, x, default, name, xp)
     if jax.tree_util.all_leaves([x]):
         if isinstance(value, list | tuple):
             value = [default if entry is None else entry for entry in value]
@@ -114,6 +118,26 @@ def spread(value: PyTree, x: PyTree, default: float, name: str, xp: Any = jnp) -
     return treedef.unflatten(
         spread(part, child, default, name, xp) for part, child in zip(values, children, strict=True)
     )
+
+
+def _spread_by_label(value: PyTree, x: PyTree, default: float, name: str, xp: Any) -> PyTree:
+    """A dict's keys count as labels."""
+    if is_labelled(x):
+        if isinstance(value, dict) and x._axes:
+            labels, column = x._axes[-1].labels.tolist(), np.zeros(x.shape[:-1])
+            columns = spread(value, dict.fromkeys(labels, column), default, name, xp)
+            value = xp.stack([columns[label] for label in labels], axis=-1)
+        elif is_labelled(value):
+            value = x._conformed(value, name, "`x0`")
+        return jax.tree.map(lambda leaf: spread(value, leaf, default, name, xp), x)
+    labels = value._axes[-1].labels.tolist() if value._axes else []
+    if isinstance(x, dict) and (_scalars_in(x) or x.keys() & labels):
+        if lacking := [key for key in x if key not in labels]:
+            raise ValueError(f"{name} lacks the label {lacking[0]!r}, which is a key of `x0`.")
+        return spread({label: value[label] for label in labels}, x, default, name, xp)
+    if not any(map(is_labelled, jax.tree.leaves(x, is_leaf=is_labelled))):
+        return spread(value.values, x, default, name, xp)
+    return jax.tree.map(lambda part: spread(value, part, default, name, xp), x, is_leaf=is_labelled)
 
 
 def _no_room(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
