@@ -88,6 +88,7 @@ class Solver(eqx.Module):
 
     def init(self, problem: Problem, x0: PyTree, args: PyTree = None) -> SolverState:
         """The state at `x0`, which may be an earlier `Solution`."""
+        problem._check_solver()
         start = split_start(x0)
         problem.check_values(start[0])
         system = self._system(problem, start, args)
