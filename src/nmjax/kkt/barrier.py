@@ -55,8 +55,12 @@ class Barrier:
 
     def gaps(self, point: Array) -> Array:
         """Distances to the bounds, kept from rounding to zero; 1 where there is no bound."""
-        least = self.precision.eps * jnp.abs(self.bounds) + self.precision.tiny**2
-        return jnp.where(self.present, jnp.maximum(self.sign * (point - self.bounds), least), 1)
+        gaps = jnp.maximum(self.sign * (point - self.bounds), self.least_gaps)
+        return jnp.where(self.present, gaps, 1)
+
+    @property
+    def least_gaps(self) -> Array:
+        return self.precision.eps * jnp.abs(self.bounds) + self.precision.tiny**2
 
     def gradient(self, gaps: Array, products: Array | Scalar, mu: Scalar) -> Array:
         r"""Of $\sum \mu \kappa d - p \log d$ over the gaps $d$, for the products $p$."""

@@ -27,5 +27,7 @@ def outer_update(barrier: Barrier, path: Path, due: Scalar, shifted: Scalar) -> 
 def mehrotra(barrier: Barrier, path: Path, before: Scalar, after: Scalar) -> Scalar:
     """The next mu, from the sums of the products before and after a step that aims at zero."""
     factor = jnp.clip((after / jnp.where(before > 0, before, 1)) ** 3, *options.CENTRING)
-    mu = jnp.maximum(factor * before / barrier.count, barrier.precision.tiny)
+    # What rounding adds to the gaps would hold mu up, and degenerate pairs at its square root.
+    products = jnp.sum((barrier.gaps(path.point) - 2 * barrier.least_gaps).clip(0) * path.duals)
+    mu = jnp.maximum(factor * products / barrier.count, barrier.precision.tiny)
     return jnp.minimum(mu, path.mu) if barrier.penalty else mu
