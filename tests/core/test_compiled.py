@@ -194,12 +194,12 @@ def test_a_column_that_is_replaced_is_seen(dtype):
     frame = pytest.importorskip("pandas").DataFrame({"cost": np.array([1, 0, 1], dtype)})
 
     def fn(x, args):
-        return jnp.sum(x * frame["cost"].to_numpy())
+        return x - jnp.sum(jnp.ones(3) * frame["cost"].to_numpy())
 
-    assert call(fn) == 2
+    assert root(fn) == pytest.approx(2)
     frame["cost"] = np.array([0, 1, 0], dtype)
     with compiling_nothing():
-        assert call(fn) == 1
+        assert root(fn) == pytest.approx(1)
 
 
 def mapped_loop(x, a):

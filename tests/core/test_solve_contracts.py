@@ -120,7 +120,7 @@ def run(script):
 @pytest.mark.skipif(os.name != "posix", reason="it sends itself a signal")
 def test_ctrl_c_stops_a_solve_that_would_not_end():
     script = """
-    import os, signal, threading
+    import os, signal, threading, time
     from typing import NamedTuple
 
     class State(NamedTuple):
@@ -133,8 +133,9 @@ def test_ctrl_c_stops_a_solve_that_would_not_end():
         def advance(self, system, state):
             return State(state.iterate.moved_to(system, 1 - state.iterate.point))
 
+    problem = nm.Equations(lambda x, goal: x - goal)
+
     def solve(goal):
-        problem = nm.Equations(lambda x, goal: x - goal)
         return nm.solve(problem, np.zeros(200_000), goal, solver=Endless(), max_steps=2**31 - 1)
 
     solve(0.0)
@@ -143,9 +144,11 @@ def test_ctrl_c_stops_a_solve_that_would_not_end():
     try:
         solve(5.0)
     except KeyboardInterrupt:
-        print(solve(1.0).success)
+        success, busy = solve(1.0).success, time.process_time()
+        time.sleep(0.5)
+        print(success, time.process_time() - busy < 0.1, flush=True)  # Nothing runs on.
     """
-    assert run(script) == "True\n"
+    assert run(script) == "True True\n"
 
 
 def test_a_thread_may_outlive_the_main_one_and_the_exit_is_quiet():

@@ -133,6 +133,16 @@ def test_a_concave_quadratic_on_a_box_ends_in_a_corner():
     assert_allclose(np.abs(found.x[0]), 1)
 
 
+def test_a_start_at_which_a_norm_has_no_slope():
+    reach = nm.Minimization(
+        lambda x, _: jnp.sum((x - np.array([3.0, 4.0])) ** 2),
+        ineq=lambda x, _: jnp.linalg.norm(x) - 1,
+    )
+    found = jax.jit(lambda: nm.solve(reach, np.zeros(2)))()
+    assert found.success
+    np.testing.assert_allclose(found.x, [0.6, 0.8], atol=1e-7)
+
+
 def test_a_slope_that_is_only_rounding_tells_no_size():
     def rows(x, tenth):
         residue = 3 * tenth - 0.3  # Not quite zero in floats.

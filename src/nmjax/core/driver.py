@@ -90,9 +90,9 @@ def drive(
             if isinstance(solver, Omitted):
                 continue
             if explain and solver.last_resort:
-                outcome, explain = _explained(system, outcome), False
+                outcome, explain = _explained(system, outcome, settings), False
             outcome = _fall_back(solver, index, system, _limit(solver, outcome, settings), outcome)
-        return _explained(system, outcome) if explain else outcome
+        return _explained(system, outcome, settings) if explain else outcome
 
     if settings.verbose:  # No step may be taken twice.
         return later_stages(first_stage(False)[0])
@@ -111,13 +111,15 @@ def _is_open(status: Scalar) -> Scalar:
     return (status != Status.SUCCESS) & (status != Status.NONFINITE) & (status != Status.INFEASIBLE)
 
 
-def _explained(system: System, outcome: Outcome) -> Outcome:
+def _explained(system: System, outcome: Outcome, settings: Settings) -> Outcome:
     def examine(status: Scalar) -> Scalar:
         return jnp.where(
             system.is_infeasible(outcome.best.point), jnp.int32(Status.INFEASIBLE), status
         )
 
     doubtful = _is_open(outcome.status) & (outcome.status != Status.SADDLE)
+    if settings.max_steps is not None:  # The caller's own limit bounds the time of a solve.
+        doubtful &= outcome.status != Status.MAX_STEPS
     return outcome._replace(status=apply_if(doubtful, examine, outcome.status))
 
 

@@ -12,6 +12,7 @@ from nmjax.kkt.state import Attempt, Mode, State
 from nmjax.kkt.termination import runaway_status
 from nmjax.kkt.units import Units
 from nmjax.linear.matrix import Linearization
+from nmjax.linear.plateaus import Plateau
 
 
 def begin_attempt(
@@ -43,6 +44,12 @@ def begin_attempt(
     point = barrier.first_point(here, shakes, number, far)
     if state.plateau is not None:
         plateau, on_plateau = system.surveyed(state.plateau, raw)
+        if method.descent:
+            # A start may be singular by chance, as a norm's slope is at zero.
+            singular = (state.iterate.evaluations == 0) & ~jnp.all(jnp.isfinite(raw.value))
+            shaken = jnp.where(barrier.is_variable, point * found.scaling.unit, raw.point)
+            plateau = select(singular, Plateau.around(shaken, allowed=False), plateau)
+            on_plateau |= singular
         state, on_plateau = state._replace(plateau=plateau), on_plateau & first
         point = jnp.where(on_plateau, system.moved_off(plateau) / found.scaling.unit, point)
     return state._replace(path=state.path._replace(point=point)), on_plateau

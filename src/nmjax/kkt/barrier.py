@@ -33,8 +33,11 @@ class Path(NamedTuple):
 
 
 class Barrier:
-    def __init__(self, system: Scaled, penalty: bool, equalities: Scalar | bool) -> None:
-        """With `penalty`, the inequalities are penalised, and perhaps the `equalities` too."""
+    def __init__(self, system: Scaled, penalty: bool, equalities: Scalar, warm: Scalar) -> None:
+        """With `penalty`, the inequalities are penalised, and perhaps the `equalities` too.
+
+        A `warm` path then keeps the multipliers of its start, and begins nearer to its end.
+        """
         function, dtype = system.function, system.unit.dtype
         self.system, self.penalty, self.precision = system, penalty, options.precision(dtype)
         self.is_variable, self.is_inequality = function.is_variable, function.is_inequality
@@ -45,6 +48,8 @@ class Barrier:
         self.fixed, self.present = system.fixed, system.bounded
         self.count = jnp.maximum(jnp.sum(self.present, dtype=dtype), 1)
         self.first_mu = jnp.minimum(options.FIRST_MU, options.FIRST_GAP / self.count)
+        self.warm = penalty and warm
+        self.first_mu *= jnp.where(self.warm, options.WARM_MU, 1)
         self.is_equality = ~self.is_variable & ~self.is_inequality
         self.is_soft = self.is_equality & ~function.is_defect
         self.regularises = penalty and self.is_soft.any()
@@ -97,15 +102,15 @@ class Barrier:
         """$c + s$, and zero for the variables."""
         return jnp.where(self.is_variable, 0, path.duals[0] - path.value)
 
+    def infeasibility(self, path: Path) -> Array:
+        """The rows of the central path, primal and dual, but for its products."""
+        lower, upper = path.duals - path.mu * self.damping * self.present
+        return jnp.where(self.fixed, 0, self.regularised(path) - lower + upper)
+
     def error(self, path: Path) -> Scalar:
         """The norm of the equations of the central path."""
-        (lower, upper), gaps = (
-            path.duals - path.mu * self.damping * self.present,
-            self.gaps(path.point),
-        )
-        rows = jnp.where(self.fixed, 0, self.regularised(path) - lower + upper)
-        below, above = jnp.where(self.present, gaps * path.duals - path.mu, 0)
-        return jnp.sqrt(jnp.sum(rows**2 + below**2 + above**2))
+        below, above = jnp.where(self.present, self.gaps(path.point) * path.duals - path.mu, 0)
+        return jnp.sqrt(jnp.sum(self.infeasibility(path) ** 2 + below**2 + above**2))
 
     def first_point(
         self, origin: Local, shakes: list[float], attempt: Scalar, far: Scalar | bool
@@ -115,14 +120,14 @@ class Barrier:
         x = origin.point
         if any(shakes):
             x += slice_at(jnp.asarray(shakes, x.dtype), attempt) * noise(attempt, x)
-        x = jnp.where(self.is_variable, x, 0)
+        x = jnp.where(self.is_variable, x, jnp.where(self.warm, origin.point, 0))
         if not self.penalty:
             near = self.is_variable & ~jnp.bool_(far)
             pushes = jnp.where(near, options.NEAR_PUSH, 1).astype(x.dtype)
             return inset(x, system.lower, system.upper, pushes)
         multipliers = self.first_mu / jnp.maximum(jnp.abs(origin.value), options.LEAST_SLACK)
         inside = inset(x, system.lower, system.upper, options.BOUND_PUSH)
-        return jnp.where(self.is_inequality, multipliers, inside)
+        return jnp.where(self.is_inequality, jnp.maximum(multipliers, x), inside)
 
     def first_path(self, here: Local) -> Path:
         gaps, mu = self.gaps(here.point), self.first_mu
@@ -134,4 +139,4 @@ class Barrier:
             duals = jnp.clip(level, options.LEAST_DUAL, 1) / jnp.maximum(gaps, 1)
             duals += jnp.maximum(self.sign * here.value, 0)
         duals, sigma = jnp.where(self.present, duals, 0), jnp.full_like(mu, options.FIRST_SIGMA)
-        return Path(*here[:2], duals, jnp.zeros_like(here.point), mu, sigma, mu * jnp.inf)
+        return Path(*here[:2], duals, jnp.where(self.warm, here.point, 0), mu, sigma, mu * jnp.inf)

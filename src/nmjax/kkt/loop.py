@@ -112,7 +112,7 @@ class Loop(Method):
             (on_plateau, Mode.START, path),
             (stuck, Mode.RESTART, next_origin(state, trial)),
             (outgrown, Mode.RESTART, path),
-            (inflection, Mode.RESTART, beyond),
+            (inflection, Mode.RESTART, jnp.where(trial.barrier.is_variable, beyond, 0)),
             (flat, Mode.PROBE, beyond),
             (probed, Mode.POLISH, approach.origin),
             (settled, Mode.POLISH, here),
@@ -129,8 +129,9 @@ class Loop(Method):
         # Beside a saddle or a flat point, a further step shows which way is flat.
         doubted = self.may_inflect & attempt.met_saddle & (old.residual > tol)
         ended = started | stepped | probed | (searching & ~backtracks)
+        point = jnp.where(defined, raw.point, self.system.initial)
         iterate = Iterate(
-            point=jnp.where(moved, raw.point / state.units.scaling.unit, old.point),
+            point=jnp.where(moved, point / state.units.scaling.unit, old.point),
             residual=jnp.where(moved, trial.residual, old.residual),
             merit=jnp.where(moved, trial.norm, old.merit),
             slack=jnp.where(searching, old.slack, 0),

@@ -42,8 +42,8 @@ class Method:
 
     def barrier(self, state: State) -> Barrier:
         """Every other attempt penalises the equalities too, but for dynamics."""
-        odd = state.attempt.number & 1 == 1
-        return Barrier(self.system.scaled_by(state.scaling), self.penalty, odd)
+        odd, warm = state.attempt.number & 1 == 1, (state.attempt.number == 0) & self.system.warm
+        return Barrier(self.system.scaled_by(state.scaling), self.penalty, odd, warm)
 
     def examine(self, state: State, raw: Linearization) -> Trial:
         system, barrier = self.system, self.barrier(state)

@@ -27,6 +27,7 @@ NEAR_PUSH = 0.1  # The same where slacks are variables. Convex affine problems a
 LEAST_DUAL = 1e-4  # Of the bounds' first duals, where slacks are variables.
 LEAST_SLACK = 0.1  # Where they are not, the first multipliers are mu over at least this.
 FIRST_MU, FIRST_GAP = 1e-2, 0.3  # The most for mu, and for mu times the number of bounds.
+WARM_MU = 1e-2  # The part of that for a warm start. The ticks of `benchmarks/control.py`.
 FIRST_SIGMA = 3e-2  # Scoreboard: overtaking takes half as many steps again at 1e-1, twice at 1e-3.
 SHAKES = 1e-3, 1e-3, 0.1, 0.1, 1.0  # Random moves, by attempt. Even the first breaks a symmetry.
 
@@ -34,6 +35,7 @@ SHAKES = 1e-3, 1e-3, 0.1, 0.1, 1.0  # Random moves, by attempt. Even the first b
 FULL_STEP, NO_SHIFT = 0.9, 1e-5  # A longer step with a smaller shift is Newton's own.
 CENTRED = 30.0  # A barrier problem is solved at this many times mu. IPOPT's kappa_epsilon is 10.
 MU_FACTOR, MU_POWER = 0.2, 1.5  # IPOPT's kappa_mu and theta_mu.
+MU_SAFEGUARD = 1e-3  # The least mu over the squared infeasibility. Scoreboard: TENBARS, HS116.
 CENTRING = 1e-3, 0.9  # The range of Mehrotra's factor.
 FEASIBILITY_RATE, SIGMA_FACTOR = 0.25, 0.1  # Bertsekas (1982), Constrained Optimization, 2.2.5.
 
@@ -78,6 +80,7 @@ NEAR_BOUND = 0.1  # There the bounds within this gap are held, and ten times nea
 SADDLE_MARGIN = 10.0  # The error allowed in the Hessian, over the tolerance and the residual.
 END_POWER = 0.3  # At a residual below this power of eps, the path's own curvature test decides.
 BINDING_POWER = 0.75  # A multiplier above this power of the tolerance is clearly not zero.
+CUSP = 100.0  # The multipliers' move over the variables', beyond which none is sought.
 PAST_INFLECTION = 0.1  # How far beyond an inflection the next attempt begins, over the size of x.
 
 # Giving up an attempt.

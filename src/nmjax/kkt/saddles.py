@@ -85,9 +85,9 @@ class Approach(NamedTuple):
         move = here.point - origin
         length = largest(jnp.where(barrier.is_variable, move, 0))
         slope = jnp.sum(jnp.where(barrier.is_variable, move, -move) * here.value)
-        return cls(
-            origin, move, length, norm < probe_length(tol) * length, slope < -4 * norm * length
-        )
+        flat, falling = norm < probe_length(tol) * length, slope < -(4 * norm + tol) * length
+        # Multipliers that run away are the mark of a cusp, and not of a flat cost.
+        return cls(origin, move, length, flat & (largest(move) < options.CUSP * length), falling)
 
     def continued(self, trial: Trial, distance: Scalar) -> Array:
         """The point that lies further on, by this part of the size of the variables."""

@@ -3,6 +3,7 @@ r"""The outer update: of the multipliers' estimate $\hat y$, the penalty paramet
 import jax.numpy as jnp
 from jaxtyping import Scalar
 
+from nmjax.core.scale import largest
 from nmjax.core.trees import select
 from nmjax.kkt import options
 from nmjax.kkt.barrier import Barrier, Path
@@ -12,7 +13,7 @@ def outer_update(barrier: Barrier, path: Path, due: Scalar, shifted: Scalar) -> 
     """After a `shifted` step mu falls by IPOPT's rule. Otherwise the next step chooses it."""
     precision = barrier.precision
     lower = jnp.minimum(options.MU_FACTOR * path.mu, path.mu**options.MU_POWER)
-    new = path._replace(mu=jnp.where(shifted, jnp.maximum(lower, precision.tiny), path.mu))
+    new = path._replace(mu=jnp.where(shifted, _safeguarded(barrier, path, lower), path.mu))
     if barrier.penalty:
         violation = jnp.max(jnp.where(barrier.penalised, jnp.abs(barrier.violations(path)), 0))
         slow = violation > jnp.maximum(options.FEASIBILITY_RATE * path.violation, path.mu)
@@ -29,5 +30,12 @@ def mehrotra(barrier: Barrier, path: Path, before: Scalar, after: Scalar) -> Sca
     factor = jnp.clip((after / jnp.where(before > 0, before, 1)) ** 3, *options.CENTRING)
     # What rounding adds to the gaps would hold mu up, and degenerate pairs at its square root.
     products = jnp.sum((barrier.gaps(path.point) - 2 * barrier.least_gaps).clip(0) * path.duals)
-    mu = jnp.maximum(factor * products / barrier.count, barrier.precision.tiny)
-    return jnp.minimum(mu, path.mu) if barrier.penalty else mu
+    return _safeguarded(barrier, path, factor * products / barrier.count)
+
+
+def _safeguarded(barrier: Barrier, path: Path, mu: Scalar) -> Scalar:
+    """With a penalty, mu never rises. So it must not fall far ahead of the infeasibility."""
+    if barrier.penalty:
+        least = options.MU_SAFEGUARD * largest(barrier.infeasibility(path)) ** 2
+        mu = jnp.minimum(jnp.maximum(mu, least), path.mu)
+    return jnp.maximum(mu, barrier.precision.tiny)
