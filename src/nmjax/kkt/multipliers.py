@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
+from nmjax.core.alignment import as_pandas
 from nmjax.core.solution import summary
 from nmjax.core.trees import Layout, is_traced
 
@@ -98,7 +99,7 @@ class Multipliers(eqx.Module):
 
     @property
     def _parts(self) -> tuple[Constraints, Constraints, PyTree, PyTree]:
-        return self._layout.parts.unravel(self._flat)
+        return as_pandas(self._layout.parts.unravel(self._flat))
 
     def __repr__(self) -> str:
         if is_traced(self) or not eqx.is_array(self._flat):
