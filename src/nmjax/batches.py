@@ -17,6 +17,8 @@ from nmjax.core.scale import default_tolerance
 from nmjax.core.solution import Solution
 from nmjax.core.trees import Layout, as_floats, is_traced, ravel
 from nmjax.equilibria.faces import starts_on_faces
+from nmjax.equilibria.mpcc.problem import WithComplementarity
+from nmjax.equilibria.mpcc.starts import costs_of, starts_on_pieces
 from nmjax.solve import solve
 
 _BATCH = 32  # Of the warm starts.
@@ -38,6 +40,9 @@ def multistart(
     For an equilibrium problem it also searches the faces of the bounds and inequalities, up to 16
     for each start. So it finds the equilibria of a small matrix game that no start is drawn to.
 
+    For a `Stackelberg` game or an `MPCC`, it also solves from a random piece for each start, and
+    the local optima come in the order of their costs, the lowest first.
+
     The list is empty if no start succeeds. Its length depends on the results, so this cannot be
     traced; to differentiate one of the solutions, pass it to `solve` as a warm start.
 
@@ -46,7 +51,7 @@ def multistart(
         x0: The first start, around which the others are drawn.
         args: As for `solve`.
         count: The number of starts. With `None`, `x0` holds your own along a leading axis, and
-            no face is searched.
+            no face or piece is searched.
         spread: The largest standard deviation of the draws; by default 10 times the size of `x0`,
             and at least 10. Others are up to 30 times smaller.
         seed: Seeds the draws.
@@ -65,6 +70,13 @@ def multistart(
         return jax.device_get(jax.vmap(lambda x: solve(problem, x, args, **options))(starts))
 
     solutions = solve_all(starts)
+    if isinstance(problem, WithComplementarity):
+        if count is not None:
+            more = solve_all(starts_on_pieces(problem, args, starts, solutions, seed))
+            solutions = jax.tree.map(lambda *parts: np.concatenate(parts), solutions, more)
+        clusters = _clusters(_points(solutions), _successes(solutions), distance)
+        costs = costs_of(problem, args, solutions.x)
+        return _first_of_each(solutions, sorted(clusters, key=lambda cluster: costs[cluster[0]]))
     clusters = _clusters(_points(solutions), _successes(solutions), distance)
     warm = None if count is None else starts_on_faces(problem, args, starts, solutions, seed)
     if warm is not None:
@@ -80,6 +92,10 @@ def multistart(
                 lambda a, b: np.concatenate([a, b[: len(new)]]), solutions, more
             )
             clusters = _clusters(_points(solutions), _successes(solutions), distance)
+    return _first_of_each(solutions, clusters)
+
+
+def _first_of_each(solutions: Solution, clusters: list[np.ndarray]) -> list[Solution]:
     return [jax.device_put(jax.tree.map(lambda v, i=c[0]: v[i], solutions)) for c in clusters]
 
 

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -67,3 +68,18 @@ def test_many_players_with_long_strategies_are_checked_together():
 def test_only_games_can_be_checked():
     with pytest.raises(TypeError, match="this is a Complementarity"):
         nm.check_equilibrium(nm.Complementarity(lambda x, args: x), 0.0)
+
+
+def test_a_price_under_stop_gradient_is_taken_as_given():
+    def cost(own, total):
+        return own**2 / 2 - jax.lax.stop_gradient(9 - total) * own
+
+    players = [nm.Player(lambda x, _, i=i: cost(x[i], x[0] + x[1])) for i in range(2)]
+    population = nm.AggregativeGame(lambda own, total, trait, _: cost(own, total))
+    for game in nm.Game(players), population:
+        assert nm.check_equilibrium(game, jnp.array([3.0, 3.0]))
+        # Cournot's outputs, at which the price is 4.5.
+        check = nm.check_equilibrium(game, jnp.array([2.25, 2.25]))
+        assert not check
+        assert_allclose(check.best_response, [4.5, 4.5], rtol=1e-7)
+        assert_allclose(check.gain, [2.25**2 / 2] * 2, rtol=1e-7)

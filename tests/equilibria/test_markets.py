@@ -50,7 +50,31 @@ def test_markets_alone_are_a_complementarity_problem():
 
 def test_diagnose_names_the_market():
     found = nm.diagnose(competitive(), [2.0, 1.0, 0.5, 2.0], 11.0)
-    assert [(c.owner, c.entry) for c in found.conditions] == [("market 3", "x[3]")]
+    assert [*map(str, found.conditions)] == [
+        "market 3, x[3] is 2, where the excess supply is -5.5, which should be 0"
+    ]
+
+
+def test_the_check_holds_prices_fixed_and_reports_what_does_not_clear():
+    game, supplies = competitive(upper=8.0), np.append(1 / SLOPES, 1)
+    assert nm.check_equilibrium(game, 4 * supplies, 11.0)
+    assert nm.check_equilibrium(game, 8 * supplies, 50.0)
+    assert nm.check_equilibrium(game, 0 * supplies, -1.0)
+    short = nm.check_equilibrium(game, 2 * supplies, 11.0)
+    assert not short
+    assert_allclose([short.gain, short.violation], [[0, 0, 0, 0], [0, 0, 0, 5.5]], atol=1e-9)
+    swapped = nm.check_equilibrium(game, np.array([2.0, 4, 1, 4]), 11.0)
+    assert not swapped
+    assert_allclose([swapped.gain, swapped.violation], [[2, 4, 0, 0], [0, 0, 0, 0]], atol=1e-9)
+
+
+def test_an_unstable_price_is_no_saddle_and_a_shortage_is_infeasible():
+    firm = nm.Player(lambda x, _: x[0] ** 2 / 2 - x[0] * x[1], upper=2.0)
+    game = nm.Game([firm, nm.Market(lambda x, a: x[0] - a[0] * x[1] ** 2 - a[1])])
+    solution = nm.solve(game, [1.0, 1.0], jnp.array([1, 1 / 8]), throw=True)
+    assert_allclose(solution.x, [(1 + 0.5**0.5) / 2] * 2, rtol=1e-8)
+    with pytest.warns(nm.SolveWarning, match="INFEASIBLE.* market 1, x.1. .* supply is -1,"):
+        nm.solve(game, [1.0, 1.0], jnp.array([0, 3.0]))
 
 
 def test_a_malformed_market_is_named():

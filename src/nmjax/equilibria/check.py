@@ -1,5 +1,7 @@
 """Whether a point is an equilibrium: what each player could still gain by deviating."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from nmjax.core.binding import bound
+from nmjax.core.binding import Bound, bound, cuts_slopes
 from nmjax.core.compiled import compiled
 from nmjax.core.scale import default_tolerance
 from nmjax.core.solution import summary
@@ -22,6 +24,7 @@ from nmjax.equilibria.game import Game
 from nmjax.kkt.function import Flat
 from nmjax.kkt.multipliers import by_player
 from nmjax.sets.box import Box
+from nmjax.tracing.stop_gradient import held_at
 
 # Players of an aggregative game whose best responses are sought side by side.
 _CHUNK = 64
@@ -37,9 +40,10 @@ class EquilibriumCheck(eqx.Module):
     is_equilibrium: Array
     """Whether every gain and violation is within tolerance."""
     gain: PyTree
-    """How much lower the player's cost is at its best response."""
+    """How much lower the player's cost is at its best response. That of a market is 0."""
     violation: PyTree
-    """The largest violation of the player's bounds and constraints, shared ones included."""
+    """The largest violation of the player's bounds and constraints, shared ones included.
+    For a market, by how much it fails to clear."""
     best_response: PyTree
     """The best feasible strategy found, with the others' held fixed."""
 
@@ -68,7 +72,8 @@ def check_equilibrium(
     `solve` finds points where each player is at a local minimum. Those are equilibria if each
     player's problem is convex; otherwise a player may have a better strategy further away. This
     descends from `x` and from points around it. A gain that it reports is real, but for a problem
-    that is not convex it may miss one.
+    that is not convex it may miss one. Prices of markets stay as they are in `x`, and so does
+    whatever a function passes through `stop_gradient`.
 
     Args:
         game: A `Game`, an `AggregativeGame` or a `DynamicGame`. In a feedback equilibrium, the
@@ -88,20 +93,32 @@ def check_equilibrium(
 
 @compiled
 def _check(_: None, game: Any, x: PyTree, tol: Any, warm: Any) -> EquilibriumCheck:
+    if stops := cuts_slopes(game):
+        game = jax.tree.map(_as_written, game, is_leaf=lambda node: isinstance(node, Bound))
     if isinstance(game, DynamicGame):
         game, x = over_controls(game, x, warm, None)
     if tol is None:
         tol = default_tolerance(ravel(x).dtype) ** 0.75
-    return (_check_players if isinstance(game, Game) else _check_population)(game, x, tol)
+    return (_check_players if isinstance(game, Game) else _check_population)(game, x, tol, stops)
 
 
-def _check_players(game: Game, x: PyTree, tol: float) -> EquilibriumCheck:
+def _as_written(node: Any) -> Any:
+    """With its `stop_gradient`s, which `Bound` would take out."""
+    return (lambda *inputs: node.function(*inputs[:-1])) if isinstance(node, Bound) else node
+
+
+def _deviating(fn: Callable[[Array], PyTree], given: Array, y: Array, stops: bool) -> PyTree:
+    """`fn(y)`, in which what a player takes as given stays as it is at `given`."""
+    return held_at(fn, given, y) if stops else fn(y)
+
+
+def _check_players(game: Game, x: PyTree, tol: float, stops: bool) -> EquilibriumCheck:
     structure, strategies = game._roster.split(x, "x")
-    x = x if eqx.is_array(x) else structure.unflatten(strategies)
+    x = game._arranged(x, "x")
     point, layout = ravel(x), Layout(x)
     parts: list[Flat] = []
 
-    def outcomes(y: Array, others: Array) -> list[Array]:
+    def outcomes(others: Array, y: Array) -> list[Array]:
         moves = game._moves(layout, y, others, None)
         for kind in "ineq", "eq":
             parts.extend([moves.private(kind), moves.shared(f"shared_{kind}")])
@@ -111,13 +128,11 @@ def _check_players(game: Game, x: PyTree, tol: float) -> EquilibriumCheck:
     def owners(entries: list[PyTree]) -> np.ndarray:
         return np.repeat(np.arange(len(entries)), [Layout(entry).size for entry in entries])
 
-    functions = trace(outcomes, point, point)
+    functions = trace(lambda y, x: _deviating(partial(outcomes, x), x, y, stops), point, point)
     lower, upper = game._bounds(strategies) or Box()._flat(x)
     rows = np.concatenate([owners(by_player(structure, part.like)) for part in parts])
-    found = best_response(
-        Deviation(functions, point, point, lower, upper, owners(strategies), rows, len(strategies)),
-        tol,
-    )
+    players = owners(strategies), rows, len(strategies), game._markets
+    found = best_response(Deviation(functions, point, point, lower, upper, *players), tol)
     return EquilibriumCheck(
         jnp.all(found.content),
         structure.unflatten(found.gain),
@@ -126,7 +141,9 @@ def _check_players(game: Game, x: PyTree, tol: float) -> EquilibriumCheck:
     )
 
 
-def _check_population(game: AggregativeGame, x: PyTree, tol: float) -> EquilibriumCheck:
+def _check_population(
+    game: AggregativeGame, x: PyTree, tol: float, stops: bool
+) -> EquilibriumCheck:
     function = game._function(x, None)
     layout = Layout(x)
     bounds = game._bounds(x) or Box()._flat(x)
@@ -136,11 +153,14 @@ def _check_population(game: AggregativeGame, x: PyTree, tol: float) -> Equilibri
     def respond(player: tuple[PyTree, ...]) -> Response:
         own, lower, upper, trait = player
 
-        def functions(y: Array, total: Array) -> tuple[Array, Array, Array]:
+        def outcomes(total: Array, y: Array) -> tuple[Array, Array, Array]:
             moved = total + (y - own)
             cost, *private = function.player(y, moved, trait)
             ineq, eq = map(jnp.concatenate, zip(private, function.shared(moved), strict=True))
             return cost[None], ineq, eq
+
+        def functions(y: Array, total: Array) -> tuple[Array, Array, Array]:
+            return _deviating(partial(outcomes, total), own, y, stops)
 
         constraints = Layout(jax.eval_shape(functions, own, total)[1:]).size
         owners = np.zeros(own.size, int), np.zeros(constraints, int)

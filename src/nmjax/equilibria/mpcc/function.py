@@ -40,9 +40,10 @@ class Weights(NamedTuple):
 
     penalties: Array  # On the products of the pairs,
     bounds: Array  # whose gaps are measured from these.
+    anchor: Array
+    held: Array  # 1 for a variable that is read from the anchor, so that it sways no row's scale.
     # At 1, the followers minimise their own costs from the anchor, and only their constraints hold.
     response: Scalar
-    anchor: Array
 
 
 class _Weighted(eqx.Module):
@@ -69,6 +70,7 @@ class PenaltyFunction(ModelFunction):
         weighted: bool,
     ) -> None:
         def program(point: Array, weights: Weights) -> tuple[Scalar, Array, Array]:
+            point = weights.held * weights.anchor + (1 - weights.held) * point
             cost, ineq, eq, rows = values(own := point[: pairs.slacks.start])
             self.ineq, self.eq = Layout(Constraints(ineq)), Layout(Constraints(eq, rows))
             gaps, slacks = pairs.members(point, weights.bounds)
@@ -76,7 +78,8 @@ class PenaltyFunction(ModelFunction):
             rows -= pairs.balance(slacks)
             if followers is not None:
                 on, off = weights.response, 1 - weights.response
-                cost = off * cost + on * followers.costs(own, on * weights.anchor + off * own)
+                others = on * weights.anchor[: own.size] + off * own
+                cost = off * cost + on * followers.costs(own, others)
                 ineq, eq = off * ineq - on, off * eq
                 rows *= jnp.where(followers.is_multiplier[pairs.paired], 1, off)
             penalty = jnp.sum(weights.penalties * gaps * slacks)
@@ -86,7 +89,7 @@ class PenaltyFunction(ModelFunction):
         self.players, self.markets = None, ()
         self.conditions, self.slack_rows = conditions, tuple(pairs.rows.tolist())
         # The sparsity pattern is found with these, so none may be 0 or 1.
-        point, sizes = ravel(variables), (pairs.count, pairs.count, (), pairs.slacks.start)
+        point, sizes = ravel(variables), (pairs.count, pairs.count, self.x.size, self.x.size, ())
         weights = Weights(*(jnp.full(size, 0.5, point.dtype) for size in sizes))
         self.model = _Weighted(trace(program, point, weights), weights)
         self.forward = forward_rule(self.model, point, point)

@@ -4,7 +4,11 @@ Members of pairs are in the units that the start shows, and the cost is of order
 Leyffer, Lopez-Calva and Nocedal (2006), SIAM J. Optim. 17, 52-77.
 """
 
-FIRST_PENALTY, PENALTY_GROWTH = 1.0, 10.0  # As in LLN.
+# A large penalty finds an optimum near the start, and a small one an optimum near that of the
+# relaxation. Chosen on random bilevel programs and the linear-quadratic problems of MacMPEC.
+FIRST_PENALTY, SECOND_PENALTY = 3.0, 1e-2
+SECOND_SHARE = 4  # The second attempt ends at so many times the evaluations of the first.
+PENALTY_GROWTH = 10.0  # As in LLN.
 AFTER_FAILURE = 100.0  # The growth after a program that had no solution.
 MOST_PENALTY = 1e8
 NEARLY_COMPLEMENTARY = 1e-3  # From this violation down, the nearest piece is tried.
@@ -13,6 +17,7 @@ PROGRESS, MOST_IDLE = 0.5, 3  # So many rises that do not halve the violation en
 SHAKES = 0.0, 0.1, 1.0, 1.0, 3.0  # The random moves of the start, by attempt.
 
 ROUND_STEPS = 300  # For one program.
+PATIENCE = 20  # Steps with a penalty that do not halve the residual. It doubles by attempt.
 WARM_STEPS = 20  # For the piece of a warm start, which new data may have made infeasible.
 WELL_BELOW, EXTRA_STEPS = 64, 10  # Past the tolerance, as `solve` goes on in a flat valley.
 BIACTIVE = 10.0  # A member below so many tolerances counts as zero.

@@ -1,5 +1,6 @@
 """Programs with complementarity constraints, stated directly."""
 
+import abc
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -21,6 +22,10 @@ Function = Callable[[PyTree, PyTree], PyTree]
 
 
 class WithComplementarity(Problem):
+    @property
+    @abc.abstractmethod
+    def _objective(self) -> Function: ...
+
     def _check_solver(self) -> None:
         raise TypeError(
             f"nm.{type(self).__name__} has a method of its own, since the others cannot keep "
@@ -109,6 +114,10 @@ class MPCC(WithComplementarity):
                 f"`paired` lists variable {places[counts.argmax()]} more than once. Add a copy "
                 "of it, tied to it by `eq`, and pair that."
             )
+
+    @property
+    def _objective(self) -> Function:
+        return self.objective
 
     def system(
         self, x0: PyTree, args: PyTree = None, multipliers: Any = None, linear_solver: Any = None

@@ -25,12 +25,13 @@ from nmjax.kkt.function import evaluate
 from nmjax.kkt.interior import BarrierDescent
 from nmjax.kkt.loop import Loop
 from nmjax.kkt.scaling import Scaling
+from nmjax.kkt.starting import started_at
 from nmjax.kkt.state import State
 from nmjax.linear.probing import finite, noise
 
 
 class Phase(enum.IntEnum):
-    SURVEY = 0  # One evaluation of a cold start, which gives the penalty its units.
+    SURVEY = 0  # One evaluation of the start, which gives the units.
     PENALTY = 1  # The products of the pairs are penalised, and not held to zero.
     PIECE = 2  # The piece nearest to where a round ended, or that of a warm start.
     NEIGHBOUR = 3  # A piece that meets the incumbent's.
@@ -56,18 +57,19 @@ class Progress(NamedTuple):
 
 
 class Incumbent(NamedTuple):
-    """The best solution of a piece in this attempt."""
+    """The solution of a piece."""
 
     point: Array
     residual: Scalar
     cost: Scalar
     piece: Array
     biactive: Array
+    is_relaxed: Scalar  # Whether it is stationary without the complementarity too.
 
 
 class Search(NamedTuple):
     iterate: Iterate
-    units: PieceUnits  # Those of the first start, and the last incumbent's piece.
+    units: PieceUnits  # Those of the first start, and the optimum's piece.
     inner: State
     round: Round
     progress: Progress
@@ -75,8 +77,10 @@ class Search(NamedTuple):
     attempt: Scalar
     violation: Scalar  # The least of this attempt,
     idle: Scalar  # and the rises of the penalty since then.
-    incumbent: Incumbent
+    incumbent: Incumbent  # The best of this attempt.
     branches: Branches
+    optimum: Incumbent  # The best that has been certified,
+    deadline: Scalar  # and then the evaluations up to which a better one is sought.
 
 
 class PenaltyDescent(Solver):
@@ -108,10 +112,10 @@ class _Rounds:
 
     def begin(self) -> Search:
         origin, warm, zero = self.origin, jnp.bool_(self.system.warm), jnp.int32(0)
-        piece = self.pairs.nearest_piece(origin, self.box, jnp.ones_like(origin))
-        phase = jnp.where(warm, jnp.int32(Phase.PIECE), Phase.SURVEY)
+        phase, piece = jnp.int32(Phase.SURVEY), jnp.zeros(self.pairs.count, bool)
         first = Round(phase, origin, warm, jnp.full_like(self.tol, options.FIRST_PENALTY), piece)
         (inner, progress), infinity = self._opened(first), jnp.full_like(self.tol, jnp.inf)
+        nothing = Incumbent(origin, infinity, infinity, piece, piece, jnp.bool_(False))
         return Search(
             inner.iterate,
             PieceUnits(*inner.units, piece),
@@ -122,8 +126,10 @@ class _Rounds:
             zero,
             infinity,
             zero,
-            Incumbent(origin, infinity, infinity, piece, piece),
+            nothing,
             Branches.none(self.pairs.count),
+            nothing,
+            zero,
         )
 
     def turn(self, state: Search) -> Search:
@@ -139,22 +145,24 @@ class _Rounds:
 
         # The penalty's Hessian is indefinite at a biactive pair, so there a piece must decide.
         excused = (phase == Phase.PENALTY) & (violation <= self.tol)
-        solved = moved & (now.residual <= self.tol) & (~jnp.bool_(now.saddle) | excused)
+        saddle = moved & now.saddle & ~excused
+        solved = moved & (now.residual <= self.tol) & ~saddle
         latest = solved | (moved & ~old.solved)
         progress = Progress(
             old.steps + moved,
             old.extra_steps + (moved & old.solved),
             jnp.where(latest, point, old.point),
             jnp.where(latest, now.residual, old.residual),
-            old.solved | solved,
+            (old.solved & ~saddle) | solved,
         )
         settled = solved & ~now.unsettled & (options.WELL_BELOW * now.residual <= self.tol)
-        is_warm_start = (state.rounds == 0) & state.round.warm
+        is_warm_start = (state.rounds == 1) & self.system.warm
         limit = jnp.where(is_warm_start, options.WARM_STEPS, options.ROUND_STEPS)
         ends = settled | (progress.extra_steps >= options.EXTRA_STEPS) | (progress.steps >= limit)
         ends |= (phase == Phase.SURVEY) | (now.status != RUNNING) | (now.residual == jnp.inf)
-        far = options.RUNAWAY * jnp.maximum(self._violation(state.round.start, unit), 1)
-        ends |= (phase == Phase.PENALTY) & (violation > far)
+        idle = inner.attempt.idle >= options.PATIENCE << state.attempt
+        ends |= (phase == Phase.PENALTY) & (idle | self._runs_away(state.round, violation, unit))
+        ends |= self._is_late(state)
 
         # What `solve` sees is within the tolerance only once it has been certified.
         residual = jnp.where(first, now.residual, jnp.minimum(now.residual, jnp.finfo(unit).max))
@@ -177,19 +185,21 @@ class _Rounds:
         system, pairs, (phase, start, warm, penalty, piece) = self.system, self.pairs, round
         unit, bounds = scaling.unit, pairs.bounds(self.box)
         penalties = penalty * _cost_unit(scaling) / (unit[pairs.variables] * unit[pairs.slacks])
-        responds = phase == Phase.RESPONSE
+        on_piece, responds = _is_on_piece(phase), phase == Phase.RESPONSE
+        lower, upper = select(on_piece, pairs.box_of(piece, self.box), self.box)
+        if system.roles is not None:
+            still = responds & ~system.roles.moves
+            lower, upper = jnp.where(still, start, lower), jnp.where(still, start, upper)
+        box, n = (lower, upper), pairs.slacks.stop
         weights = Weights(
             jnp.where((phase == Phase.PENALTY) & jnp.isfinite(bounds), penalties, 0),
             finite(bounds),
+            jnp.clip(start, lower, upper)[:n],
+            (lower == upper)[:n].astype(start.dtype),
             responds.astype(start.dtype),
-            start[: pairs.slacks.start],
         )
-        on_piece = (phase == Phase.PIECE) | (phase == Phase.NEIGHBOUR)
-        box = select(on_piece, pairs.box_of(piece, self.box), self.box)
-        if system.roles is not None:
-            box = tuple(jnp.where(responds & ~system.roles.moves, start, side) for side in box)
         function = system.function.with_weights(weights)
-        system = replaced(system, function=function, box=box).started_at(start, warm)
+        system = started_at(replaced(system, function=function, box=box), start, warm)
         return BarrierDescent()._loop(system)
 
     def _opened(self, round: Round) -> tuple[State, Progress]:
@@ -202,9 +212,12 @@ class _Rounds:
     def _violation(self, point: Array, unit: Array) -> Scalar:
         return largest(jnp.minimum(*self.pairs.in_units(point, self.box, unit)))
 
+    def _runs_away(self, round: Round, violation: Scalar, unit: Array) -> Scalar:
+        return violation > options.RUNAWAY * jnp.maximum(self._violation(round.start, unit), 1)
+
     def _next_round(self, state: Search) -> Search:
         phase, (*_, point, _, solved) = state.round.phase, state.progress
-        on_piece = (phase == Phase.PIECE) | (phase == Phase.NEIGHBOUR)
+        on_piece = _is_on_piece(phase)
         unbounded = on_piece & (state.inner.iterate.status == Status.UNBOUNDED)
         judged, certified, lost = self._after_piece(state)
         raised, exhausted = self._after_penalty(state)
@@ -224,14 +237,22 @@ class _Rounds:
         new = select(lost, self._restarted(new), new)
         new = apply_if(certified, self._concluded, new)
 
+        # After a first optimum comes one more attempt, unless the pairs cost the leader nothing.
+        second, found = state.optimum.cost < jnp.inf, new.optimum.cost < jnp.inf
         over = (new.attempt == len(options.SHAKES)) | (new.rounds == options.MOST_ROUNDS)
-        over |= certified & ~jnp.bool_(new.iterate.saddle)
-        status = jnp.where(over, jnp.int32(Status.STALLED), RUNNING)
-        status = jnp.where(unbounded, jnp.int32(Status.UNBOUNDED), status)
-        iterate = new.iterate._replace(status=status)
-        # A solve that gives up ends on a step, which must not pass for a solution.
-        last = iterate._replace(residual=jnp.finfo(point).max, pending=jnp.bool_(False))
-        iterate = select((status != RUNNING) & iterate.pending, last, iterate)
+        over = jnp.where(found & ~second, new.optimum.is_relaxed | self.system.warm, over)
+        over |= unbounded | (second & (certified | lost)) | self._is_late(new)
+        # A solve that gives up ends on a step too, which must not pass for a solution.
+        hidden = jnp.where(new.iterate.pending, jnp.finfo(point.dtype).max, new.iterate.residual)
+        last = new.iterate._replace(
+            point=jnp.where(found, new.optimum.point / new.units.scaling.unit, new.iterate.point),
+            residual=jnp.where(found, new.optimum.residual, hidden),
+            status=jnp.where(unbounded, jnp.int32(Status.UNBOUNDED), Status.STALLED),
+            saddle=new.iterate.saddle & ~found,
+            pending=jnp.bool_(False),
+        )
+        iterate = select(over, last, new.iterate)
+        new = new._replace(units=new.units._replace(piece=new.optimum.piece))
         inner, progress = self._opened(new.round)
         return new._replace(iterate=iterate, inner=inner, progress=progress, rounds=new.rounds + 1)
 
@@ -240,11 +261,17 @@ class _Rounds:
         (phase, start, warm, penalty, _), (*_, point, _, solved) = state.round, state.progress
         unit, penalised = state.units.scaling.unit, phase == Phase.PENALTY
         violation = self._violation(point, unit)
-        near = penalised & (violation <= options.NEARLY_COMPLEMENTARY)
-        falls = penalised & solved & (violation < options.PROGRESS * state.violation)
-        idle = jnp.where(falls, 0, state.idle + (phase != Phase.SURVEY))
-        growth = jnp.where(solved, options.PENALTY_GROWTH, options.AFTER_FAILURE)
-        goes_on = penalised & (solved | near)
+        unbounded = (status := state.inner.iterate.status) == Status.UNBOUNDED
+        # The multipliers of a failure would distort the next round's scaling.
+        point = jnp.where(solved | self.system.function.is_variable, point, 0)
+        diverged = ~solved & (largest(point / unit) > options.RUNAWAY * (1 + largest(start / unit)))
+        goes_on = penalised & ~diverged & ~self._runs_away(state.round, violation, unit)
+        near = (goes_on | (penalised & unbounded)) & (violation <= options.NEARLY_COMPLEMENTARY)
+        near |= (phase == Phase.SURVEY) & warm
+        falls = goes_on & (violation < options.PROGRESS * state.violation)
+        idle = state.idle + ((phase != Phase.SURVEY) & (penalty >= options.FIRST_PENALTY))
+        idle = jnp.where(falls, 0, idle)
+        growth = jnp.where(goes_on, options.PENALTY_GROWTH, options.AFTER_FAILURE)
         round = Round(
             jnp.where(near, jnp.int32(Phase.PIECE), Phase.PENALTY),
             jnp.where(goes_on, point, start),
@@ -253,7 +280,8 @@ class _Rounds:
             self.pairs.nearest_piece(point, self.box, unit),
         )
         violation = jnp.where(falls, violation, state.violation)
-        exhausted = ~near & ((idle >= options.MOST_IDLE) | (round.penalty > options.MOST_PENALTY))
+        exhausted = (idle >= options.MOST_IDLE) | (round.penalty > options.MOST_PENALTY)
+        exhausted = ~near & (exhausted | (penalised & (status == Status.STALLED) & ~solved))
         return state._replace(round=round, violation=violation, idle=idle), exhausted
 
     def _after_piece(self, state: Search) -> tuple[Search, Scalar, Scalar]:
@@ -261,20 +289,19 @@ class _Rounds:
         function, pairs, piece = self.system.function, self.pairs, state.round.piece
         (*_, point, residual, solved), old = state.progress, state.incumbent
         cost = function.outcome(*[point[: function.x.size]] * 2)[0]
-        terms = state.inner.units.residual.rows
+        terms = state.units.residual.rows
         rows = evaluate(function, point) / residual_unit(safe_divisor(terms), terms)
         multipliers = pairs.multipliers(piece, rows, self.box)
         members = pairs.in_units(point, self.box, state.units.scaling.unit)
         biactive = jnp.maximum(*members) <= options.BIACTIVE * self.tol
         negative = multipliers < -self.tol
         strong = ~jnp.any(biactive & negative)
+        found = Incumbent(point, residual, cost, piece, biactive, ~jnp.any(negative))
 
-        margin = self.tol * _cost_unit(state.units.scaling) + 64 * jnp.finfo(cost).eps * jnp.abs(
-            cost
-        )
+        margin = self._margin(state, cost)
         fresh = (state.round.phase == Phase.PIECE) | (cost < old.cost - margin)
         sound = solved & (fresh | (cost <= old.cost + margin))
-        incumbent = select(fresh | strong, Incumbent(point, residual, cost, piece, biactive), old)
+        incumbent = select(fresh | strong, found, old)
         negative &= incumbent.biactive
         none = Branches.none(pairs.count)
         branches, switch, complete = select(fresh, none, state.branches).after(negative)
@@ -292,37 +319,55 @@ class _Rounds:
         return state, sound & (strong | complete), ~sound
 
     def _restarted(self, state: Search) -> Search:
-        """A new attempt, from near `x0`."""
+        """After a failure: from near `x0`, with a larger penalty."""
         attempt, origin = state.attempt + 1, self.origin
         shake = slice_at(jnp.asarray(options.SHAKES, origin.dtype), attempt)
         start = origin + shake * state.units.residual.sizes * noise(attempt, origin)
-        round = state.round._replace(
-            phase=jnp.int32(Phase.PENALTY),
-            start=jnp.where(self.system.function.is_variable, jnp.clip(start, *self.box), 0),
-            warm=jnp.bool_(False),
-            penalty=options.FIRST_PENALTY * options.PENALTY_GROWTH ** attempt.astype(origin.dtype),
-        )
-        infinity = jnp.full_like(self.tol, jnp.inf)
-        return state._replace(round=round, attempt=attempt, violation=infinity, idle=jnp.int32(0))
+        penalty = options.FIRST_PENALTY * options.PENALTY_GROWTH ** attempt.astype(origin.dtype)
+        return self._attempt(state, start, penalty)._replace(attempt=attempt)
+
+    def _attempt(self, state: Search, start: Array, penalty: Scalar | float) -> Search:
+        start = jnp.where(self.system.function.is_variable, jnp.clip(start, *self.box), 0)
+        phase, penalty = jnp.int32(Phase.PENALTY), jnp.asarray(penalty, start.dtype)
+        round = Round(phase, start, jnp.bool_(False), penalty, state.round.piece)
+        return state._replace(round=round, violation=penalty * jnp.inf, idle=jnp.int32(0))
 
     def _concluded(self, state: Search) -> Search:
-        """The incumbent is the answer, unless a follower is at a saddle there."""
-        point, residual, _, piece, _ = state.incumbent
-        saddle, test = jnp.bool_(False), self.system.at_saddle
+        """The incumbent is a local optimum, unless a follower is at a saddle there."""
+        found, saddle, test = state.incumbent, jnp.bool_(False), self.system.at_saddle
         if test is not None:
-            saddle = test(point[: self.pairs.slacks.start])
-        iterate = state.iterate._replace(
-            point=point / state.units.scaling.unit,
-            residual=residual,
-            saddle=saddle,
-            pending=jnp.bool_(False),
+            saddle = test(found.point[: self.pairs.slacks.start])
+        start = jnp.where(self.system.function.is_variable, found.point, 0)
+        responding = state._replace(
+            iterate=state.iterate._replace(
+                point=found.point / state.units.scaling.unit,
+                residual=found.residual,
+                saddle=saddle,
+                pending=jnp.bool_(False),
+            ),
+            round=state.round._replace(
+                phase=jnp.int32(Phase.RESPONSE), start=start, warm=jnp.bool_(False)
+            ),
+            attempt=state.attempt + 1,
         )
-        start = jnp.where(self.system.function.is_variable, point, 0)
-        round = state.round._replace(
-            phase=jnp.int32(Phase.RESPONSE), start=start, warm=jnp.bool_(False)
+        better = found.cost < state.optimum.cost - self._margin(state, found.cost)
+        again = self._attempt(state, self.origin, options.SECOND_PENALTY)._replace(
+            optimum=select(better, found, state.optimum),
+            deadline=options.SECOND_SHARE * (state.iterate.evaluations + options.WARM_STEPS),
         )
-        units = state.units._replace(piece=piece)
-        return state._replace(iterate=iterate, units=units, round=round, attempt=state.attempt + 1)
+        return select(saddle, responding, again)
+
+    def _is_late(self, state: Search) -> Scalar:
+        return (state.deadline > 0) & (state.iterate.evaluations > state.deadline)
+
+    def _margin(self, state: Search, cost: Scalar) -> Scalar:
+        """Costs that differ by less are the same."""
+        rounding = 64 * jnp.finfo(cost.dtype).eps * jnp.abs(cost)
+        return self.tol * _cost_unit(state.units.scaling) + rounding
+
+
+def _is_on_piece(phase: Scalar) -> Scalar:
+    return (phase == Phase.PIECE) | (phase == Phase.NEIGHBOUR)
 
 
 def _cost_unit(scaling: Scaling) -> Scalar:

@@ -17,9 +17,10 @@ from nmjax.core.problem import as_scalar
 from nmjax.core.trees import Layout, ravel
 from nmjax.equilibria.game import Game, Player
 from nmjax.equilibria.mpcc.function import Followers, Values
-from nmjax.equilibria.mpcc.problem import WithComplementarity, described, stated_bounds
+from nmjax.equilibria.mpcc.problem import Function, WithComplementarity, described, stated_bounds
 from nmjax.equilibria.mpcc.system import Found, MPCCSystem, Program
 from nmjax.kkt.convexity import Convexity
+from nmjax.kkt.curvature import is_convex
 from nmjax.kkt.multipliers import MultiplierLayout, Multipliers, PlayerMultipliers
 from nmjax.kkt.system import KKTSystem
 from nmjax.kkt.units import Units
@@ -72,6 +73,10 @@ class Stackelberg(WithComplementarity):
             raise TypeError(f"`leader` is {self.leader!r}. Wrap its cost: nm.Player(cost).")
         if not isinstance(self.followers, Game):
             raise TypeError(f"`followers` is {self.followers!r}. Wrap them: nm.Game(players).")
+
+    @property
+    def _objective(self) -> Function:
+        return self.leader.objective
 
     def _arranged(self, x: PyTree) -> dict[str, PyTree]:
         if not isinstance(x, dict) or x.keys() != {"leader", "followers"}:
@@ -144,7 +149,7 @@ class Stackelberg(WithComplementarity):
 class _Following(eqx.Module):
     """A follower's function, of the followers' strategies alone."""
 
-    function: Callable[[PyTree, PyTree], PyTree]
+    function: Function
     leader: PyTree
 
     def __call__(self, followers: PyTree, args: PyTree) -> PyTree:
@@ -165,7 +170,8 @@ def _second_order(
         system = replaced(system, initial=theirs)._analysed()
         convexity.append(system.structure.convexity)
         system = system._with_units(Units.at(system, raw := system.linearize(theirs)))
-        return system.is_saddle_at(raw, jnp.zeros_like(system.tol))
+        concave = ~is_convex(system.scaled, system.scaled.of(raw))
+        return concave & system.is_saddle_at(raw, jnp.zeros_like(system.tol))
 
     def costs(moved: Array, anchor: Array) -> Scalar:
         return parted(moved)[1].function.outcome(moved[:count], anchor[:count])[0]

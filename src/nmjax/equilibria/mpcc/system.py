@@ -14,12 +14,12 @@ from nmjax.core.solver import WarmStart
 from nmjax.core.trees import Layout, frozen, ravel, zeros_like
 from nmjax.equilibria.mpcc.function import Followers, PenaltyFunction, Values
 from nmjax.equilibria.mpcc.pairs import Box, Pairs
-from nmjax.kkt import options
 from nmjax.kkt.convexity import Convexity, Structure
 from nmjax.kkt.function import linearized
 from nmjax.kkt.multipliers import PlayerMultipliers
 from nmjax.kkt.naming import Names
-from nmjax.kkt.scaling import Scaling, inset
+from nmjax.kkt.scaling import Scaling
+from nmjax.kkt.starting import started_at
 from nmjax.kkt.system import KKTSystem
 from nmjax.kkt.termination import ResidualScale
 from nmjax.linear.probing import finite
@@ -107,7 +107,7 @@ class MPCCSystem(KKTSystem):
             self.warm, n = warm.given, Layout(x0).size
             carried = self._carried(warm.multipliers)
             point = jnp.where(self.warm, carried.at[:n].set(point[:n]), point)
-        vars(self).update(vars(self.started_at(point, self.warm)))
+        vars(self).update(vars(started_at(self, point, self.warm)))
 
     def _carried(self, multipliers: Any) -> Array:
         point = getattr(multipliers, "_point", None)
@@ -117,14 +117,6 @@ class MPCCSystem(KKTSystem):
                 "as `x0`."
             )
         return finite(frozen(point)).astype(self.initial.dtype)
-
-    def started_at(self, point: Array, warm: Any) -> "MPCCSystem":
-        """From a point in the user's units. Unless it is `warm`, that is moved off the bounds."""
-        n, (lower, upper) = self.given.size, frozen(self.box)
-        stays = warm | ((lower < point) & (point < upper)) | ~self.function.is_variable
-        inside = inset(point, lower, upper, options.BOUND_PUSH)
-        initial = jnp.where(stays, jnp.clip(point, lower, upper), inside)
-        return replaced(self, given=point[:n], initial=initial, warm=warm)
 
     def _cold_start(self) -> WarmStart:
         multipliers = zeros_like(jax.eval_shape(lambda: self.unpack(self.initial)[1]))
@@ -148,8 +140,8 @@ class MPCCSystem(KKTSystem):
         return replaced(self, units=units, box=box)
 
     def is_infeasible(self, point: Array) -> Scalar:
-        """One piece proves nothing, so the evidence must hold for the relaxation."""
-        return KKTSystem.is_infeasible(replaced(self, box=self.relaxed), point)
+        """One piece proves nothing, so the evidence is sought on the relaxation, from the start."""
+        return KKTSystem.is_infeasible(replaced(self, box=self.relaxed), self.start)
 
     def unpack(self, point: Array) -> tuple[PyTree, Any]:
         (x, further, slacks), found = super().unpack(point)
