@@ -143,6 +143,20 @@ def test_a_start_at_which_a_norm_has_no_slope():
     np.testing.assert_allclose(found.x, [0.6, 0.8], atol=1e-7)
 
 
+def test_a_plant_whose_capacity_is_all_but_zero():
+    def output(capacity):
+        dispatch = nm.Minimization(
+            lambda x, _: x[1] ** 2 / 2 + x[2] ** 2 / 2 - 200 * x[2],
+            nm.Box(0.0, jnp.array([capacity, 300, 300])),
+            eq=lambda x, _: x[0] + x[1] - x[2],
+        )
+        return nm.solve(dispatch, np.zeros(3))
+
+    found = jax.jit(jax.vmap(output))(np.geomspace(1e-10, 1e-300, 30))
+    assert found.success.all()
+    assert_allclose(found.x, np.tile([0, 100, 100], (30, 1)), atol=1e-7)
+
+
 def test_a_slope_that_is_only_rounding_tells_no_size():
     def rows(x, tenth):
         residue = 3 * tenth - 0.3  # Not quite zero in floats.

@@ -116,7 +116,9 @@ def estimate_sizes(
         modest = jnp.minimum(most, 1)
         unknown = jnp.maximum(options.OVER_LEAST * least, modest)
         guess = jnp.where(known > 0, jnp.maximum(least, options.NEGLIGIBLE * modest), unknown)
-        return carry[0] + 1, jnp.maximum(known, jnp.minimum(guess, width))
+        # Bounds may be all but equal. In a unit of their width, no mu would be small enough.
+        narrow = jnp.where(width > 0, jnp.maximum(width, options.NOISE * guess), 0)
+        return carry[0] + 1, jnp.maximum(known, jnp.minimum(guess, narrow))
 
     # The second sweep reaches variables whose rows had no size in the first.
     sweeps = jnp.where(jnp.all(known > 0), 1, 2)
