@@ -1,5 +1,6 @@
 """The labels along one axis of an array."""
 
+import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -106,4 +107,5 @@ def labels_at(path: Sequence[Any], index: tuple[int, ...]) -> tuple[Any, ...]:
     count = min(len(axes), len(index))
     pairs = zip(axes[len(axes) - count :], index[len(index) - count :], strict=True)
     named = (axis.labels[at : at + 1].tolist()[0] if at < len(axis) else at for axis, at in pairs)
-    return *index[: len(index) - count], *named
+    plain = str | numbers.Number | tuple  # A date, for one, is better read as text.
+    return *index[: len(index) - count], *(v if isinstance(v, plain) else str(v) for v in named)

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -339,6 +340,11 @@ jax.tree_util.register_pytree_with_keys(
 
 def is_labelled(value: Any) -> bool:
     return isinstance(value, Labelled)
+
+
+def is_array(value: Any) -> bool:
+    """With labels or without."""
+    return eqx.is_array(_plain(value))
 
 
 def deferring(number: Any) -> Labelled:
