@@ -1,8 +1,10 @@
 """Optimal control beside fatrop, feedback games beside iLQGames, and the ticks of a controller."""
 
+import itertools
 import multiprocessing
 import statistics
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import casadi
@@ -265,6 +267,30 @@ at each tick and `max_steps={limit}`. A tick that is not solved hands its best p
 """
 
 
+def horizon() -> str:
+    rows = []
+    for dtype, steps in itertools.product((np.float64, np.float32), (20, 200, 2000)):
+        game, runs = Scene.of("swap", 2, steps)
+        with jax.enable_x64(dtype == np.float64):
+            runs = [jax.device_put([part.astype(dtype) for part in run]) for run in runs]
+            jitted = jax.jit(lambda *run, game=game: nm.solve(game, *run))
+            first, solve = timed(lambda jitted=jitted, run=runs[0]: jitted.lower(*run).compile())
+            found = jax.block_until_ready([solve(*run) for run in runs])
+            seconds = sum(warm_time(partial(solve, *run), least=1) for run in runs)
+        taken, solved = sum(int(s.steps) for s in found), sum(bool(s.success) for s in found)
+        figures = taken / SEEDS, 1e6 * seconds / taken / steps, first
+        rows.append([dtype.__name__, steps, f"{solved} of {SEEDS}", *figures])
+        print(*rows[-1], flush=True)
+    header = ["Type", "Horizon", "Solved", "Mean steps", "A step over T (µs)", "Compile (s)"]
+    return f"""### Long horizons
+
+`python -m benchmarks.control horizon` solves the swap of two on finer and finer grids of T steps,
+on JAX {jax.__version__}. Compiling includes tracing.
+
+{table(header, rows)}
+"""
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    run_parts(__doc__, "control ", fatrop, feedback, ticks)
+    run_parts(__doc__, "control ", fatrop, feedback, ticks, horizon)

@@ -19,7 +19,7 @@ from benchmarks.harness import (
     table,
     timed,
 )
-from nmjax.core.compiled import QUICK_COMPILE
+from nmjax.core.compiler import QUICK_COMPILE
 from tests.support.testsets import dynamic_game, load
 
 SCENES = "merge", "intersection", "swap"

@@ -10,6 +10,7 @@ from nmjax.core.loops import apply_if, while_loop
 from nmjax.core.scale import largest, safe_divisor
 from nmjax.core.trees import select
 from nmjax.linear.elimination import product
+from nmjax.linear.equilibration import row_norms
 from nmjax.linear.krylov import Krylov
 from nmjax.linear.matrix import DenseMatrix, Entries, Matrix
 from nmjax.linear.solver import LinearSolver
@@ -77,7 +78,7 @@ def balanced_and_shifted(matrix: Entries, summed: bool = False) -> tuple[Array, 
     if summed:
         rows = 1 / safe_divisor(matrix.row_sizes(jnp.ones(matrix.shape[1], matrix.dtype)))
     else:
-        rows = 1 / safe_divisor(matrix.by_row(jnp.abs(matrix.values), "max"))
+        rows = 1 / row_norms(matrix)
     shift = jnp.full_like(rows, jnp.finfo(rows.dtype).eps ** 0.7)
     return rows, matrix.scaled(rows=rows).plus_diagonal(shift)
 

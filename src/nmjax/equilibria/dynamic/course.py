@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.constraints import evaluate
 from nmjax.core.problem import as_scalar
-from nmjax.equilibria.dynamic.horizon import Horizon, with_initial
+from nmjax.equilibria.dynamic.horizon import Horizon, bounds_along, with_initial
 
 
 class Rows(NamedTuple):
@@ -60,7 +60,7 @@ class Course(NamedTuple):
         rows = self._rows(roster.members[self.i], "{}", kind, f" of {roster.names[self.i]}")
         if kind == "eq":
             return rows
-        return rows._replace(rate_lower=self._rate_rows(0), rate_upper=self._rate_rows(1))
+        return Rows(rows.steps, rows.final, *self._rate_rows())
 
     def shared(self, kind: str) -> Rows:
         return self._rows(self.horizon.game, "shared_{}", kind, "")
@@ -75,20 +75,23 @@ class Course(NamedTuple):
             values(form.format(f"final_{kind}"), self._final_states()),
         )
 
-    def _rate_rows(self, side: int) -> PyTree:
-        agent = self.horizon.roster.members[self.i]
-        if (agent.rate_lower, agent.rate_upper)[side] is None:
-            return None
+    def _rate_rows(self) -> tuple[PyTree, PyTree]:
+        agent, times = self.horizon.roster.members[self.i], self.horizon.times
+        if agent.rate_lower is None and agent.rate_upper is None:
+            return None, None
+        changes = self._changes()
+        lower, upper = bounds_along(agent, self.horizon.roster.names[self.i], "rate_", changes)
 
-        def excess(change: Array, bound: Array, t: Array) -> Array:
-            beyond = change - bound if side else bound - change
-            return jnp.where(jnp.isfinite(bound) & self._is_bound(t), beyond, -1)
+        def excess(sign: int, change: Array, bound: Array, t: Array) -> Array:
+            return jnp.where(jnp.isfinite(bound) & self._is_bound(t), sign * (change - bound), -1)
 
-        return jax.tree.map(
-            lambda change, bound: jax.vmap(excess)(change, bound, self.horizon.times),
-            self._changes(),
-            self.horizon.bounds(self.i, "rate_")[side],
-        )
+        def rows(given: PyTree, sign: int, bounds: PyTree) -> PyTree:
+            each_step: Any = jax.vmap(functools.partial(excess, sign))
+            if given is None:
+                return None
+            return jax.tree.map(lambda *pair: each_step(*pair, times), changes, bounds)
+
+        return rows(agent.rate_lower, -1, lower), rows(agent.rate_upper, 1, upper)
 
     def _changes(self) -> PyTree:
         horizon = self.horizon

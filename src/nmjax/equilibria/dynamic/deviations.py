@@ -34,9 +34,9 @@ def over_controls(
 
 def _player(horizon: Horizon, i: int, warm: Any) -> Player:
     structure, agent = horizon.structure, horizon.roster.members[i]
-    chooses, policies = any(horizon.free.places), None
+    chooses, policies, state_box = any(horizon.free.places), None, horizon.state_boxes[i]
     if horizon.game.feedback:
-        boxes = [jax.vmap(ravel)(horizon.bounds(j)) for j in range(structure.num_leaves)]
+        boxes = [*map(jax.vmap(ravel), horizon.boxes)]
         policies = jax.vmap(ravel)(warm.states)[:-1], structure.flatten_up_to(warm.gains), boxes
 
     def step(states: PyTree, inputs: tuple[PyTree, Array, Any]) -> tuple[PyTree, Any]:
@@ -62,7 +62,7 @@ def _player(horizon: Horizon, i: int, warm: Any) -> Player:
     def ineq(strategies: PyTree, _: Any) -> PyTree:
         paths = course(strategies)
         own = ravel(horizon.each(paths.states)[i])
-        lower, upper = map(ravel, horizon.bounds(i, "state_"))
+        lower, upper = map(ravel, state_box)
         values: list[PyTree] = [paths.private("ineq"), paths.shared("ineq")]
         for bound, gap in (agent.state_lower, lower - own), (agent.state_upper, own - upper):
             values.append(None if bound is None else jnp.where(gap > -jnp.inf, gap, -1))
@@ -71,7 +71,7 @@ def _player(horizon: Horizon, i: int, warm: Any) -> Player:
     def eq(strategies: PyTree, _: Any) -> PyTree:
         return (paths := course(strategies)).private("eq"), paths.shared("eq")
 
-    lower, upper = horizon.bounds(i)
+    lower, upper = horizon.boxes[i]
     if chooses:
         lower, upper = zip((lower, upper), horizon.chosen_bounds(i), strict=True)
     return Player(lambda strategies, _: course(strategies).cost(), lower, upper, ineq=ineq, eq=eq)

@@ -66,7 +66,7 @@ class FeedbackSystem(System):
         paths = horizon.controls, first_paths(horizon, warm)[1]
         agents, self.box = range(self.agents.num_leaves), None
         if jax.tree.leaves([(agent.lower, agent.upper) for agent in horizon.roster.members]):
-            lower, upper = zip(*map(horizon.bounds, agents), strict=True)
+            lower, upper = zip(*horizon.boxes, strict=True)
             flat = jax.vmap(lambda bounds: ravel(bounds, horizon.dtype))
             self.box = flat(lower), flat(upper)
         self.start = frozen(self.project(jax.vmap(ravel)(paths).ravel()))

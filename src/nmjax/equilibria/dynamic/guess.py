@@ -19,9 +19,9 @@ _UNSTABLE = 1e3
 
 def first_paths(horizon: Horizon, warm: WarmStart | None) -> tuple[PyTree, PyTree]:
     """The initial states, and those after each step: as given, or else where the controls lead."""
-    agents, initial, known = range(len(horizon.roster.members)), horizon.initial, None
-    controls = _clipped(horizon, horizon.controls, [horizon.bounds(i) for i in agents])
-    boxes = None if horizon.common else [horizon.bounds(i, "state_") for i in agents]
+    initial, known = horizon.initial, None
+    controls = _clipped(horizon, horizon.controls, horizon.boxes)
+    boxes = None if horizon.common else horizon.state_boxes
     if warm is not None:
         known = _given_states(horizon, warm.states)
         chosen = horizon.free.of(jax.tree.map(lambda path: path[0], known))

@@ -1,5 +1,6 @@
 """A dynamic game with its `args` bound, and its functions checked."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -94,12 +95,19 @@ class Horizon:
         agents = range(len(self.roster.members))
         return self.structure.unflatten(self.own_next(i, states, controls, t) for i in agents)
 
-    def bounds(self, i: int, of: str = "") -> tuple[PyTree, PyTree]:
-        """Along the steps: on an agent's control, or else on its "state_" or its "rate_"."""
-        like = self.structure.flatten_up_to(self.controls)[i]
-        if of == "state_":
-            like = _repeated(Layout(self.each(self.initial)[i]).like(), len(self.times))
-        return bounds_along(self.roster.members[i], self.roster.names[i], of, like)
+    @functools.cached_property
+    def boxes(self) -> list[tuple[PyTree, PyTree]]:
+        """The bounds on each agent's controls, along the steps."""
+        return self._bounds("", self.structure.flatten_up_to(self.controls))
+
+    @functools.cached_property
+    def state_boxes(self) -> list[tuple[PyTree, PyTree]]:
+        states = (Layout(state).like() for state in self.each(self.initial))
+        return self._bounds("state_", [_repeated(state, len(self.times)) for state in states])
+
+    def _bounds(self, of: str, paths: list[PyTree]) -> list[tuple[PyTree, PyTree]]:
+        agents = zip(self.roster.members, self.roster.names, paths, strict=True)
+        return [bounds_along(agent, name, of, path) for agent, name, path in agents]
 
     def chosen_bounds(self, i: int) -> list[Array | None]:
         """On the free entries of an agent's initial state: those of the first step."""
@@ -109,7 +117,7 @@ class Horizon:
             states = [own if j == i else state for j, state in enumerate(self.each(self.initial))]
             return self.free.of(own if self.common else states)[i]
 
-        return [side(paths) if self.free.places[i] else None for paths in self.bounds(i, "state_")]
+        return [side(paths) if self.free.places[i] else None for paths in self.state_boxes[i]]
 
     def _read_previous(self, previous: PyTree) -> list[PyTree]:
         def like(name: str, found: PyTree, plan: PyTree) -> PyTree:

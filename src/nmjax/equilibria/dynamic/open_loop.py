@@ -22,6 +22,7 @@ from nmjax.kkt.naming import Name, Names, key_of
 from nmjax.kkt.system import KKTSystem
 from nmjax.linear.stages import Stages
 from nmjax.linear.stagewise import Stagewise
+from nmjax.tracing.together import together
 
 
 def _course(horizon: Horizon, i: int, paths: list[Paths]) -> Course:
@@ -52,8 +53,10 @@ def _model(
         remembered = None if own.last is None else _minus(own.last, own.controls)
         return Paths(None, _minus(own.states, reached), remembered)
 
-    def constraints(kind: str) -> Constraints:
-        private = each(course.private(kind) for course in courses)
+    def own_terms(i: int) -> tuple[Scalar, Rows, Rows, Paths]:
+        return courses[i].cost(), courses[i].private("ineq"), courses[i].private("eq"), defects(i)
+
+    def constraints(kind: str, private: PyTree) -> Constraints:
         if not horizon.game.variational:
             return Constraints(private, copies=each(course.shared(kind) for course in courses))
         if not horizon.common:
@@ -64,9 +67,10 @@ def _model(
             shared = _minus(shared, _minus(resting[i].shared(kind), courses[i].shared(kind)))
         return Constraints(private, shared)
 
-    costs = jnp.sum(jnp.stack([course.cost() for course in courses]))
-    eq = constraints("eq")._replace(defects=each(map(defects, agents)))
-    return costs, constraints("ineq"), eq
+    costs, *rows = zip(*together([functools.partial(own_terms, i) for i in agents]), strict=True)
+    ineq, eq, gaps = map(each, rows)
+    eq = constraints("eq", eq)._replace(defects=gaps)
+    return jnp.sum(jnp.stack(costs)), constraints("ineq", ineq), eq
 
 
 def _minus(left: PyTree, right: PyTree) -> PyTree:
@@ -160,7 +164,7 @@ class OpenLoopSystem(KKTSystem):
         paths = [*map(Paths, plans, horizon.each(states), last, horizon.free.of(initial))]
 
         def box(i: int, side: int) -> Paths:
-            controls, states = (horizon.bounds(i, of)[side] for of in ("", "state_"))
+            controls, states = horizon.boxes[i][side], horizon.state_boxes[i][side]
             # The control's bounds hold its memory, and a second copy of them would be degenerate.
             endless = jax.tree.map(lambda a: np.full(a.shape, (-np.inf, np.inf)[side]), last[i])
             return Paths(controls, states, endless, horizon.chosen_bounds(i)[side])
