@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from nmjax.core.alignment import as_labelled
 from nmjax.core.binding import Binder, as_inputs, hollow, replaced, shapes_of
 from nmjax.core.constraints import check_constraints
 from nmjax.core.problem import Problem, check_callable
@@ -150,7 +151,7 @@ class DynamicGame(Problem):
         def onwards(paths: PyTree) -> PyTree:
             return jax.tree.map(lambda path: jnp.concatenate([path[1:], path[-1:]]), paths)
 
-        x, multipliers = solution.x, solution.multipliers
+        x, multipliers = as_labelled(solution.x), solution.multipliers
         return dataclasses.replace(
             solution,
             x=jax.vmap(onwards)(x) if eqx.is_array(x) else onwards(x),

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax
 from jaxtyping import Array, PyTree
 
+from nmjax.core.alignment import as_labelled
 from nmjax.core.trees import ravel
 from nmjax.equilibria.dynamic.course import Rows
 from nmjax.kkt.multipliers import Constraints, Multipliers
@@ -91,7 +92,7 @@ class DynamicMultipliers(Multipliers):
             still = "final" if isinstance(part, Rows) else "chosen"
             return change(part._replace(**{still: None}))._replace(**{still: getattr(part, still)})
 
-        parts = jax.tree.map(changed, super()._parts, is_leaf=_is_ours)
+        parts = jax.tree.map(changed, as_labelled(super()._parts), is_leaf=_is_ours)
         return dataclasses.replace(self, _flat=ravel(parts))
 
 
