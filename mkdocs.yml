@@ -52,6 +52,7 @@ nav:
       - minimization.md
       - blocks.md
       - sets.md
+      - labels.md
       - traffic.md
       - traffic-planning.md
       - traffic-choice.md

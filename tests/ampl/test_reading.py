@@ -146,6 +146,7 @@ def test_a_large_model_gets_sparse_steps(tmp_path):
         ("0 1.5", "0 1,5", "line 38: '1,5' should be a finite number"),
         ("4 0.5", "4 nan", "'nan' should be a finite number"),
         ("4 0.5", "5 1 3", "no variable 3 to be complementary to"),
+        ("0 1 4\n4 0.5", "5 1 2\n5 1 2", "complementary to two constraints"),
         ("o44", "o41\n" * graph.MOST_DEPTH + "o44", "nested more than 100 deep"),
     ],
     ids=lambda text: text[:20],

@@ -172,7 +172,9 @@ class _Segments:
             finite, partner = map(integer, texts)  # Bits for the partner's lower and upper bound.
             if not 1 <= partner <= self.header.variables:
                 raise ValueError(f"There is no variable {partner} to be complementary to.")
-            self._once("complementarity", partner)
+            if ("5", partner) in self.seen:
+                raise ValueError(f"Variable {partner} is complementary to two constraints.")
+            self.seen.add(("5", partner))
             self.partners[place] = partner - 1
             return -math.inf if finite & 2 else 0.0, math.inf if finite & 1 else 0.0
         values = [number(text, finite=kind == 4) for text in texts]

@@ -85,10 +85,10 @@ def as_pandas(tree: PyTree) -> PyTree:
 
 
 def has_labels(tree: PyTree) -> bool:
-    if "pandas" not in sys.modules:
+    if (pandas := sys.modules.get("pandas")) is None:
         return False
-    leaves = jax.tree.leaves(tree, is_leaf=is_labelled)
-    return any(is_labelled(leaf) or is_pandas(leaf) for leaf in leaves)
+    kinds = Labelled, pandas.Series, pandas.DataFrame
+    return any(isinstance(leaf, kinds) for leaf in jax.tree.leaves(tree, is_leaf=is_labelled))
 
 
 def _first_like(new: _Seen, seen: list[_Seen]) -> Axis:

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree, Scalar
 
 from nmjax.core.binding import Binder, as_inputs, cuts_slopes, replaced, shapes_of
 from nmjax.core.constraints import check_constraints
+from nmjax.core.labelled import is_array
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.trees import Layout, is_traced, ravel
 from nmjax.equilibria.market import Market
@@ -87,7 +88,11 @@ class Game(Problem):
     def _arranged(self, x: PyTree, name: str) -> PyTree:
         """In the players' container, unless it is one array."""
         structure, strategies = self._roster.split(x, name)
-        return x if eqx.is_array(x) else structure.unflatten(strategies)
+        return (
+            x
+            if is_array(x) and not isinstance(self.players, dict)
+            else structure.unflatten(strategies)
+        )
 
     def _bounds(self, strategies: list[PyTree]) -> tuple[Array, Array] | None:
         if all(player.lower is None and player.upper is None for player in self._roster.members):

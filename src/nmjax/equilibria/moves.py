@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from nmjax.core.constraints import evaluate
+from nmjax.core.labelled import is_array
 from nmjax.core.problem import as_scalar
 from nmjax.core.trees import Layout, ravel
 from nmjax.equilibria.market import Market
@@ -22,14 +22,22 @@ class Moves:
     def __init__(
         self, game: Any, players: dict[str, Any], layout: Layout, y: Array, x: Array, args: PyTree
     ) -> None:
-        if stacked := eqx.is_array(layout.like()):
+        whole = layout.treedef
+        if stacked := is_array(layout.like()):
             layout = Layout(type(game.players)(layout.like()))
         self.game, self.players, self.args, self.dtype = game, players, args, x.dtype
         joint = layout.like()
         structure: Any = jax.tree.structure(joint, is_leaf=lambda node: node is not joint)
         self.structure = structure
         moved, still = (self.structure.flatten_up_to(layout.unravel(v)) for v in (y, x))
-        join = jnp.stack if stacked else self.structure.unflatten
+
+        def join(strategies: list[PyTree]) -> PyTree:
+            return (
+                whole.unflatten([jnp.stack(strategies)])
+                if stacked
+                else structure.unflatten(strategies)
+            )
+
         self.moved = dict(zip(players, moved, strict=True))
         # A market's function is an operator, and so is not differentiated in its price.
         pairs = zip(players.values(), moved, still, strict=True)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from nmjax.core.labelled import is_labelled
 from nmjax.core.problem import check_real
 from nmjax.core.trees import Layout, ravel
 
@@ -27,10 +28,12 @@ def rows_for(values: PyTree, x: PyTree, function: str, variables: str, dtype: An
 
 def paired(values: PyTree, x: PyTree) -> list[Any] | None:
     """The arrays of `values` in the order of the variables; `None` unless there is one reading."""
+    if is_labelled(values) and is_labelled(x):
+        values = x._conformed(values, "the function's value", "its variable")
     if Layout(values).size != Layout(x).size:
         return None
     ours, theirs = _children(x), _children(values)
-    if len(ours) == 1:
+    if len(ours) == 1 and not (is_labelled(x) and len(theirs) == 1):
         return paired(values, next(iter(ours.values())))
     if len(theirs) == 1:
         return paired(next(iter(theirs.values())), x)

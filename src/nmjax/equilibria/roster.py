@@ -2,10 +2,11 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
+
+from nmjax.core.labelled import is_array, is_labelled, labelled
 
 
 class Roster:
@@ -35,11 +36,13 @@ class Roster:
         container, count = self.container, len(self.members)
         if isinstance(container, dict):
             wanted = f"a dict with the keys {list(container)}"
+            if is_labelled(tree := labelled(tree)):
+                tree = {key: tree.iloc[row] for row, key in enumerate(tree.index)}
             if isinstance(tree, dict) and tree.keys() == container.keys():
                 return self.structure, [tree[key] for key in self.keys]
         else:
             wanted = f"a list of {count}, or an array with that many rows"
-            if eqx.is_array(tree) and tree.shape[:1] == (count,):
+            if is_array(tree) and tree.shape[:1] == (count,):
                 return self.structure, list(tree)
             if isinstance(tree, list | tuple) and len(tree) == count:
                 return _entries(tree)[::-1]
