@@ -27,9 +27,9 @@ class Layer(NamedTuple):
     below: np.ndarray  # and these at most 1.
 
     @classmethod
-    def random(cls, size: int, dtype: Any) -> "Layer":
+    def random(cls, size: int, dtype: Any, seed: int = 0) -> "Layer":
         """With 6 inequalities and an equality for every 4 variables."""
-        random, rows = np.random.default_rng(0), 3 * size // 2
+        random, rows = np.random.default_rng(seed), 3 * size // 2
         root = random.normal(size=(size, size))
         hessian = (root @ root.T / size + np.eye(size)).astype(dtype)
         return cls(

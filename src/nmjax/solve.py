@@ -50,6 +50,7 @@ class _Inputs(NamedTuple):
     linear_solver: LinearSolver | None
     tol: Any
     max_steps: Any
+    smoothing: Any  # None for the exact derivative.
 
 
 def solve(
@@ -64,6 +65,7 @@ def solve(
     verbose: bool = False,
     throw: bool = False,
     linear_solver: LinearSolver | None = None,
+    smoothing: ArrayLike = 0.0,
 ) -> Solution:
     """Solve a game, QVI, complementarity problem, system of equations or minimisation.
 
@@ -85,9 +87,13 @@ def solve(
             is a status, and a `SolveWarning` where the call is not traced.
         linear_solver: One of `nm.linear`, for the Newton steps and the derivative. The default
             finds the Jacobian's sparsity, and picks the one that it predicts to be quickest.
+        smoothing: If it is above zero, the derivative is that of the barrier problem in which each
+            slack times its multiplier equals this number. The value stays exact.
     """
     check_problem(problem)
-    _check_options(tol, max_steps)
+    _check_options(tol, smoothing, max_steps)
+    if smoothed := is_traced(smoothing) or bool(smoothing):
+        problem = problem._with_barrier()
     if solver is not None:
         problem._check_solver()
         if not isinstance(solver, Solver):
@@ -102,8 +108,9 @@ def solve(
         start if packed is None else join_on_host(start),
         solver,
         linear_solver,
-        tol if tol is None or isinstance(tol, jax.Array) else np.asarray(tol, float).item(),
+        _as_float(tol),
         max_steps if max_steps is None or is_traced(max_steps) else np.asarray(max_steps, np.int32),
+        _as_float(smoothing) if smoothed else None,
     )
     options = _Options(bool(history), max_steps if history else None, bool(verbose), lazy, packed)
 
@@ -149,7 +156,7 @@ def _solve(
     options: _Options, inputs: _Inputs, warm: Any, interrupt: Any
 ) -> tuple[Solution, Any, list]:
     """The solution, whether it is a success, and a list that is empty if no stage was cut."""
-    problem, _, solver, _, tol, max_steps = inputs
+    problem, _, solver, _, tol, max_steps, smoothing = inputs
     system = _system(options.packed, inputs, warm)
     still = frozen(system._analysed())
     stages = stages_of(default_solver(still) if solver is None else frozen(solver))
@@ -169,7 +176,8 @@ def _solve(
     )
     system = system._with_units(outcome.units)
     success = (outcome.best.residual <= settings.tol) & ~outcome.best.saddle
-    point = with_derivative(system, outcome.best.point, success)
+    moving = system if smoothing is None else system._smoothed(frozen(smoothing))
+    point = with_derivative(moving, outcome.best.point, success)
     names = tuple(stage.name for stage in stages)
     # Multipliers, initial states and gains depend on `args` directly too.
     x, multipliers = (solved := gated(success, system)).unpack(point)
@@ -195,9 +203,16 @@ def _solve(
     return solution, success, [None] * partly
 
 
-def _check_options(tol: Any, max_steps: Any) -> None:
-    if tol is not None and not is_traced(tol) and not (np.ndim(tol) == 0 and 0 <= tol < np.inf):
-        raise ValueError(f"`tol` must be a finite number that is not negative, but it is {tol!r}.")
+def _as_float(value: Any) -> Any:
+    return value if value is None or isinstance(value, jax.Array) else np.asarray(value, float).item()
+
+
+def _check_options(tol: Any, smoothing: Any, max_steps: Any) -> None:
+    for name, value in ("tol", 0 if tol is None else tol), ("smoothing", smoothing):
+        if value is None or np.ndim(value) or not (is_traced(value) or 0 <= value < np.inf):
+            raise ValueError(
+                f"`{name}` must be a finite number that is not negative, but it is {value!r}."
+            )
     if max_steps is None or is_traced(max_steps):
         return
     if not (isinstance(max_steps, numbers.Integral) and 0 <= int(max_steps) < 2**31):

@@ -14,7 +14,7 @@ from nmjax.core.system import System
 from nmjax.core.trees import frozen, is_traced, select, trace
 
 
-def with_derivative(system: System, point: Array, success: Scalar) -> Array:
+def with_derivative(system: Any, point: Array, success: Scalar) -> Array:
     """`point`, carrying the derivative of a solution of `system`; zero after a failure."""
     parameters, rest = eqx.partition(system, eqx.is_inexact_array)
     arrays, static = eqx.partition(rest, eqx.is_array)

@@ -33,6 +33,10 @@ class Problem(eqx.Module):
     def _check_solver(self) -> None:
         """Raise if the problem has a method of its own, and takes no `solver`."""
 
+    def _with_barrier(self) -> Self:
+        """In a form whose derivative can be smoothed, if it has one."""
+        return self
+
     def auxiliary(self, x: PyTree, args: PyTree = None) -> PyTree:
         """What `Solution.aux` holds at `x`."""
         return None

@@ -56,6 +56,13 @@ class System(eqx.Module):
         """How a solution moves, by the implicit function theorem."""
         return self.solve_tangent(point, -change(lambda system: system.conditions(point)))
 
+    def _smoothed(self, mu: Scalar) -> Any:
+        """What stands for it in the derivative rule, if that is to be the barrier problem's."""
+        raise TypeError(
+            "`smoothing` is for games, QVIs, complementarity problems and `Minimization`, whose "
+            "bounds and inequalities have a barrier. Leave it out."
+        )
+
     def over_time(self, point: Array) -> tuple[PyTree, PyTree]:
         """The states and the gains of a dynamic game, or `None`."""
         return None, None

@@ -92,6 +92,10 @@ CONVEX_ATTEMPTS = 3  # The later ones look for another valley, which a convex pr
 RUNAWAY = 1e10  # A point this many times further out than the start is tested for unboundedness.
 DIVERGING = 1e4  # A multiplier beyond so many units earns no more allowance for rounding.
 
+# The centre, at which a smoothed derivative is taken.
+CENTRE_TURNS = 100
+CENTRE_SLACK = 10.0  # Newton's step may raise the error so many times before it is halved.
+
 
 class Precision(NamedTuple):
     """The constants that depend on the float type."""

@@ -30,6 +30,7 @@ from nmjax.kkt.infeasibility import conflict
 from nmjax.kkt.multipliers import MultiplierLayout, Multipliers
 from nmjax.kkt.scaling import Scaled, Scaling, inset
 from nmjax.kkt.sensitivity import Face, tangent
+from nmjax.kkt.smoothing import Smoothed
 from nmjax.kkt.units import Units
 from nmjax.linear.algebra import Algebra
 from nmjax.linear.matrix import Linearization
@@ -234,6 +235,9 @@ class KKTSystem(System):
 
     def _tangent(self, point: Array, change: Change) -> Array:
         return tangent(self, point, change)
+
+    def _smoothed(self, mu: Scalar) -> Smoothed:
+        return Smoothed(self, mu)
 
     @property
     def _linear_solvers(self) -> tuple[str, str] | None:

@@ -57,6 +57,11 @@ class Minimization(Problem):
     def _carries_over(self) -> bool:
         return self.ineq is not None or self.eq is not None
 
+    def _with_barrier(self) -> Self:
+        if self._carries_over or self.feasible is None:
+            return self
+        return replaced(self, ineq=lambda x, args: ())  # Only the interior method has one.
+
     def auxiliary(self, x: PyTree, args: PyTree = None) -> PyTree:
         return self.fn(x, args)[1] if self.has_aux else None
 
