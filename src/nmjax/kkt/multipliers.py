@@ -7,6 +7,7 @@ import jax
 from jaxtyping import Array, PyTree
 
 from nmjax.core.alignment import as_pandas
+from nmjax.core.labelled import is_array, labelled
 from nmjax.core.solution import summary
 from nmjax.core.trees import Layout, is_traced
 
@@ -40,7 +41,8 @@ class MultiplierLayout(NamedTuple):
 
 def by_player(players: Any, tree: PyTree) -> list[PyTree]:
     """Each player's part of a tree in the players' container, or of a stacked array."""
-    return list(tree) if eqx.is_array(tree) else players.flatten_up_to(tree)
+    tree = labelled(tree)
+    return list(tree) if is_array(tree) else players.flatten_up_to(tree)
 
 
 class Multipliers(eqx.Module):

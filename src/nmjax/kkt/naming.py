@@ -4,6 +4,7 @@ from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 
+from nmjax.core.axes import LabelKey
 from nmjax.core.trees import Layout, entry_text
 
 Kind = Literal["variable", "ineq", "eq"]
@@ -49,7 +50,7 @@ class Names(eqx.Module):
         """The owner, and the rest of the entry."""
         if self.players is None:
             return "", entry_text(path, index)
-        if self.players == "index" or not path:
+        if self.players == "index" or not path or isinstance(path[0], LabelKey):
             key, entry = index[0], entry_text(path, index[1:])
         else:
             key, entry = key_of(path[0]), entry_text(path[1:], index)

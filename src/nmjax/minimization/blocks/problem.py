@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree, Scalar
 
 from nmjax.core.binding import Binder, replaced
+from nmjax.core.labelled import is_labelled
 from nmjax.core.problem import Problem, check_callable
 from nmjax.core.trees import Layout, is_traced
 from nmjax.minimization.blocks.product import Group
@@ -102,6 +103,7 @@ class BlockMinimization(Problem):
 
     def _sort(self, x0: PyTree, xp: Any) -> Iterator[_Alike]:
         """Pair the blocks of `x0` with their sets, and gather those that are alike."""
+        x0 = x0.values if is_labelled(x0) else x0
         rows = eqx.is_array(x0)
         if rows and (x0.ndim == 0 or x0.size == 0):
             raise ValueError(f"`x0` has shape {x0.shape}. Pass one array, or row, for each block.")
