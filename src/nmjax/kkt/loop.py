@@ -93,14 +93,14 @@ class Loop(Method):
 
         # 4. The curvature test gives the shift of an interior step, or else looks for a saddle.
         approach, concave = Approach.to(trial, state, tol), no
-        falling = probed & defined & approach.falling
+        falling = probed & defined & approach.falls
         if self.curved:
             occasion = Occasion(solved, falling, active, interior)
             state, concave = check_curvature(self, state, trial, occasion)
         saddle, inflection = solved & concave & ~state.attempt.convex_at_end, falling & concave
         unclear = no if self.affine else apply_if(solved, lambda _: _is_unclear(trial), no)
         settled = solved & ~saddle & ~unclear
-        flat = settled & approach.flat & ~started & self.may_inflect
+        flat = settled & approach.creeps & ~started & self.may_inflect
 
         # 5. Newton's step gives the next trial. Without one, that is a point from before.
         here, path = trial.here.point, state.path.point

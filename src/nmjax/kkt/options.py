@@ -80,7 +80,8 @@ NEAR_BOUND = 0.1  # There the bounds within this gap are held, and ten times nea
 SADDLE_MARGIN = 10.0  # The error allowed in the Hessian, over the tolerance and the residual.
 END_POWER = 0.3  # At a residual below this power of eps, the path's own curvature test decides.
 BINDING_POWER = 0.75  # A multiplier above this power of the tolerance is clearly not zero.
-CUSP = 100.0  # The multipliers' move over the variables', beyond which none is sought.
+CREEPING = 0.2, 0.4  # Newton's step leaves 1/4 of a cubic's slope, and under 1/e of any power's.
+FALLING = 0.1  # The least share of the residual at a probe that lies along its direction.
 PAST_INFLECTION = 0.1  # How far beyond an inflection the next attempt begins, over the size of x.
 
 # Giving up an attempt.

@@ -75,19 +75,19 @@ class Approach(NamedTuple):
     origin: Array
     move: Array
     length: Scalar  # Of the variables' part.
-    flat: Scalar  # Whether that is far longer than the last residual.
-    falling: Scalar  # Whether the Lagrangian falls at its end, by more than that residual explains.
+    creeps: Scalar  # Whether it looks like Newton's step on a function of third or higher order.
+    falls: Scalar  # Whether the residual at its end is mostly a fall of the Lagrangian along it.
 
     @classmethod
     def to(cls, trial: Trial, state: State, tol: Scalar) -> "Approach":
-        (barrier, here, *_), norm = trial, state.iterate.merit
+        (barrier, here, _, norm, _), before = trial, state.iterate.merit
         origin = state.iterate.point * state.units.scaling.unit * barrier.system.per_unit
         move = here.point - origin
-        length = largest(jnp.where(barrier.is_variable, move, 0))
-        slope = jnp.sum(jnp.where(barrier.is_variable, move, -move) * here.value)
-        flat, falling = norm < probe_length(tol) * length, slope < -(4 * norm + tol) * length
-        # Multipliers that run away are the mark of a cusp, and not of a flat cost.
-        return cls(origin, move, length, flat & (largest(move) < options.CUSP * length), falling)
+        length = jnp.sqrt(jnp.sum(jnp.where(barrier.is_variable, move, 0) ** 2))
+        creeps = (options.CREEPING[0] * before < norm) & (norm < options.CREEPING[1] * before)
+        creeps &= before < probe_length(tol) * length
+        slope = jnp.sum(jnp.where(barrier.is_variable, move, -move) * here.value) / length
+        return cls(origin, move, length, creeps, -slope > options.FALLING * norm + 4 * before + tol)
 
     def continued(self, trial: Trial, distance: Scalar) -> Array:
         """The point that lies further on, by this part of the size of the variables."""
