@@ -15,10 +15,11 @@ from benchmarks.harness import DOCS, publish
 # These only count steps and successes, so they may run side by side. The longest come first.
 UNTIMED = (
     *("scoreboard solved", "dynamic_games reliability", "trust_region"),
-    *("constrained filter", "minimization_rules", "minimization_watchdog"),
+    *("constrained filter", "minimization_rules", "minimization_watchdog", "macmpec values"),
 )
 TIMED = (
-    *("training layers", "batches", "training mixed", "training compiling", "games"),
+    *("quadratic", "markets", "macmpec times", "nl_files"),
+    *("batches", "training mixed", "training compiling", "games"),
     *("dynamic_games speed", "control", "constrained ipopt", "minimization"),
     *("sparse_models models", "sparse_models horizons", "scaling", "blocks", "minibatch"),
     *("traffic_speed", "traffic_rules", "traffic_large", "traffic_gradient"),

@@ -1,4 +1,4 @@
-"""What a training loop pays: for a layer of quadratic programs, mixed batches, and compilation."""
+"""What a training loop pays: for mixed batches, and for compilation."""
 
 import functools
 import itertools
@@ -27,53 +27,9 @@ from benchmarks.harness import (
     run_parts,
     stopwatch,
     table,
-    timed,
 )
 
-PROGRAMS = 256
-QPAX_TOLERANCES = 1e-3, 1e-4, 1e-5
 ROOT = Path(__file__).resolve().parents[1]
-
-
-def layers() -> str:
-    import qpax
-
-    layer = Layer.random(20, np.float32)
-    linear = np.random.default_rng(1).normal(size=(PROGRAMS, 20)).astype(np.float32)
-    exact = [layer.exact_gradient(row) for row in linear]
-
-    def theirs(linear: jax.Array, tol: float) -> jax.Array:
-        hessian, equal, below = layer
-        zeros, ones = (np.full(len(a), v, np.float32) for a, v in ((equal, 0), (below, 1)))
-        x = qpax.solve_qp_primal(hessian, linear, equal, zeros, below, ones, solver_tol=tol)
-        return jnp.sum(x**2)
-
-    losses = {"nmjax": lambda linear: layer.loss(linear)[0]}
-    losses |= {f"qpax, to {tol:g}": functools.partial(theirs, tol=tol) for tol in QPAX_TOLERANCES}
-    rows, clocks = [], []
-    for name, loss in losses.items():
-        both = jax.jit(jax.vmap(jax.value_and_grad(loss)))
-        first, found = timed(functools.partial(both, linear))
-        errors = [
-            np.median([np.abs(a - b).max() / np.abs(b).max() for a, b in zip(*pair, strict=True)])
-            for pair in zip(found, zip(*exact, strict=True), strict=True)
-        ]
-        rows.append([name, *map(float, errors), first])
-        clocks.append(stopwatch(both, linear))
-    times = in_turns(*clocks, budget=10)
-    rows = [[*row, 1e6 * time / PROGRAMS] for row, time in zip(rows, times, strict=True)]
-    label = "[Values and gradients of quadratic programs](#a-layer-of-quadratic-programs)"
-    headline(label, "qpax, to 1e-4", times[2] / times[0])
-    header = ["Solver", "Value's error", "Gradient's error", "First call (s)", "Each (µs)"]
-    return f"""## A layer of quadratic programs
-
-`python -m benchmarks.training layers` takes values and gradients of {PROGRAMS} programs with 20
-variables, 5 equalities and 30 inequalities, in float32 under `jit(vmap(...))`. They differ in their
-linear terms. Errors are relative, and medians, against an active-set solution in float64 that is
-built on SciPy's `nnls`. qpax smooths its gradients on purpose. nmjax's tolerance is 1e-4.
-
-{table(header, rows)}
-"""
 
 
 def _families() -> Iterator[tuple[str, Callable[[Any], nm.Solution], np.ndarray]]:
@@ -157,7 +113,7 @@ A16a has not. The merge is a plain `Game` of two cars over 10 steps, and the dyn
 
 
 def main() -> None:
-    run_parts(__doc__, "training ", layers, mixed, compiling)
+    run_parts(__doc__, "training ", mixed, compiling)
 
 
 if __name__ == "__main__":

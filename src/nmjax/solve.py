@@ -181,7 +181,7 @@ def _solve(
     names = tuple(stage.name for stage in stages)
     # Multipliers, initial states and gains depend on `args` directly too.
     x, multipliers = (solved := gated(success, system)).unpack(point)
-    multipliers, paths = gated(success, (multipliers, solved.over_time(point)))
+    multipliers, (states, gains) = gated(success, (multipliers, solved.over_time(point)))
     solution = Solution(
         x if options.packed is None else (join(x), Layout(x)),
         multipliers,
@@ -197,14 +197,17 @@ def _solve(
         ),
         outcome.history,
         at_solution(problem.auxiliary, x, success),
-        *paths,
+        states,
+        gains,
         _table=tabulate(*frozen((problem, system, point, x))),
     )
     return solution, success, [None] * partly
 
 
 def _as_float(value: Any) -> Any:
-    return value if value is None or isinstance(value, jax.Array) else np.asarray(value, float).item()
+    return (
+        value if value is None or isinstance(value, jax.Array) else np.asarray(value, float).item()
+    )
 
 
 def _check_options(tol: Any, smoothing: Any, max_steps: Any) -> None:

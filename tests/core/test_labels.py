@@ -103,6 +103,16 @@ def test_a_series_holds_the_strategies_of_named_players():
     assert solution.x == pytest.approx({"a": 5, "b": 2})
 
 
+def test_the_rows_of_a_table_are_the_players_of_a_list_or_the_blocks():
+    costs = pd.Series({"b": 3.0, "a": 0.0})
+    firms = [nm.Player(lambda x, c, i=i: x[i] * (c[i] + x.sum() - 12), lower=0.0) for i in (0, 1)]
+    solution = nm.solve(nm.Game(firms), costs.sort_index() * 0, costs)
+    assert_series_equal(solution.x, pd.Series({"a": 5.0, "b": 2.0}))
+    assert solution.multipliers.players[1].lower == 0
+    nearest = nm.BlockMinimization(lambda x, a: ((x - a) ** 2).sum(), nm.Simplex())
+    assert_frame_equal(nm.solve(nearest, TABLE * 0, 3 * TABLE).x, TABLE * 0 + [0, 1])
+
+
 def test_the_power_market_clears_in_the_order_of_merit():
     results = power_market.main(small=True)
     plants, x = results["plants"], results["solutions"][80].x

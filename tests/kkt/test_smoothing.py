@@ -60,7 +60,9 @@ def test_a_linear_program_on_a_simplex_moves_with_its_costs():
     # Without upper bounds, x = mu / (costs + price).
     price = fsolve(lambda price: np.sum(mu / (costs + price)) - 1, -0.85)
     weights = mu / (costs + price) ** 2
-    assert_allclose(pull(np.eye(4)[1])[0], weights * (weights[1] / weights.sum() - np.eye(4)[1]), 1e-5)
+    assert_allclose(
+        pull(np.eye(4)[1])[0], weights * (weights[1] / weights.sum() - np.eye(4)[1]), 1e-5
+    )
 
 
 @pytest.mark.parametrize("linear_solver", [None, nm.linear.SparseLU()])
@@ -98,7 +100,9 @@ def test_random_games_match_differences_of_the_barrier_problem(linear_solver):
 
     terms, moves = random.normal(size=(2, 8, 6)) * [[[3]], [[1e-5]]]
     found = jax.jit(jax.vmap(lambda q, move: jax.jvp(solve, (q,), (move,))[1]))(terms, moves)
-    expected = [(centre(q + move) - centre(q - move)) / 2 for q, move in zip(terms, moves, strict=True)]
+    expected = [
+        (centre(q + move) - centre(q - move)) / 2 for q, move in zip(terms, moves, strict=True)
+    ]
     assert_allclose(found.reshape(8, 6), expected, atol=1e-10)
 
 

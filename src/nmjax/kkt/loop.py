@@ -100,7 +100,10 @@ class Loop(Method):
         saddle, inflection = solved & concave & ~state.attempt.convex_at_end, falling & concave
         unclear = no if self.affine else apply_if(solved, lambda _: _is_unclear(trial), no)
         settled = solved & ~saddle & ~unclear
-        flat = settled & approach.creeps & ~started & self.may_inflect
+        # After a saddle or a flat start, one more step shows which way is flat.
+        doubt, polished = self.may_inflect & state.attempt.met_saddle, state.iterate.residual <= tol
+        flat = self.may_inflect & approach.creeps | doubt & polished & (approach.length > 0)
+        flat &= settled & ~started
 
         # 5. Newton's step gives the next trial. Without one, that is a point from before.
         here, path = trial.here.point, state.path.point
@@ -126,8 +129,6 @@ class Loop(Method):
         old, saddle = state.iterate, saddle | inflection
         gives_up = are_spent(self, attempt) | (saddle & (not self.descent))
         status = jnp.where(gives_up, jnp.int32(Status.STALLED), old.status)
-        # Beside a saddle or a flat point, a further step shows which way is flat.
-        doubted = self.may_inflect & attempt.met_saddle & (old.residual > tol)
         ended = started | stepped | probed | (searching & ~backtracks)
         point = jnp.where(defined, raw.point, self.system.initial)
         iterate = Iterate(
@@ -141,7 +142,9 @@ class Loop(Method):
             status=status,
             saddle=jnp.where(moved | probed, saddle, old.saddle),
             pending=~ended & (status == RUNNING),
-            unsettled=jnp.where(moved | probed, unclear | flat | doubted, jnp.bool_(old.unsettled)),
+            unsettled=jnp.where(
+                moved | probed, unclear | flat | doubt & ~polished, jnp.bool_(old.unsettled)
+            ),
         )
         return state._replace(iterate=iterate)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from nmjax.core.loops import apply_if
-from nmjax.core.scale import largest, probe_length
+from nmjax.core.scale import probe_length
 from nmjax.core.trees import select
 from nmjax.kkt import options
 from nmjax.kkt.curvature import least_shift, on_active_set, strongly_active

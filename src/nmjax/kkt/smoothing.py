@@ -36,7 +36,9 @@ class Smoothed(eqx.Module):
         at_centre = _AtCentre(self.system, products)
         # At higher orders, the centre moves too.
         centre = with_derivative(at_centre, centre, jnp.bool_(True))
-        return at_centre._tangent(centre, lambda fn: change(lambda s: fn(_AtCentre(s.system, products))))
+        return at_centre._tangent(
+            centre, lambda fn: change(lambda s: fn(_AtCentre(s.system, products)))
+        )
 
 
 class _AtCentre(eqx.Module):
@@ -118,7 +120,11 @@ def _centre(system: Scaled, solution: Array, mu: Scalar) -> tuple[Array, Array]:
         return _Newton(later, last, error, state.turns + 1, centred)
 
     def going(state: _Newton) -> Scalar:
-        return ~state.centred & (state.turns < options.CENTRE_TURNS) & ~jnp.any(jnp.isnan(state.trial.point))
+        return (
+            ~state.centred
+            & (state.turns < options.CENTRE_TURNS)
+            & ~jnp.any(jnp.isnan(state.trial.point))
+        )
 
     first = _first_pair(barrier, solution, targets)
     unknown = jnp.full((), jnp.inf, solution.dtype)
