@@ -45,6 +45,7 @@ nav:
   - tutorial.md
   - Problems:
       - games.md
+      - markets.md
       - dynamic.md
       - aggregative.md
       - variational.md

@@ -9,10 +9,12 @@ from examples import (
     crossing_vehicles,
     learn_costs,
     learn_drivers,
+    logit_merger,
     race,
     ramp_merge,
     river_tax,
     sticky_prices,
+    strategic_bidder,
     swing_up,
     vehicle_charging,
 )
@@ -110,3 +112,23 @@ def test_learning_recovers_the_drivers_goals_and_weights(run):
     results = run(learn_drivers)
     np.testing.assert_allclose(results["weights"], learn_drivers.TRUE_WEIGHTS, rtol=0.1)
     np.testing.assert_allclose(results["goals"], results["true_goals"], atol=0.3)
+
+
+def test_the_bidder_finds_the_best_point_of_its_residual_demand(run):
+    results = run(strategic_bidder)
+    prices = np.union1d(np.linspace(15, 95, 8001), strategic_bidder.RIVAL_COSTS)
+    best = [strategic_bidder.residual_profit(prices, load).max() for load in results["loads"]]
+    np.testing.assert_allclose(results["profits"], best, rtol=1e-6)
+    assert np.all(results["prices"] > results["honest prices"])
+
+
+def test_prices_before_and_after_the_merger_have_the_logit_markups(run):
+    results = run(logit_merger)
+    towns, owners = results["towns"], [logit_merger.OWNERS_BEFORE, logit_merger.OWNERS_AFTER]
+    assert len(np.unique(towns.on_sale.sum(axis=(1, 2)))) > 5
+    for prices, owned in zip(results["prices"].swapaxes(0, 1), owners, strict=True):
+        appeal = np.sum(towns.on_sale * np.exp(towns.quality - 1.5 * prices), axis=2)
+        shares = appeal / (1 + appeal.sum(axis=1, keepdims=True)) @ owned
+        markups = towns.on_sale / (1.5 * (1 - shares[..., None]))
+        np.testing.assert_allclose(prices - towns.cost, markups, atol=1e-6)
+    assert np.all(results["rise"] > 0) and np.all(results["saving"] > 0)

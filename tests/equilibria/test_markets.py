@@ -86,3 +86,15 @@ def test_a_malformed_market_is_named():
         nm.solve(nm.Game([nm.Market(lambda x, _: x[0] == 1)]), [1.0])
     with pytest.raises(ValueError, match="bounds of market 0 leave no room"):
         nm.solve(nm.Game([nm.Market(lambda x, _: x[0], upper=-1.0)]), [1.0])
+
+
+def test_a_sparse_market_clears_at_the_prices_of_its_welfare_program():
+    pytest.importorskip("casadi", reason="it comes with the extra `bench`")
+    from benchmarks.markets import Grid, welfare_solver
+
+    game = nm.Game((grid := Grid.of(6, 12)).members())
+    solution = nm.solve(game, grid.start(), throw=True)
+    assert solution.linear_solver != "Dense"
+    assert_allclose(solution.x["price"], welfare_solver(grid)(), rtol=1e-5)
+    assert nm.check_equilibrium(game, solution)
+    assert not nm.check_equilibrium(game, solution.x | {"price": solution.x["price"] + 0.1})

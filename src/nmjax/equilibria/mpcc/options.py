@@ -7,10 +7,11 @@ Leyffer, Lopez-Calva and Nocedal (2006), SIAM J. Optim. 17, 52-77.
 # A large penalty finds an optimum near the start, and a small one an optimum near that of the
 # relaxation. Chosen on random bilevel programs and the linear-quadratic problems of MacMPEC.
 FIRST_PENALTY, SECOND_PENALTY = 3.0, 1e-2
-SECOND_SHARE = 4  # The second attempt ends at so many times the evaluations of the first.
+SECOND_SHARE = 3  # The second attempt ends at so many times the evaluations of the first.
 PENALTY_GROWTH = 10.0  # As in LLN.
 AFTER_FAILURE = 100.0  # The growth after a program that had no solution.
 MOST_PENALTY = 1e8
+SPREAD = 1024.0  # An owner whose products are so many times smaller gets a penalty of its own.
 NEARLY_COMPLEMENTARY = 1e-3  # From this violation down, the nearest piece is tried.
 RUNAWAY = 1e3  # A violation that has grown so much shows that the penalty is too small.
 PROGRESS, MOST_IDLE = 0.5, 3  # So many rises that do not halve the violation end an attempt.
@@ -21,4 +22,4 @@ PATIENCE = 20  # Steps with a penalty that do not halve the residual. It doubles
 WARM_STEPS = 20  # For the piece of a warm start, which new data may have made infeasible.
 WELL_BELOW, EXTRA_STEPS = 64, 10  # Past the tolerance, as `solve` goes on in a flat valley.
 BIACTIVE = 10.0  # A member below so many tolerances counts as zero.
-MOST_ROUNDS = 5000  # Enough for all the pieces around 12 pairs.
+MOST_ROUNDS, MOST_STEPS = 2000, 20_000  # A neighbouring piece takes up to about ten steps.

@@ -5,9 +5,13 @@ of the pairs $(x - l, a)$ and $(u - x, b)$ holds a zero. To choose that zero in 
 choose a *piece*, which is an ordinary program. A pair of two zeros is *biactive*.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+from nmjax.core.scale import safe_divisor
+from nmjax.equilibria.mpcc import options
 
 Box = tuple[Array, Array]
 
@@ -15,13 +19,15 @@ Box = tuple[Array, Array]
 class Pairs:
     """Where they lie in a point. A piece says of each pair whether the gap is its zero."""
 
-    def __init__(self, paired: np.ndarray, bounded: np.ndarray, size: int) -> None:
+    def __init__(
+        self, paired: np.ndarray, bounded: np.ndarray, owners: np.ndarray, size: int
+    ) -> None:
         """Of `size` variables, those at `paired` may be `bounded`: a row for each side."""
         self.paired = paired
         sides, self.rows = np.nonzero(bounded)
         self.is_lower, self.variables = sides == 0, paired[self.rows]
         self.signs = np.where(self.is_lower, 1, -1).astype(np.int8)
-        self.count = sides.size
+        self.count, self.owners = sides.size, np.unique(owners[self.rows], return_inverse=True)[1]
         self.slacks = slice(size, size + self.count)
 
     def bounds(self, box: Box) -> Array:
@@ -35,6 +41,18 @@ class Pairs:
     def in_units(self, point: Array, box: Box, unit: Array) -> tuple[Array, Array]:
         gaps, slacks = self.members(point, self.bounds(box))
         return gaps / unit[self.variables], slacks / unit[self.slacks]
+
+    def product_units(self, unit: Array, box: Box) -> Array:
+        """One for all pairs, but for those of an owner whose products are far smaller.
+
+        The plain sum of the products is a duality gap, which is convex for monotone followers.
+        With a unit for each pair it would not be.
+        """
+        live = jnp.isfinite(self.bounds(box))
+        own = jnp.where(live, unit[self.variables] * unit[self.slacks], 0)
+        most = jax.ops.segment_max(own, self.owners, self.owners.max(initial=0) + 1)
+        mean = jnp.sum(own) / jnp.sum(live)
+        return safe_divisor(jnp.minimum(options.SPREAD * most, mean))[self.owners]
 
     def balance(self, slacks: Array) -> Array:
         """$a - b$ for each paired variable."""

@@ -147,7 +147,7 @@ class MPCC(WithComplementarity):
         box = Box(self.lower, self.upper)
         bounds, bounded = box._flat(x0, "the MPCC"), stated_bounds(box, x0)[:, paired]
         weighted = cuts_slopes((self.ineq, self.eq))
-        program = Program(values, 0, bounds, paired, bounded, weighted, MPCCMultipliers._of)
+        program = Program(values, 0, bounds, paired, bounded, paired, weighted, MPCCMultipliers._of)
         return MPCCSystem(program, x0, multipliers, linear_solver)
 
     def _bound(self, x0: PyTree, bind: Binder) -> Self:

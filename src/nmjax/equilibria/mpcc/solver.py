@@ -90,7 +90,7 @@ class PenaltyDescent(Solver):
     stationarity are those of Scheel and Scholtes (2000), Math. Oper. Res. 25, 1-22.
     """
 
-    default_steps: ClassVar[int] = 5000
+    default_steps: ClassVar[int] = options.MOST_STEPS
 
     def _finds_units(self, system: Any) -> bool:
         return True
@@ -155,7 +155,9 @@ class _Rounds:
             jnp.where(latest, now.residual, old.residual),
             (old.solved & ~saddle) | solved,
         )
-        settled = solved & ~now.unsettled & (options.WELL_BELOW * now.residual <= self.tol)
+        settled = options.WELL_BELOW * now.residual <= self.tol
+        settled |= (violation > self.tol) | (old.solved & (now.residual >= old.residual))
+        settled &= solved & ~now.unsettled
         is_warm_start = (state.rounds == 1) & self.system.warm
         limit = jnp.where(is_warm_start, options.WARM_STEPS, options.ROUND_STEPS)
         ends = settled | (progress.extra_steps >= options.EXTRA_STEPS) | (progress.steps >= limit)
@@ -165,7 +167,9 @@ class _Rounds:
         ends |= self._is_late(state)
 
         # What `solve` sees is within the tolerance only once it has been certified.
-        residual = jnp.where(first, now.residual, jnp.minimum(now.residual, jnp.finfo(unit).max))
+        residual = jnp.where(
+            first, now.residual, jnp.minimum(now.residual, jnp.finfo(unit.dtype).max)
+        )
         residual = jnp.maximum(residual, violation)
         unseen = (residual <= self.tol) | ((old.steps < 0) & ~first) | (phase == Phase.RESPONSE)
         iterate = now._replace(
@@ -183,8 +187,8 @@ class _Rounds:
 
     def _loop(self, round: Round, scaling: Scaling) -> Loop:
         system, pairs, (phase, start, warm, penalty, piece) = self.system, self.pairs, round
-        unit, bounds = scaling.unit, pairs.bounds(self.box)
-        penalties = penalty * _cost_unit(scaling) / (unit[pairs.variables] * unit[pairs.slacks])
+        bounds = pairs.bounds(self.box)
+        penalties = penalty * _cost_unit(scaling) / pairs.product_units(scaling.unit, self.box)
         on_piece, responds = _is_on_piece(phase), phase == Phase.RESPONSE
         lower, upper = select(on_piece, pairs.box_of(piece, self.box), self.box)
         if system.roles is not None:
@@ -226,7 +230,7 @@ class _Rounds:
         new, certified = select(stays, judged, raised), certified & stays
         if (roles := self.system.roles) is not None:
             # With duals that are all but zero, the strategies alone choose the piece.
-            primal = jnp.where(roles.is_dual, jnp.finfo(point).eps * self.tol, point)
+            primal = jnp.where(roles.is_dual, jnp.finfo(point.dtype).eps * self.tol, point)
             piece = self.pairs.nearest_piece(primal, self.box, state.units.scaling.unit)
             start = jnp.where(self.system.function.is_variable, point, 0)
             resumed = Round(
@@ -351,9 +355,10 @@ class _Rounds:
             attempt=state.attempt + 1,
         )
         better = found.cost < state.optimum.cost - self._margin(state, found.cost)
+        allowed = options.SECOND_SHARE * (state.iterate.evaluations + options.WARM_STEPS)
         again = self._attempt(state, self.origin, options.SECOND_PENALTY)._replace(
             optimum=select(better, found, state.optimum),
-            deadline=options.SECOND_SHARE * (state.iterate.evaluations + options.WARM_STEPS),
+            deadline=jnp.minimum(allowed, options.MOST_STEPS - options.ROUND_STEPS),
         )
         return select(saddle, responding, again)
 

@@ -127,6 +127,7 @@ class Stackelberg(WithComplementarity):
             (lower, upper),
             np.r_[:count, layout.size : lower.size],
             np.hstack(bounded),
+            function.owners,
             cuts_slopes((leader.ineq, leader.eq)),
             functools.partial(StackelbergMultipliers._of, first.layout, has_bounds),
             _second_order(parted, lower, layout.size, first) if function.costs else None,

@@ -34,6 +34,7 @@ class Program(NamedTuple):
     box: Box
     paired: np.ndarray
     bounded: np.ndarray  # Whether a paired variable may have a lower bound, and an upper one.
+    owners: np.ndarray  # Of each. One owner's products share their unit.
     weighted: bool  # Whether the constraints' gradients differ from their slopes.
     # From a `Found`, the multipliers as the user gets them. It may hold no array.
     present: Callable[["Found"], Any]
@@ -79,7 +80,7 @@ class MPCCSystem(KKTSystem):
 
     def __init__(self, program: Program, x0: PyTree, warm: Any, linear_solver: Any) -> None:
         (lower, upper), followers = program.box, program.followers
-        self.pairs = pairs = Pairs(program.paired, program.bounded, lower.size)
+        self.pairs = pairs = Pairs(program.paired, program.bounded, program.owners, lower.size)
         self.present, zeros = program.present, jnp.zeros(pairs.count, lower.dtype)
         further = jnp.zeros(program.further, lower.dtype)
         function = PenaltyFunction(
