@@ -67,7 +67,7 @@ class Barrier:
     def least_gaps(self) -> Array:
         return self.precision.eps * jnp.abs(self.bounds) + self.precision.tiny**2
 
-    def gradient(self, gaps: Array, products: Array | Scalar, mu: Scalar) -> Array:
+    def gradient(self, gaps: Array, products: Array | Scalar, mu: Scalar | float) -> Array:
         r"""Of $\sum \mu \kappa d - p \log d$ over the gaps $d$, for the products $p$."""
         lower, upper = jnp.where(self.present, products / gaps - mu * self.damping, 0)
         return upper - lower

@@ -217,7 +217,7 @@ class KKTSystem(System):
             active = strongly_active(scaled, here := scaled.of(raw), residual)
             return least_shift(scaled, here, on_active_set(scaled, active, residual)) > 0
 
-        return apply_if(residual <= self.tol, test, no)
+        return apply_if((residual <= self.tol) & ~jnp.bool_(self.structure.convex), test, no)
 
     @property
     def _may_be_infeasible(self) -> bool:
