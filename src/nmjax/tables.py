@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from nmjax.core.problem import Problem
 from nmjax.core.system import System
-from nmjax.core.trees import Layout, entry_text, is_traced, ravel
+from nmjax.core.trees import Layout, entry_text, frozen, is_traced, ravel
 from nmjax.equations.problem import Equations
 from nmjax.equilibria.dynamic.feedback import FeedbackSystem
 from nmjax.equilibria.mpcc.system import MPCCSystem
@@ -71,9 +71,9 @@ def tabulate(problem: Problem, system: System, point: Array, x: PyTree) -> Table
     elif isinstance(system, KKTSystem):
         blocks = [_Block(system.function.names, range(point.size), _kkt_columns(system, point))]
     elif isinstance(problem, Equations):
-        values = problem.values(x)
+        values, feasible = frozen((problem.values(x), problem.feasible))
         equations = _Entries(Layout(values), "fn", "eq"), range(Layout(values).size)
-        box = Box() if problem.feasible is None else problem.feasible
+        box = Box() if feasible is None else feasible
         bounds = box._flat(x) if isinstance(box, Box) else None
         blocks = [_variables(x, bounds), _Block(*equations, (ravel(values), 0, 0, np.nan))]
     elif isinstance(system, FeedbackSystem):

@@ -48,7 +48,8 @@ def test_everything_at_once_is_an_equilibrium_that_its_paths_and_skims_agree_wit
         np.testing.assert_allclose(result.skim(vehicle_class=name), least, rtol=1e-12, atol=1e-14)
         parts = [result.skim(each, vehicle_class=name) for each in ("time", "toll", "distance")]
         whole = parts[0] + vehicles.toll_factor * parts[1] + vehicles.distance_factor * parts[2]
-        np.testing.assert_allclose(whole, least, rtol=1e-9, atol=1e-9)
+        # The gap is a share of the total cost, which one dear pair may make large.
+        np.testing.assert_allclose(whole, least, rtol=1e-9, atol=1e-9 + 1e-12 * result.total_cost)
         own = least[
             np.searchsorted(zones, demand.origins), np.searchsorted(zones, demand.destinations)
         ]

@@ -29,6 +29,7 @@ LEAST_SLACK = 0.1  # Where they are not, the first multipliers are mu over at le
 FIRST_MU, FIRST_GAP = 1e-2, 0.3  # The most for mu, and for mu times the number of bounds.
 WARM_MU = 1e-2  # The part of that for a warm start. The ticks of `benchmarks/control.py`.
 FIRST_SIGMA = 3e-2  # Scoreboard: overtaking takes half as many steps again at 1e-1, twice at 1e-3.
+STRAYED, STIFF_SIGMA = 1e-3, 1e-4  # The first sigma, after an attempt that ended so infeasible.
 SHAKES = 1e-3, 1e-3, 0.1, 0.1, 1.0  # Random moves, by attempt. Even the first breaks a symmetry.
 
 # The outer update.

@@ -117,7 +117,7 @@ def estimate_sizes(
         unknown = jnp.maximum(options.OVER_LEAST * least, modest)
         guess = jnp.where(known > 0, jnp.maximum(least, options.NEGLIGIBLE * modest), unknown)
         # Bounds may be all but equal. In a unit of their width, no mu would be small enough.
-        narrow = jnp.where(width > 0, jnp.maximum(width, options.NOISE * guess), 0)
+        narrow = jnp.where(width > 0, jnp.maximum(width, options.NOISE * jnp.minimum(guess, 1)), 0)
         return carry[0] + 1, jnp.maximum(known, jnp.minimum(guess, narrow))
 
     # The second sweep reaches variables whose rows had no size in the first.
