@@ -199,7 +199,7 @@ def _solve(
         at_solution(problem.auxiliary, x, success),
         states,
         gains,
-        _table=tabulate(problem, *frozen((system, point, x))),
+        _table=tabulate(problem, frozen(system), frozen(point), x),
     )
     return solution, success, [None] * partly
 

@@ -71,7 +71,8 @@ def tabulate(problem: Problem, system: System, point: Array, x: PyTree) -> Table
     elif isinstance(system, KKTSystem):
         blocks = [_Block(system.function.names, range(point.size), _kkt_columns(system, point))]
     elif isinstance(problem, Equations):
-        values, feasible = frozen((problem.values(x), problem.feasible))
+        equations_of, x = frozen((problem, x))
+        values, feasible = equations_of.values(x), equations_of.feasible
         equations = _Entries(Layout(values), "fn", "eq"), range(Layout(values).size)
         box = Box() if feasible is None else feasible
         bounds = box._flat(x) if isinstance(box, Box) else None
@@ -85,7 +86,7 @@ def tabulate(problem: Problem, system: System, point: Array, x: PyTree) -> Table
         jnp.stack([jnp.broadcast_to(column, len(rows)) for column in columns], dtype=point.dtype)
         for _, rows, columns in blocks
     ]
-    return Table(jnp.hstack(numbers), tuple(block[:2] for block in blocks))
+    return Table(frozen(jnp.hstack(numbers)), tuple(block[:2] for block in blocks))
 
 
 def _variables(x: PyTree, bounds: Any, multipliers: Any = np.nan) -> _Block:
